@@ -1,0 +1,1 @@
+"""Nonsmooth, nonconvex minimisation in JAX by the proximity-control bundle method."""

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of reference data, which the project may not redistribute."""
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("NSBUNDLE_DATA", beside))
+    if not folder.is_dir():
+        pytest.skip("no reference data: set NSBUNDLE_DATA to its folder")
+    return folder
