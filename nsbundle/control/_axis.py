@@ -1,0 +1,53 @@
+"""One frequency axis for continuous and discrete time.
+
+The search works on s = jw with w in [0, inf]. In continuous time w is the frequency. In
+discrete time z = (1 + s) / (1 - s), so w = tan(frequency * dt / 2) and inf is Nyquist.
+Only the axis is mapped, never the matrices, which would cost accuracy near z = -1.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+
+def as_complex(x: Array) -> Array:
+    return x.astype(jnp.complex128)
+
+
+def to_axis(frequency: Float[Array, "*k"], dt: float) -> Float[Array, "*k"]:
+    if not dt:
+        return frequency
+    return jnp.where(frequency >= jnp.pi / dt, jnp.inf, jnp.tan(frequency * dt / 2))
+
+
+def to_frequency(w: Float[Array, "*k"], dt: float) -> Float[Array, "*k"]:
+    return 2 * jnp.arctan(w) / dt if dt else w
+
+
+def point(w: Float[Array, "*k"], dt: float) -> tuple[Complex[Array, "*k"], Complex[Array, "*k"]]:
+    """`(a, b)` such that the response at w is `C (a I - b A)^-1 b B + D`.
+
+    `b` is 1, except at infinite frequency in continuous time, where 0 leaves D alone.
+    """
+    if dt:
+        angle = 2 * jnp.arctan(w)
+        return jax.lax.complex(jnp.cos(angle), jnp.sin(angle)), as_complex(jnp.ones_like(w))
+    infinite = jnp.isinf(w)
+    return jax.lax.complex(jnp.zeros_like(w), jnp.where(infinite, 1.0, w)), as_complex(~infinite)
+
+
+def point_derivatives(
+    w: Float[Array, ""], dt: float
+) -> tuple[Complex[Array, ""], Complex[Array, ""]]:
+    """The first two derivatives of `point`'s `a` in w, for finite w."""
+    if not dt:
+        return jnp.asarray(1j), jnp.asarray(0j)
+    inverse = 1 / (1 - 1j * as_complex(w))
+    return 2j * inverse**2, -4 * inverse**3
+
+
+def poles_in_s(poles: Complex[Array, " n"], dt: float) -> Complex[Array, " n"]:
+    if not dt:
+        return poles
+    # A pole at z = -1 lies at infinity on the axis.
+    return jnp.where(poles == -1, complex(0, jnp.inf), (poles - 1) / (poles + 1))

@@ -1,0 +1,97 @@
+"""The H2 norm, by Lyapunov iterations that need neither a Schur form nor eigenvectors."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._modes import balancing, find_modes
+from ._precision import EPS, in_float64, is_traced
+from ._system import StateSpace, as_state_space
+
+# Each step squares the contraction, so this covers poles within rounding of the boundary.
+MAX_STEPS = 100
+
+
+def h2_norm(system: Any) -> Float[Array, ""]:
+    """The H2 norm: the root of the energy in the impulse response.
+
+    It is inf, with zero gradient, if the system is unstable or marginally stable, or has a
+    nonzero D in continuous time; on concrete input the latter also warns. In discrete time the
+    energy is the plain sum over samples, whatever `dt` is.
+    """
+    system = as_state_space(system)
+    if not system.dt and not is_traced(system.D) and np.any(system.D):
+        warnings.warn(
+            "The H2 norm is infinite because the feedthrough D is not zero in continuous time. "
+            "Remove D, or weight the system with a strictly proper filter.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return in_float64("h2_norm", _h2_norm, system)
+
+
+@jax.jit
+def _h2_norm(system: StateSpace) -> Float[Array, ""]:
+    A, B, C, D, dt = system.A, system.B, system.C, system.D, system.dt
+    finite = jnp.stack([jnp.isfinite(M).all() for M in (A, B, C, D)]).all()
+    bounded = jnp.array(True) if dt else jnp.all(D == 0)
+    energy = jnp.sum(D**2)
+    if len(A):
+        bounded &= find_modes(jnp.where(finite, A, 0.0), dt).stable
+        # A harmless stand-in keeps NaN out of the gradient of an unstable system.
+        A = jnp.where(bounded & finite, A, 0.0 if dt else -jnp.eye(len(A)))
+        d = balancing(*jax.lax.stop_gradient((A, B, C)))
+        A, B, C = A * d[None, :] / d[:, None], B / d[:, None], C * d[None, :]
+        energy += jnp.sum((C @ lyapunov(A, B @ B.T, dt)) * C)
+    zero = energy <= 0
+    norm = jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, energy)))
+    return jnp.where(finite, jnp.where(bounded, norm, jnp.inf), jnp.nan)
+
+
+def lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: float) -> Float[Array, "n n"]:
+    """X with `A X + X Aᵀ + Q = 0`, or `A X Aᵀ - X + Q = 0` in discrete time, for stable A."""
+    iterate = _doubling if dt else _sign_iteration
+    return jax.lax.custom_linear_solve(
+        lambda X: X - A @ X @ A.T if dt else -(A @ X + X @ A.T),
+        Q,
+        solve=lambda _, Q: iterate(A, Q),
+        transpose_solve=lambda _, Q: iterate(A.T, Q),
+    )
+
+
+def _doubling(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Smith's squared iteration: each step doubles the terms summed of `A^k Q A^kᵀ`."""
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, X, count = state
+        return power @ power, X + power @ X @ power.T, count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (jnp.abs(state[0]).sum() > EPS) & (state[2] < MAX_STEPS)
+
+    _, X, count = jax.lax.while_loop(unfinished, step, (A, Q, jnp.array(0)))
+    return X * jnp.where(count < MAX_STEPS, 1.0, jnp.nan)
+
+
+def _sign_iteration(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Roberts' Newton iteration for the matrix sign function: A tends to -I, and Q to 2 X."""
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        A, Q, _, count = state
+        inverse = jnp.linalg.inv(A)
+        # Scaling centres the spectrum on -1, so stiffness costs only a few steps.
+        scale = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(A))
+        distance = jnp.abs(A + jnp.eye(len(A))).sum()
+        Q = (scale * Q + inverse @ Q @ inverse.T / scale) / 2
+        return (scale * A + inverse / scale) / 2, Q, distance, count + 1
+
+    def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
+        # The distance is from before the last step, which squared it.
+        return (state[2] > EPS**0.5) & (state[3] < MAX_STEPS)
+
+    _, Q, _, count = jax.lax.while_loop(unfinished, step, (A, Q, jnp.ones(()), jnp.array(0)))
+    return Q * jnp.where(count < MAX_STEPS, 0.5, jnp.nan)

@@ -1,0 +1,130 @@
+"""The frequency response by direct solves. Every value that is reported comes from here."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ._axis import as_complex, point, point_derivatives, to_axis
+from ._modes import variation
+from ._precision import EPS
+from ._system import StateSpace
+
+
+class Resolvent(eqx.Module):
+    """Products with `(z I - A)^-1` at one frequency, from one LU factorisation."""
+
+    lu: Complex[Array, "n n"]
+    permutation: Array
+    z: Complex[Array, ""]
+    weight: Complex[Array, ""]
+
+    def __init__(self, system: StateSpace, w: Float[Array, ""]) -> None:
+        self.z, self.weight = point(w, system.dt)
+        identity = jnp.eye(len(system.A), dtype=jnp.complex128)
+        shifted = self.z * identity - self.weight * as_complex(system.A)
+        self.lu, _, self.permutation = jax.lax.linalg.lu(shifted)
+
+    def times(self, X: Complex[Array, "n k"]) -> Complex[Array, "n k"]:
+        solve = jax.lax.linalg.triangular_solve
+        X = self.weight * X[self.permutation]
+        X = solve(self.lu, X, left_side=True, lower=True, unit_diagonal=True)
+        return solve(self.lu, X, left_side=True)
+
+    def after(self, Y: Complex[Array, "k n"]) -> Complex[Array, "k n"]:
+        solve = jax.lax.linalg.triangular_solve
+        Y = solve(self.lu, solve(self.lu, self.weight * Y), lower=True, unit_diagonal=True)
+        return jnp.zeros_like(Y).at[:, self.permutation].set(Y, unique_indices=True)
+
+
+class Probe(eqx.Module):
+    """The gain at a frequency, and the shape of the curve there."""
+
+    gain: Float[Array, ""]
+    noise: Float[Array, ""]  # the first-order effect of rounding each matrix entry once
+    slope: Float[Array, ""]  # of gain squared in w, divided by gain squared
+    curvature: Float[Array, ""]  # likewise
+
+
+def gain_at(system: StateSpace, w: Float[Array, ""]) -> Float[Array, ""]:
+    X = Resolvent(system, w).times(as_complex(system.B))
+    return largest_singular_value(as_complex(system.C) @ X + as_complex(system.D))
+
+
+def largest_singular_value(G: Complex[Array, "p m"]) -> Float[Array, ""]:
+    if min(G.shape) > 1:
+        return jnp.linalg.svd(G, compute_uv=False)[0]
+    size = jnp.abs(G).max()
+    return size * jnp.linalg.norm(jnp.abs(G) / jnp.where(size > 0, size, 1.0))
+
+
+def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
+    """Cheapest when the system has no more inputs than outputs."""
+    B, C, D = as_complex(system.B), as_complex(system.C), as_complex(system.D)
+    resolvent = Resolvent(system, w)
+    X = resolvent.times(B)
+    G = C @ X + D
+    if G.shape[1] == 1:
+        singular, V = largest_singular_value(G)[None], jnp.ones((1, 1), jnp.complex128)
+    else:
+        _, singular, Vh = jnp.linalg.svd(G, full_matrices=False)
+        V = Vh.conj().T
+    gain = singular[0]
+    unit = as_complex(jnp.where(gain > 0, 1 / gain, 0.0))
+    # In the basis of singular vectors, and scaled to gain 1 so that squares cannot overflow.
+    G, X = G @ V * unit, X @ V * unit
+    u, x = G[:, :1].conj().T, X[:, :1]
+    y = resolvent.after(u @ C)
+    RX = resolvent.times(X)
+    dz, ddz = point_derivatives(jnp.where(jnp.isinf(w), 0.0, w), system.dt)
+    dG = -dz * (C @ RX)
+    ddG = 2 * dz**2 * (y[0] * RX[:, 0]).sum() - ddz * (y[0] * x[:, 0]).sum()
+
+    # Second-order perturbation of the top eigenvalue of GᴴG.
+    mixing = (dG.conj() * G[:, :1] + G.conj() * dG[:, :1]).sum(0)
+    gaps = jnp.maximum(1 - (singular[1:] * unit.real) ** 2, EPS**0.5)
+    curvature = ddG.real + (jnp.abs(dG[:, 0]) ** 2).sum() + (jnp.abs(mixing[1:]) ** 2 / gaps).sum()
+
+    x, y, u = jnp.abs(x), jnp.abs(y).T, jnp.abs(u).T
+    sensitivity = (
+        (y * jnp.abs(system.A) * x.T).sum()
+        + jnp.abs(resolvent.z) * (y * x).sum()
+        + (u * jnp.abs(system.C) * x.T).sum()
+        + 2 * sum(D.shape)  # the SVD itself
+    )
+    return Probe(gain, EPS * gain * sensitivity, mixing[0].real, 2 * curvature)
+
+
+def minorants(
+    system: StateSpace, frequencies: Float[Array, " k"], singular_values: int = 1
+) -> Float[Array, "k r"]:
+    """`Re(uᴴ G(frequency) v)` for the top singular pairs (u, v) at each frequency.
+
+    With u, v and the frequency held fixed, each is a smooth function of (A, B, C, D) that
+    stays below the peak gain and here equals a singular value. So its gradient gives a
+    cutting plane, and a subgradient if it is at the peak, tied or not.
+    `r` is `min(singular_values, outputs, inputs)`. Differentiable once; the backward pass
+    has no solves. Where the response is not finite the value is inf and the gradient zero.
+    """
+    matrices = (system.A, system.B, system.C, system.D)
+    fixed = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, system))
+    B, C, D = as_complex(fixed.B), as_complex(fixed.C), as_complex(fixed.D)
+    count = min(singular_values, *D.shape)
+    dA, dB, dC, dD = (variation(jnp.asarray(M)) for M in matrices)
+    change = jnp.block([[dA, dB], [dC, dD]])
+
+    def factors(w: Array) -> tuple[Array, Array, Array]:
+        resolvent = Resolvent(fixed, w)
+        X = resolvent.times(B)
+        G = C @ X + D
+        finite = jnp.isfinite(G).all()
+        U, singular, Vh = jnp.linalg.svd(jnp.where(finite, G, 0), full_matrices=False)
+        u, v = U[:, :count].conj().T, Vh[:count].conj().T
+        left = jnp.concatenate([resolvent.after(u @ C), u], axis=1)
+        right = jnp.concatenate([X @ v, v]).T
+        values = jnp.where(finite, singular[:count], jnp.inf)
+        return values, jnp.where(finite, left, 0), jnp.where(finite, right, 0)
+
+    values, left, right = jax.vmap(factors)(to_axis(jax.lax.stop_gradient(frequencies), system.dt))
+    slopes = (left[..., :, None] * right[..., None, :]).real
+    return values + jnp.tensordot(slopes, change, 2)
