@@ -9,9 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+# Multiplications; about where the two take equal time on a CPU.
+MAX_FUSED_PRODUCT = 2000
+
 
 def as_complex(x: Array) -> Array:
     return x.astype(jnp.complex128)
+
+
+def product(X: Complex[Array, "i j"], Y: Complex[Array, "j k"]) -> Complex[Array, "i k"]:
+    """`X @ Y`. A tiny complex product is faster as a fused loop than as a library call."""
+    if X.size * Y.shape[1] > MAX_FUSED_PRODUCT:
+        return X @ Y
+    return (X[:, :, None] * Y[None]).sum(1)
 
 
 def to_axis(frequency: Float[Array, "*k"], dt: float) -> Float[Array, "*k"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ._axis import as_complex
-from ._response import largest_singular_value
+from ._response import CLOSED_FORM_SIZE, largest_singular_value
 from ._sweep import ModalForm
 from ._system import StateSpace
 
@@ -35,7 +35,7 @@ def stays_below(
 ) -> Bool[Array, ""]:
     """True if the gain is proven to be below `level` on the band. False proves nothing."""
     n = len(system.A)
-    if system.dt or n < MIN_STATES:
+    if system.dt or (n < MIN_STATES and min(system.D.shape) > CLOSED_FORM_SIZE):
         return jnp.array(False)
     poles, D = modal.poles, as_complex(system.D)
     sizes = modal.output_sizes * modal.input_sizes
@@ -79,6 +79,6 @@ def stays_below(
     no = jnp.array(False)
     first = _Walk(band[0], gain_at(band[0]), 1 / nearest.max(), jnp.array(0), no, no)
     last = jax.lax.while_loop(
-        lambda walk: ~walk.proven & ~walk.failed & (walk.steps < STEPS_PER_STATE * n), step, first
+        lambda walk: ~walk.proven & ~walk.failed & (walk.steps < STEPS_PER_STATE * n + 100), step, first
     )
     return last.proven

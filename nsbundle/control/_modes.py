@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ._axis import as_complex
+from ._axis import as_complex, product
 from ._precision import EPS
 
 # Simultaneous Osborne sweeps. Each removes about half of an imbalance's exponent.
@@ -60,8 +60,8 @@ def diagonalise(A: Float[Array, "n n"], dt: float) -> Diagonalisation:
     """Not differentiable: pass A through `stop_gradient`, then use `growth_rates`."""
     poles, lapack_left, right = jax.lax.linalg.eig(A)
     inverse = jnp.linalg.inv(right)
-    residual = as_complex(A) @ right - right * poles[None, :]
-    error = jnp.abs(inverse @ residual) + EPS * (jnp.abs(inverse) @ (jnp.abs(A) @ jnp.abs(right)))
+    residual = product(as_complex(A), right) - right * poles[None, :]
+    error = jnp.abs(product(inverse, residual)) + EPS * jnp.abs(inverse) @ jnp.abs(A) @ jnp.abs(right)
 
     size = jnp.abs(A).sum(1).max(initial=0.0)
     margin = jnp.fmin(2 * jnp.diagonal(error), MAX_MARGIN * EPS * size)

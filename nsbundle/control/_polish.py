@@ -28,6 +28,13 @@ class Peaks(eqx.Module):
     gains: Float[Array, " slots"]
     noise: Float[Array, " slots"]
 
+    def near(self, w: Float[Array, " k"], poles: Complex[Array, " n"]) -> Bool[Array, "k slots"]:
+        """Whether each w belongs to each peak. `poles` are in the s-plane of `_axis`."""
+        squared = (poles.real[None] ** 2 + (w[:, None] - poles.imag[None]) ** 2).min(1)
+        near = (w[:, None] - self.w[None]) ** 2 <= SAME_PEAK**2 * squared[:, None]
+        near = jnp.where(jnp.isinf(w)[:, None], jnp.isinf(self.w)[None], near)
+        return near & (self.gains >= 0)[None]
+
 
 class _Climb(eqx.Module):
     w: Float[Array, ""]
@@ -88,25 +95,16 @@ def polish(
     *,
     band: Float[Array, " 2"],
     tolerance: Float[Array, ""],
-    floor: Float[Array, ""],
-    level: Float[Array, ""],
+    skip: Bool[Array, " k"],
     wanted: Int[Array, ""],
     reject_above: Float[Array, ""],
 ) -> Peaks:
-    """Add to `peaks` by climbing the sweep's maxima above `floor`, highest first.
+    """Add to `peaks` by climbing the sweep's maxima, highest first, except those to `skip`.
 
     The first `wanted` are climbed for their own sake, the rest only if they may be the highest.
-    `poles` are in the s-plane of `_axis`.
     """
-
-    def same_peak(w: Array, others: Array) -> Array:
-        reach = SAME_PEAK * jnp.hypot(poles.real[None], w[:, None] - poles.imag[None]).min(1)
-        near = jnp.abs(w[:, None] - others[None]) <= reach[:, None]
-        return jnp.where(jnp.isinf(w)[:, None], jnp.isinf(others)[None], near)
-
     padded = jnp.pad(gains, 1, constant_values=-1.0)
-    summit = (gains > padded[:-2]) & (gains >= padded[2:]) & (gains >= floor)
-    known = (same_peak(grid, peaks.w) & (peaks.gains >= 0)[None]).any(1) & (gains <= level)
+    summit = (gains > padded[:-2]) & (gains >= padded[2:])
     gaps = jnp.diff(grid)
     gaps = jnp.pad(jnp.where(jnp.isfinite(gaps), gaps, 0.0), 1)
     radii = jnp.maximum(gaps[:-1], gaps[1:]) / 2
@@ -122,11 +120,11 @@ def polish(
         peaks, queue, count = state
         i = jnp.argmax(queue)
         w, gain, noise = climb(system, grid[i], radii[i], band, tolerance)
-        twin = same_peak(w[None], peaks.w)[0] & (peaks.gains >= 0)
+        twin = peaks.near(w[None], poles)[0]
         slot = jnp.argmin(jnp.where(twin, -2.0, peaks.gains))
         write = (jnp.arange(len(twin)) == slot) & (gain > peaks.gains)
         peaks = jax.tree.map(lambda a, b: jnp.where(write, a, b), Peaks(w, gain, noise), peaks)
         return peaks, jnp.where(jnp.arange(len(queue)) == i, -1.0, queue), count + 1
 
-    queue = jnp.where(summit & ~known, gains, -1.0)
+    queue = jnp.where(summit & ~skip, gains, -1.0)
     return jax.lax.while_loop(unfinished, visit, (peaks, queue, jnp.array(0)))[0]

@@ -12,6 +12,7 @@ from jax.core import Tracer
 T = TypeVar("T")
 
 EPS = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)
 
 
 def is_traced(tree: Any) -> bool:

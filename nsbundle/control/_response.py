@@ -5,10 +5,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ._axis import as_complex, point, point_derivatives, to_axis
+from ._axis import as_complex, point, product, point_derivatives, to_axis
 from ._modes import variation
-from ._precision import EPS
+from ._precision import EPS, TINY
 from ._system import StateSpace
+
+# Up to this many inputs or outputs, the largest singular value has a formula.
+CLOSED_FORM_SIZE = 2
 
 
 class Resolvent(eqx.Module):
@@ -48,14 +51,23 @@ class Probe(eqx.Module):
 
 def gain_at(system: StateSpace, w: Float[Array, ""]) -> Float[Array, ""]:
     X = Resolvent(system, w).times(as_complex(system.B))
-    return largest_singular_value(as_complex(system.C) @ X + as_complex(system.D))
+    return largest_singular_value(product(as_complex(system.C), X) + as_complex(system.D))
 
 
-def largest_singular_value(G: Complex[Array, "p m"]) -> Float[Array, ""]:
-    if min(G.shape) > 1:
-        return jnp.linalg.svd(G, compute_uv=False)[0]
-    size = jnp.abs(G).max()
-    return size * jnp.linalg.norm(jnp.abs(G) / jnp.where(size > 0, size, 1.0))
+def largest_singular_value(G: Complex[Array, "*k p m"]) -> Float[Array, "*k"]:
+    G = G if G.shape[-1] <= G.shape[-2] else G.mT
+    if G.shape[-1] > CLOSED_FORM_SIZE:
+        return jnp.linalg.svd(G, compute_uv=False)[..., 0]
+    real, imag = G.real, G.imag
+    # Scaled, so that the squares neither overflow nor vanish.
+    size = jnp.maximum((jnp.abs(real) + jnp.abs(imag)).max((-2, -1), keepdims=True), TINY)
+    real, imag = real / size, imag / size
+    top = (real**2 + imag**2).sum((-2, -1))
+    if G.shape[-1] == 2:
+        a, b, c, d = real[..., 0], imag[..., 0], real[..., 1], imag[..., 1]
+        parts = ((a**2 + b**2 - c**2 - d**2) / 2, a * c + b * d, a * d - b * c)
+        top = top / 2 + jnp.sqrt(sum(part.sum(-1) ** 2 for part in parts))
+    return size[..., 0, 0] * jnp.sqrt(top)
 
 
 def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
@@ -63,7 +75,7 @@ def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
     B, C, D = as_complex(system.B), as_complex(system.C), as_complex(system.D)
     resolvent = Resolvent(system, w)
     X = resolvent.times(B)
-    G = C @ X + D
+    G = product(C, X) + D
     if G.shape[1] == 1:
         singular, V = largest_singular_value(G)[None], jnp.ones((1, 1), jnp.complex128)
     else:
@@ -72,12 +84,12 @@ def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
     gain = singular[0]
     unit = as_complex(jnp.where(gain > 0, 1 / gain, 0.0))
     # In the basis of singular vectors, and scaled to gain 1 so that squares cannot overflow.
-    G, X = G @ V * unit, X @ V * unit
+    G, X = product(G, V) * unit, product(X, V) * unit
     u, x = G[:, :1].conj().T, X[:, :1]
-    y = resolvent.after(u @ C)
+    y = resolvent.after(product(u, C))
     RX = resolvent.times(X)
     dz, ddz = point_derivatives(jnp.where(jnp.isinf(w), 0.0, w), system.dt)
-    dG = -dz * (C @ RX)
+    dG = -dz * product(C, RX)
     ddG = 2 * dz**2 * (y[0] * RX[:, 0]).sum() - ddz * (y[0] * x[:, 0]).sum()
 
     # Second-order perturbation of the top eigenvalue of GᴴG.

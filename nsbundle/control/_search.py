@@ -207,7 +207,8 @@ def refine(
     def one_round(old: _Rounds) -> _Rounds:
         first = old.eigensolves == 0
         grid = tidy(old.grid, band)
-        gains = sweep(system, modal, grid, old.level)
+        known = old.peaks.near(grid, poles).any(1)
+        gains = sweep(system, modal, grid, old.level, known)
         peaks = polish(
             system,
             poles,
@@ -216,8 +217,7 @@ def refine(
             old.peaks,
             band=band,
             tolerance=tolerance,
-            floor=jnp.where(first, 0.0, old.level * (1 - NEAR_LEVEL)),
-            level=old.level,
+            skip=~first & (gains <= old.level * jnp.where(known, 1, 1 - NEAR_LEVEL)),
             wanted=jnp.where(first, count, 0),
             reject_above=reject_above,
         )

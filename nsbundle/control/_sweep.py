@@ -7,12 +7,13 @@ estimate, and wherever that leaves a doubt, a direct solve decides.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ._axis import as_complex, point
+from ._axis import as_complex, point, product
 from ._modes import Diagonalisation
-from ._precision import EPS
-from ._response import gain_at
+from ._precision import EPS, TINY
+from ._response import CLOSED_FORM_SIZE, gain_at, largest_singular_value
 from ._system import StateSpace
 
 # A modal gain with a larger relative error than this is too rough even to rank peaks.
@@ -20,8 +21,8 @@ MAX_MODAL_ERROR = 1e-4
 # Gains within this of the level are computed directly: a crossing is only known roughly, so
 # the frequency tried can fall just beside a peak that rises above the level.
 NEAR_LEVEL = 1e-6
-# The Gram matrix to the power 2**4 ranks gains to a few percent, at a fraction of an SVD's cost.
-SQUARINGS = 4
+# Enough power iterations to rank gains to a few percent, at a fraction of an SVD's cost.
+POWER_STEPS = 6
 # Frequencies closer than this, relatively, are one: rounding would fake a peak between them.
 SAME_FREQUENCY = 1e-11
 
@@ -39,12 +40,12 @@ class ModalForm(eqx.Module):
     def __init__(self, system: StateSpace, basis: Diagonalisation) -> None:
         right, inverse = basis.modes.right, basis.inverse
         B = as_complex(system.B)
-        outputs, inputs = as_complex(system.C) @ right, inverse @ B
+        outputs, inputs = product(as_complex(system.C), right), product(inverse, B)
         self.poles, self.coupling = basis.modes.poles, basis.error
         self.residues = outputs.T[:, :, None] * inputs[:, None, :]
         self.output_sizes = jnp.linalg.norm(outputs, axis=0)
         self.input_sizes = jnp.linalg.norm(inputs, axis=1)
-        misfit = jnp.abs(B - right @ inputs).sum(1) + EPS * (jnp.abs(right) @ self.input_sizes)
+        misfit = jnp.abs(B - product(right, inputs)).sum(1) + EPS * jnp.abs(right) @ self.input_sizes
         errors = self.output_sizes * (jnp.abs(inverse) @ misfit)
         errors += EPS * (jnp.abs(system.C).sum(0) @ jnp.abs(right)) * self.input_sizes
         # The estimates are of first order, so they need an inverse with some correct digits.
@@ -65,17 +66,26 @@ def tidy(grid: Float[Array, " k"], band: Float[Array, " 2"]) -> Float[Array, " k
 
 
 def sweep(
-    system: StateSpace, modal: ModalForm, grid: Float[Array, " k"], level: Float[Array, ""]
+    system: StateSpace,
+    modal: ModalForm,
+    grid: Float[Array, " k"],
+    level: Float[Array, ""],
+    known: Bool[Array, " k"],
 ) -> Float[Array, " k"]:
-    """Gains on the grid: exact if near or above `level`, otherwise rough. -1 at padding."""
+    """Gains on the grid, and -1 at its padding.
+
+    They are exact above `level`, and just below it too except at the `known` peaks. Elsewhere
+    they are rough, and good enough to rank peaks only if `level` is inf.
+    """
     used = ~jnp.isnan(grid)
     z, weight = point(jnp.where(used, grid, jnp.inf), system.dt)
     resolvent = weight[:, None] / (z[:, None] - weight[:, None] * modal.poles[None, :])
     G = jnp.tensordot(resolvent, modal.residues, 1) + as_complex(system.D)[None]
     error = modal.error(jnp.abs(resolvent))
-    gains, below = _screen(G, level * (1 - NEAR_LEVEL) - error)
+    first = jnp.isinf(level)
+    gains, below = _screen(G, level * jnp.where(known, 1, 1 - NEAR_LEVEL) - error, first)
     highest = jnp.where(used & (error < gains), gains - error, 0.0).max()
-    doubtful = used & ~(below & (error <= MAX_MODAL_ERROR * highest))
+    doubtful = used & ~(below & (error <= MAX_MODAL_ERROR * jnp.where(first, highest, level)))
 
     def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
         gains, doubtful = state
@@ -88,30 +98,29 @@ def sweep(
 
 
 def _screen(
-    G: Complex[Array, "k p m"], level: Float[Array, " k"]
+    G: Complex[Array, "k p m"], level: Float[Array, " k"], rank: Bool[Array, ""]
 ) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
-    """Largest singular values, roughly and from below; and, exactly, if they are under `level`."""
-    size = (jnp.abs(G.real) + jnp.abs(G.imag)).max((1, 2))
-    G = G * as_complex(jnp.where(size > 0, 1 / size, 0.0))[:, None, None]
+    """Lower bounds on the gains, close ones if `rank`; and, exactly, if they are under `level`."""
     inputs = G.shape[2]
-    squares = (G.real**2 + G.imag**2).sum(1)
-    if inputs <= 2:
-        top = squares.sum(1)
-        if inputs == 2:
-            cross = jnp.abs((G[..., 0].conj() * G[..., 1]).sum(1))
-            top = top / 2 + jnp.hypot((squares[:, 0] - squares[:, 1]) / 2, cross)
-        gains = size * jnp.sqrt(top)
+    if inputs <= CLOSED_FORM_SIZE:
+        gains = largest_singular_value(G)
         return gains, gains < level
-
+    size = jnp.maximum((jnp.abs(G.real) + jnp.abs(G.imag)).max((1, 2)), TINY)
+    G = G * as_complex(1 / size)[:, None, None]
+    # The norm of `gram` is between 1/2 and pm, so its powers stay in range.
     gram = G.conj().mT @ G
-    # Entries of `gram` are at most 2p and its norm at least 1/2, so the power stays in range.
-    power = gram
-    for _ in range(SQUARINGS):
-        power = power @ power
-    identity = jnp.eye(inputs)[None]
-    top = (power * gram.conj()).real.sum((1, 2)) / (power.real * identity).sum((1, 2))
-    ceiling = jnp.minimum(level / size, 2.0 * G[0].size) ** 2
-    slack = as_complex(ceiling[:, None, None] * identity) - gram
+
+    def power_step(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+        return vectors[1], (gram * vectors[1][:, None, :]).sum(2)
+
+    # Phases without a pattern, so that no symmetry of the system hides its top direction.
+    start = jnp.broadcast_to(np.exp(1j * np.arange(inputs) ** 2), gram.shape[:2])
+    steps = jnp.where(rank, POWER_STEPS, 1)
+    old, new = jax.lax.fori_loop(0, steps, power_step, (start, start))
+    old, new = ((v.real**2 + v.imag**2).sum(1) for v in (old, new))
+    gains = size * jnp.sqrt(jnp.sqrt(new / jnp.maximum(old, TINY)))
+
+    ceiling = jnp.minimum(level / size, G[0].size) ** 2
+    slack = as_complex(ceiling[:, None, None] * jnp.eye(inputs)[None]) - gram
     factor = jax.lax.linalg.cholesky(slack, symmetrize_input=False)
-    below = (level > 0) & jnp.isfinite(factor[:, -1, -1].real)
-    return jnp.where(size == 0, 0.0, size * jnp.sqrt(top)), below
+    return gains, (level > 0) & jnp.isfinite(factor[:, -1, -1].real)
