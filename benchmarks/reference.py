@@ -26,6 +26,13 @@ def slicot_norm(A, B, C, D, dt=0):
     return value, w / dt if dt else w
 
 
+def balanced(A, B, C):
+    """The same system with its states scaled by powers of two."""
+    with np.errstate(all="ignore"):
+        _, (d, _) = matrix_balance(A, permute=False, separate=True)
+    return A * d / d[:, None], B / d[:, None], C * d
+
+
 def gains(A, B, C, D, dt, frequencies):
     """The largest singular value at each frequency, by direct solves."""
     w = np.atleast_1d(np.asarray(frequencies, dtype=float))
@@ -44,7 +51,7 @@ def exact_gain(A, B, C, D, dt, frequency):
     if np.isinf(frequency):
         return np.linalg.norm(D, 2)
     with mpmath.workdps(40):
-        A, B, C, D = (mpmath.matrix(M.tolist()) for M in (A, B, C, D))
+        A, B, C, D = (mpmath.matrix(M.tolist()) for M in (*balanced(A, B, C), D))
         s = mpmath.mpc(0, float(frequency))
         G = C * mpmath.inverse((mpmath.exp(s * dt) if dt else s) * mpmath.eye(A.rows) - A) * B + D
         return np.linalg.norm(np.array(G.tolist(), dtype=complex), 2)
@@ -54,9 +61,7 @@ def reference_peak(A, B, C, D, dt=0, band=(0, np.inf)):
     """The L-infinity norm and its frequency."""
     if len(A) == 0:
         return np.linalg.norm(D, 2), band[0]
-    with np.errstate(all="ignore"):
-        _, (d, _) = matrix_balance(A, permute=False, separate=True)
-    A, B, C = A * d / d[:, None], B / d[:, None], C * d
+    A, B, C = balanced(A, B, C)
     poles = np.linalg.eigvals(A).astype(complex)
     if dt:
         poles = np.log(np.append(poles[poles != 0], -0.5)) / dt
@@ -67,7 +72,9 @@ def reference_peak(A, B, C, D, dt=0, band=(0, np.inf)):
         grid.append(np.linspace(0, np.pi / dt, GRID_POINTS // 2))
     with contextlib.suppress(SlycotError):
         grid.append([slicot_norm(A, B, C, D, dt)[1]])
-    w = np.unique(np.clip(np.concatenate(grid), band[0], min(band[1], np.pi / dt if dt else np.inf)))
+    w = np.unique(
+        np.clip(np.concatenate(grid), band[0], min(band[1], np.pi / dt if dt else np.inf))
+    )
     w = w[np.append(True, w[1:] > w[:-1] * (1 + 1e-12))]
     g = gains(A, B, C, D, dt, w)
     best = g.max(), w[g.argmax()]

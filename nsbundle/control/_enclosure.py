@@ -1,4 +1,4 @@
-"""A bound on the modal form, which spares a large system the Hamiltonian eigensolve.
+"""A bound on the modal form, which often spares the Hamiltonian eigensolve.
 
 On an interval of length h, G lies within `h² max|G''| / 8` of its chord, and the largest singular
 value is convex along the chord. So the gains at the two ends bound it in between. We walk up the
@@ -15,10 +15,10 @@ from ._response import CLOSED_FORM_SIZE, largest_singular_value
 from ._sweep import ModalForm
 from ._system import StateSpace
 
-# Below this order the eigensolve is as cheap as the walk.
+# Below this order the eigensolve is cheaper than a walk that needs an SVD at each step.
 MIN_STATES = 40
-# A walk that gives up has then cost less than the eigensolve that follows.
-STEPS_PER_STATE = 8
+# A walk that gives up has then cost about as much as the eigensolve that follows.
+BASE_STEPS, STEPS_PER_STATE = 100, 8
 
 
 class _Walk(eqx.Module):
@@ -76,9 +76,9 @@ def stays_below(
             failed=~(gain + error(nearness(end, end)) < level),
         )
 
-    no = jnp.array(False)
+    no, limit = jnp.array(False), BASE_STEPS + STEPS_PER_STATE * n
     first = _Walk(band[0], gain_at(band[0]), 1 / nearest.max(), jnp.array(0), no, no)
     last = jax.lax.while_loop(
-        lambda walk: ~walk.proven & ~walk.failed & (walk.steps < STEPS_PER_STATE * n + 100), step, first
+        lambda walk: ~walk.proven & ~walk.failed & (walk.steps < limit), step, first
     )
     return last.proven

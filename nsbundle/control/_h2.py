@@ -1,4 +1,4 @@
-"""The H2 norm, by Lyapunov iterations that need neither a Schur form nor eigenvectors."""
+"""The H2 norm, by methods that need neither a Schur form nor eigenvectors."""
 
 import warnings
 from typing import Any
@@ -6,13 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Complex, Float
 
+from ._axis import as_complex
 from ._modes import balancing, find_modes
 from ._precision import EPS, in_float64, is_traced
 from ._system import StateSpace, as_state_space
 
-# Each step squares the contraction, so this covers poles within rounding of the boundary.
+# The expansion costs O(n⁴). Larger systems take a Gramian, which is less accurate if the
+# realisation is ill-conditioned.
+MAX_EXPANDED_STATES = 64
+# Of the sign iteration. About ten steps are usual, fifty with a nearly marginal pole.
 MAX_STEPS = 100
 
 
@@ -41,20 +46,55 @@ def _h2_norm(system: StateSpace) -> Float[Array, ""]:
     bounded = jnp.array(True) if dt else jnp.all(D == 0)
     energy = jnp.sum(D**2)
     if len(A):
-        bounded &= find_modes(jnp.where(finite, A, 0.0), dt).stable
+        modes = find_modes(jnp.where(finite, A, 0.0), dt)
+        bounded &= modes.stable
         # A harmless stand-in keeps NaN out of the gradient of an unstable system.
-        A = jnp.where(bounded & finite, A, 0.0 if dt else -jnp.eye(len(A)))
+        stand_in = 0.0 if dt else -1.0
+        A = jnp.where(bounded & finite, A, stand_in * jnp.eye(len(A)))
+        poles = jnp.where(bounded & finite, modes.poles, stand_in)
         d = balancing(*jax.lax.stop_gradient((A, B, C)))
         A, B, C = A * d[None, :] / d[:, None], B / d[:, None], C * d[None, :]
-        energy += jnp.sum((C @ lyapunov(A, B @ B.T, dt)) * C)
+        if len(A) <= MAX_EXPANDED_STATES:
+            energy += _expansion(A, B, C, poles, dt)
+        else:
+            energy += jnp.sum((C @ _lyapunov(A, B @ B.T, dt)) * C)
     zero = energy <= 0
     norm = jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, energy)))
     return jnp.where(finite, jnp.where(bounded, norm, jnp.inf), jnp.nan)
 
 
-def lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: float) -> Float[Array, "n n"]:
+def _expansion(
+    A: Float[Array, "n n"],
+    B: Float[Array, "n m"],
+    C: Float[Array, "p n"],
+    poles: Complex[Array, " n"],
+    dt: float,
+) -> Float[Array, ""]:
+    """The energy as a sum of squares, by the low-rank ADI iteration with the poles as shifts.
+
+    Each step splits off one term and multiplies B by an all-pass function of A that vanishes
+    at one pole, so after n steps nothing is left, whether or not A is defective. Unlike
+    `trace(C X Cᵀ)` with a Gramian X, this keeps its digits on companion matrices. A second pass
+    takes up what rounding left, and makes derivatives exact to third order with the shifts fixed.
+    """
+    A, C, identity = as_complex(A), as_complex(C), jnp.eye(len(A), dtype=jnp.complex128)
+
+    def step(rest: Array, pole: Array) -> tuple[Array, Array]:
+        if dt:
+            solved = jnp.linalg.solve(identity - pole.conj() * A, rest)
+            rest, weight = A @ solved - pole * solved, 1 - jnp.abs(pole) ** 2
+        else:
+            solved = jnp.linalg.solve(A + pole.conj() * identity, rest)
+            rest, weight = rest - (pole + pole.conj()) * solved, -2 * pole.real
+        output = C @ solved
+        return rest, weight * jnp.sum(output.real**2 + output.imag**2)
+
+    return jax.lax.scan(step, as_complex(B), jnp.tile(poles, 2))[1].sum()
+
+
+def _lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: float) -> Float[Array, "n n"]:
     """X with `A X + X Aᵀ + Q = 0`, or `A X Aᵀ - X + Q = 0` in discrete time, for stable A."""
-    iterate = _doubling if dt else _sign_iteration
+    iterate = _cayley if dt else _sign_iteration
     return jax.lax.custom_linear_solve(
         lambda X: X - A @ X @ A.T if dt else -(A @ X + X @ A.T),
         Q,
@@ -63,18 +103,12 @@ def lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: float) -> Float
     )
 
 
-def _doubling(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Smith's squared iteration: each step doubles the terms summed of `A^k Q A^kᵀ`."""
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, X, count = state
-        return power @ power, X + power @ X @ power.T, count + 1
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(state[0]).sum() > EPS) & (state[2] < MAX_STEPS)
-
-    _, X, count = jax.lax.while_loop(unfinished, step, (A, Q, jnp.array(0)))
-    return X * jnp.where(count < MAX_STEPS, 1.0, jnp.nan)
+def _cayley(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The discrete equation, solved as the continuous one with the same solution."""
+    identity = jnp.eye(len(A))
+    factors = lu_factor(A + identity)
+    Q = lu_solve(factors, lu_solve(factors, 2 * Q).T).T
+    return _sign_iteration(lu_solve(factors, A - identity), Q)
 
 
 def _sign_iteration(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:

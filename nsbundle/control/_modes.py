@@ -61,7 +61,9 @@ def diagonalise(A: Float[Array, "n n"], dt: float) -> Diagonalisation:
     poles, lapack_left, right = jax.lax.linalg.eig(A)
     inverse = jnp.linalg.inv(right)
     residual = product(as_complex(A), right) - right * poles[None, :]
-    error = jnp.abs(product(inverse, residual)) + EPS * jnp.abs(inverse) @ jnp.abs(A) @ jnp.abs(right)
+    error = jnp.abs(product(inverse, residual)) + EPS * jnp.abs(inverse) @ jnp.abs(A) @ jnp.abs(
+        right
+    )
 
     size = jnp.abs(A).sum(1).max(initial=0.0)
     margin = jnp.fmin(2 * jnp.diagonal(error), MAX_MARGIN * EPS * size)

@@ -100,8 +100,10 @@ def spectral_abscissa(system: Any) -> Float[Array, ""]:
 
 def _call(name: str, system: Any, rtol: Any, band: Any, skip_unstable: bool) -> PeakGain:
     system = as_state_space(system)
-    if not is_traced(rtol) and not (np.ndim(rtol) == 0 and 0 <= float(rtol) < 1):
-        raise ValueError(f"rtol must be a number from 0 to below 1, but is {rtol}.")
+    if not is_traced(rtol):
+        if np.ndim(rtol) != 0 or not 0 <= float(rtol) < 1:
+            raise ValueError(f"rtol must be a number from 0 to below 1, but is {rtol}.")
+        rtol = np.float64(rtol)
     band = (0.0, np.inf) if band is None else band
     if (jnp.asarray(band).shape if is_traced(band) else np.shape(band)) != (2,):
         raise ValueError(f"band must be a pair (low, high) of frequencies, but is {band}.")

@@ -42,6 +42,7 @@ class _Climb(eqx.Module):
     noise: Float[Array, ""]
     newton: Float[Array, ""]  # the step from w; infinite where the curve is not concave
     slope: Float[Array, ""]
+    bend: Float[Array, ""]
     trial: Float[Array, ""]
     radius: Float[Array, ""]
     steps: Int[Array, ""]
@@ -62,24 +63,28 @@ def climb(
         better = new.gain > old.gain
         # Newton on 1 / gain², which is exactly quadratic at an isolated resonance.
         bend = 2 * new.slope**2 - new.curvature
-        newton = jnp.where(bend > 0, new.slope / bend, jnp.copysign(jnp.inf, new.slope))
-        w, gain, noise, newton, slope = (
+        # The curve is even in w, so 0 is stationary even where it is a minimum.
+        uphill = jnp.where((new.slope >= 0) | (old.trial == 0), jnp.inf, -jnp.inf)
+        newton = jnp.where(bend > 0, new.slope / bend, uphill)
+        w, gain, noise, newton, slope, bend = (
             jnp.where(better, a, b)
             for a, b in zip(
-                (old.trial, new.gain, new.noise, newton, new.slope),
-                (old.w, old.gain, old.noise, old.newton, old.slope),
+                (old.trial, new.gain, new.noise, newton, new.slope, bend),
+                (old.w, old.gain, old.noise, old.newton, old.slope, old.bend),
                 strict=True,
             )
         )
         moved = jnp.abs(old.trial - old.w)
         radius = jnp.where(better, jnp.fmax(old.radius, 2 * moved), moved / 4)
         trial = jnp.clip(w + jnp.clip(newton, -radius, radius), band[0], band[1])
-        rise = jnp.abs(slope * (trial - w))
+        rise = jnp.abs(slope * (trial - w)) + jnp.maximum(-bend, 0) * (trial - w) ** 2 / 2
         done = ~(rise > tolerance) | (~better & (old.gain - new.gain <= noise))
-        return _Climb(w, gain, noise, newton, slope, trial, radius, old.steps + 1, done)
+        return _Climb(w, gain, noise, newton, slope, bend, trial, radius, old.steps + 1, done)
 
     zero = jnp.zeros(())
-    first = _Climb(start, zero - 1, zero, zero, zero, start, radius, jnp.array(0), jnp.array(False))
+    first = _Climb(
+        start, zero - 1, zero, zero, zero, zero, start, radius, jnp.array(0), jnp.array(False)
+    )
     last = jax.lax.while_loop(lambda s: ~s.done & (s.steps < MAX_NEWTON_STEPS), step, first)
     # The last step gains nothing visible, but doubles the digits of w, and so of the gradient.
     converged = (jnp.abs(last.newton) < last.radius) & (last.slope * last.newton <= tolerance)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ._axis import as_complex, point, product, point_derivatives, to_axis
+from ._axis import as_complex, point, point_derivatives, product, to_axis
 from ._modes import variation
 from ._precision import EPS, TINY
 from ._system import StateSpace
@@ -44,7 +44,7 @@ class Probe(eqx.Module):
     """The gain at a frequency, and the shape of the curve there."""
 
     gain: Float[Array, ""]
-    noise: Float[Array, ""]  # the first-order effect of rounding each matrix entry once
+    noise: Float[Array, ""]  # of the solve, and to first order of rounding each matrix entry once
     slope: Float[Array, ""]  # of gain squared in w, divided by gain squared
     curvature: Float[Array, ""]  # likewise
 
@@ -97,6 +97,9 @@ def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
     gaps = jnp.maximum(1 - (singular[1:] * unit.real) ** 2, EPS**0.5)
     curvature = ddG.real + (jnp.abs(dG[:, 0]) ** 2).sum() + (jnp.abs(mixing[1:]) ** 2 / gaps).sum()
 
+    # Pivoting can lose more than the entries' rounding does. The residual shows how much.
+    residual = product(B, V[:, :1]) * unit + product(as_complex(system.A), x) - resolvent.z * x
+    correction = (y[0] * residual[:, 0]).sum().real
     x, y, u = jnp.abs(x), jnp.abs(y).T, jnp.abs(u).T
     sensitivity = (
         (y * jnp.abs(system.A) * x.T).sum()
@@ -104,7 +107,8 @@ def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
         + (u * jnp.abs(system.C) * x.T).sum()
         + 2 * sum(D.shape)  # the SVD itself
     )
-    return Probe(gain, EPS * gain * sensitivity, mixing[0].real, 2 * curvature)
+    noise = gain * (EPS * sensitivity + jnp.abs(correction))
+    return Probe(gain * jnp.abs(1 + correction), noise, mixing[0].real, 2 * curvature)
 
 
 def minorants(

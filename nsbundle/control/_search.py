@@ -1,4 +1,6 @@
-"""The search for the peak gain: sweep, polish, test the level, and repeat if the test finds more."""
+"""The search for the peak gain, behind both the public norms and the optimiser."""
+
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -6,31 +8,19 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._axis import poles_in_s, to_axis, to_frequency
-from ._enclosure import stays_below
-from ._hamiltonian import crossings
+from ._axis import as_complex, poles_in_s, to_axis, to_frequency
 from ._modes import Modes, balancing, diagonalise, unbalance
-from ._polish import Peaks, polish
+from ._polish import Peaks
 from ._precision import EPS
+from ._refine import refine
 from ._response import largest_singular_value
-from ._sweep import NEAR_LEVEL, ModalForm, sweep, tidy
+from ._sweep import ModalForm
 from ._system import StateSpace
 
 DEFAULT_RTOL = 1e-8
 # If rounding the matrices' entries can move the gain by more than this and `rtol`, we do not
 # call the result certified.
 MAX_NOISE = 1e-6
-# A climb stops when it expects to gain less than this fraction of `rtol`.
-CLIMB_TOLERANCE = 1e-3
-# The first sweep has one frequency per pole, and as many plus these on a logarithmic grid,
-# which reaches beyond the poles by this factor.
-GRID_POINTS, GRID_OVERHANG = 16, 4.0
-# One level test serves this many decades of poles, losing at most half as many digits.
-DECADES_PER_SHIFT = 7.0
-# Shifts are scattered by the golden ratio, so that none repeats or falls on a round number.
-GOLDEN = (5**0.5 - 1) / 2
-# One round is usual. Convergence is quadratic, so reaching this limit means trouble.
-MAX_ROUNDS = 24
 # Peaks are remembered so that later rounds do not climb them again.
 MIN_SLOTS = 8
 
@@ -48,17 +38,6 @@ class Search(eqx.Module):
     gains: Float[Array, " peaks"]
     valid: Bool[Array, " peaks"]
     modes: Modes
-
-
-class _Rounds(eqx.Module):
-    peaks: Peaks
-    grid: Float[Array, " k"]  # to be swept next
-    level: Float[Array, ""]  # whose crossings the grid holds; inf for the first sweep
-    sound: Bool[Array, ""]  # whether those crossings can be trusted
-    cleared: Float[Array, ""]  # how many shifts have found nothing above their level
-    eigensolves: Int[Array, ""]
-    certified: Bool[Array, ""]
-    done: Bool[Array, ""]
 
 
 def search(
@@ -88,10 +67,14 @@ def search(
     hints = () if hints is None else hints  # pyright: ignore[reportAssignmentType]
     numbers = [jnp.asarray(x, jnp.float64) for x in (rtol, band, reject_above, hints)]
     arguments = (jax.tree.map(jnp.asarray, system), *numbers, jnp.asarray(skip_unstable))
+    return _one_by_one(jax.lax.stop_gradient(arguments), peaks)
+
+
+@partial(jax.jit, static_argnames="count")
+def _one_by_one(arguments: tuple, count: int) -> Search:
     # Batched, every member would pay for all branches and for the slowest member's rounds,
     # and LAPACK takes the members one by one in any case.
-    run = sequential_vmap(lambda *args: _search(*args, peaks))
-    return run(*jax.lax.stop_gradient(arguments))
+    return sequential_vmap(partial(_search, count=count))(*arguments)
 
 
 def _search(
@@ -107,14 +90,14 @@ def _search(
     finite = jnp.stack([jnp.isfinite(M).all() for M in jax.tree.leaves(system)]).all()
     A, B, C, D = (jnp.where(finite, M, 0.0) for M in (system.A, system.B, system.C, system.D))
     band, hints = to_axis(band, dt), to_axis(hints, dt)
-    usable = finite & (0 <= band[0]) & (band[0] <= band[1]) & (rtol >= 0)
+    usable = finite & (band[0] >= 0) & (band[0] <= band[1]) & (rtol >= 0)
     d = balancing(A, B, C)
     A, B, C = A * d[None, :] / d[:, None], B / d[:, None], C * d[None, :]
     basis = diagonalise(A, dt)
     modes, stable = basis.modes, basis.modes.stable & finite
     balanced = StateSpace(A, B, C, D, dt)
 
-    w_poles = jnp.abs(poles_in_s(modes.poles, dt).imag)
+    w_poles = jnp.abs(poles_in_s(modes.poles, dt))
     resonant = modes.marginal & (band[0] <= w_poles) & (w_poles <= band[1])
     skipped = skip_unstable & ~stable
     unbounded = skipped | resonant.any()
@@ -144,13 +127,14 @@ def _search(
     value, noise, valid = gains[0], found.noise[order[0]], gains >= 0
     certified &= noise <= jnp.maximum(rtol, MAX_NOISE) * value
     # A pole on the axis that no input reaches or no output sees leaves the true gain finite.
-    seen = jnp.abs(C.astype(complex) @ modes.right).sum(0) > EPS**0.5 * jnp.abs(C).sum()
-    reached = jnp.abs(modes.left @ B.astype(complex)).sum(1) > EPS**0.5 * jnp.abs(B).sum()
+    seen = jnp.abs(as_complex(C) @ modes.right).sum(0) > EPS**0.5 * jnp.abs(C).sum()
+    reached = jnp.abs(modes.left @ as_complex(B)).sum(1) > EPS**0.5 * jnp.abs(B).sum()
     infinite = skipped | (resonant & seen & reached).any()
     certified = usable & (certified | infinite)
-    first = jnp.where(resonant.any(), jnp.where(resonant, w_poles, 0.0).max(initial=0.0), 0.0)
-    first = jnp.where(valid[0], found.w[order[0]], first)
-    value = jnp.where(usable & (unbounded | valid[0]), jnp.where(unbounded, jnp.inf, value), jnp.nan)
+    resonance = jnp.where(resonant, w_poles, 0.0).max(initial=0.0)
+    first = jnp.where(valid[0], found.w[order[0]], resonance)
+    value = jnp.where(unbounded, jnp.inf, value)
+    value = jnp.where(usable & (value >= 0), value, jnp.nan)
     return Search(
         value=value,
         lower=jnp.where(unbounded & ~infinite, 0.0, jnp.maximum(value - noise, 0.0)),
@@ -163,86 +147,3 @@ def _search(
         valid=valid,
         modes=unbalance(modes, d),
     )
-
-
-def refine(
-    system: StateSpace,
-    modal: ModalForm,
-    peaks: Peaks,
-    rtol: Float[Array, ""],
-    band: Float[Array, " 2"],
-    reject_above: Float[Array, ""],
-    hints: Float[Array, " hints"],
-    count: int,
-) -> _Rounds:
-    """Raise the level until nothing is found above it. Needs no more inputs than outputs."""
-    poles = poles_in_s(modal.poles, system.dt)
-    speeds = jnp.abs(poles)
-    proper = (speeds > 0) & jnp.isfinite(speeds)
-    logs = jnp.log(jnp.where(proper, speeds, 1.0))
-    slowest = jnp.where(proper, logs, logs.max()).min()
-    span = jnp.where(proper, logs, slowest).max() - slowest
-    shifts = jnp.maximum(jnp.ceil(span / (DECADES_PER_SHIFT * jnp.log(10.0))), 1.0)
-
-    overhang = jnp.log(GRID_OVERHANG)
-    spread = jnp.linspace(0.0, 1.0, len(poles) + GRID_POINTS)
-    grid = jnp.concatenate(
-        [
-            band,
-            hints,
-            jnp.where(poles.imag > 0, poles.imag, speeds),
-            jnp.exp(slowest - overhang + spread * (span + 2 * overhang)),
-        ]
-    )
-    tolerance = jnp.clip(CLIMB_TOLERANCE * rtol, EPS, NEAR_LEVEL)
-
-    def level_test(level: Array, shift: Array) -> tuple[Array, Array]:
-        w, sound = crossings(system, level, shift)
-        w = jnp.concatenate([band[:1], jnp.clip(w, band[0], band[1]), band[1:]])
-        low, high = w[:-1], w[1:]
-        between = jnp.where(low > 0, jnp.sqrt(low * high), high / 2)
-        w = jnp.concatenate([w, jnp.where(jnp.isinf(high), 2 * low, between)])
-        return jnp.pad(w, (0, len(grid) - len(w)), constant_values=jnp.nan), sound
-
-    def one_round(old: _Rounds) -> _Rounds:
-        first = old.eigensolves == 0
-        grid = tidy(old.grid, band)
-        known = old.peaks.near(grid, poles).any(1)
-        gains = sweep(system, modal, grid, old.level, known)
-        peaks = polish(
-            system,
-            poles,
-            grid,
-            gains,
-            old.peaks,
-            band=band,
-            tolerance=tolerance,
-            skip=~first & (gains <= old.level * jnp.where(known, 1, 1 - NEAR_LEVEL)),
-            wanted=jnp.where(first, count, 0),
-            reject_above=reject_above,
-        )
-        value, noise = peaks.gains.max(), peaks.noise[jnp.argmax(peaks.gains)]
-        holds = ~first & (value <= old.level)
-        level = jnp.where(holds, old.level, value + jnp.maximum(rtol * value / 2, 2 * noise))
-        # A shift that has cleared one level has cleared all higher ones.
-        cleared = old.cleared + jnp.where(holds & old.sound & (gains <= level + noise).all(), 1, 0.0)
-        # A response that vanishes at more frequencies than it has states is zero.
-        certified = (cleared >= shifts) | (value == 0)
-        stop = (value - noise > reject_above) | ~jnp.isfinite(gains).all() | (value < 0)
-        certified |= jax.lax.cond(
-            certified | stop,
-            lambda: jnp.array(False),
-            lambda: stays_below(system, modal, level, band),
-        )
-        done = certified | stop | (old.eigensolves >= MAX_ROUNDS)
-        scatter = (GOLDEN * (old.eigensolves + 1).astype(float)) % 1
-        shift = jnp.exp(slowest + span * (cleared + 0.5) / shifts + scatter - 1)
-        grid, sound = jax.lax.cond(
-            done, lambda: (grid, jnp.array(False)), lambda: level_test(level, shift)
-        )
-        eigensolves = old.eigensolves + jnp.where(done, 0, 1)
-        return _Rounds(peaks, grid, level, sound, cleared, eigensolves, certified, done)
-
-    no, zero = jnp.array(False), jnp.zeros(())
-    start = _Rounds(peaks, grid, zero + jnp.inf, no, zero, jnp.array(0), no, no)
-    return jax.lax.while_loop(lambda rounds: ~rounds.done, one_round, start)

@@ -45,7 +45,9 @@ class ModalForm(eqx.Module):
         self.residues = outputs.T[:, :, None] * inputs[:, None, :]
         self.output_sizes = jnp.linalg.norm(outputs, axis=0)
         self.input_sizes = jnp.linalg.norm(inputs, axis=1)
-        misfit = jnp.abs(B - product(right, inputs)).sum(1) + EPS * jnp.abs(right) @ self.input_sizes
+        misfit = (
+            jnp.abs(B - product(right, inputs)).sum(1) + EPS * jnp.abs(right) @ self.input_sizes
+        )
         errors = self.output_sizes * (jnp.abs(inverse) @ misfit)
         errors += EPS * (jnp.abs(system.C).sum(0) @ jnp.abs(right)) * self.input_sizes
         # The estimates are of first order, so they need an inverse with some correct digits.

@@ -39,7 +39,7 @@ class StateSpace(eqx.Module):
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: float = 0) -> None:
         A, B, C = as_real_array("A", A), as_real_array("B", B), as_real_array("C", C)
         D = None if D is None else as_real_array("D", D)
-        if A.size <= 1 and A.ndim < 2 or A.shape == (1, 0):
+        if (A.size <= 1 and A.ndim < 2) or A.shape == (1, 0):
             A = A.reshape(A.size, A.size)
         if A.ndim != 2 or A.shape[0] != A.shape[1]:
             raise ValueError(f"A must be a square matrix, but has shape {A.shape}.")
@@ -93,10 +93,8 @@ def as_state_space(system: Any) -> StateSpace:
     control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")
     if signal is not None and isinstance(system, (signal.lti, signal.dlti)):
         other = system.to_ss()
-        if isinstance(system, signal.TransferFunction) and len(system.den) == 1:
+        if not isinstance(system, signal.StateSpace) and len(system.to_tf().den) == 1:
             # SciPy realises a constant with a spurious pole at 0, which would be marginal.
-            return StateSpace([], [], [], other.D, system.dt or 0)
-        if isinstance(system, signal.ZerosPolesGain) and len(system.poles) == 0:
             return StateSpace([], [], [], other.D, system.dt or 0)
     elif control is not None and isinstance(
         system, (getattr(control, "StateSpace", ()), getattr(control, "TransferFunction", ()))
@@ -114,7 +112,8 @@ def as_real_array(name: str, value: Any) -> Any:
     """`value` as a floating-point array, finite if it is concrete. Errors name it `name`."""
     traced = is_traced(value)
     try:
-        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
+        convert = jnp.asarray if traced else np.asarray
+        array = value if isinstance(value, jax.Array) else convert(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a matrix of numbers, with rows of one length.") from error
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):

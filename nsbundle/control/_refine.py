@@ -1,0 +1,122 @@
+"""The level-set iteration: sweep, polish, test the level, and repeat if the test finds more."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ._axis import poles_in_s
+from ._enclosure import stays_below
+from ._hamiltonian import crossings
+from ._polish import Peaks, polish
+from ._precision import EPS
+from ._sweep import NEAR_LEVEL, ModalForm, sweep, tidy
+from ._system import StateSpace
+
+# A climb stops when it expects to gain less than this fraction of `rtol`.
+CLIMB_TOLERANCE = 1e-3
+# The first sweep has one frequency per pole, and as many plus these on a logarithmic grid,
+# which reaches beyond the poles by this factor.
+GRID_POINTS, GRID_OVERHANG = 16, 4.0
+# One level test serves this many decades of poles, losing at most half as many digits.
+DECADES_PER_SHIFT = 7.0
+# Shifts are scattered by the golden ratio, so that none repeats or falls on a round number.
+GOLDEN = (5**0.5 - 1) / 2
+# One round is usual. Convergence is quadratic, so reaching this limit means trouble.
+MAX_ROUNDS = 24
+
+
+class Rounds(eqx.Module):
+    peaks: Peaks
+    grid: Float[Array, " k"]  # to be swept next
+    level: Float[Array, ""]  # whose crossings the grid holds; inf for the first sweep
+    sound: Bool[Array, ""]  # whether those crossings can be trusted
+    cleared: Float[Array, ""]  # how many shifts have found nothing above their level
+    eigensolves: Int[Array, ""]
+    certified: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def refine(
+    system: StateSpace,
+    modal: ModalForm,
+    peaks: Peaks,
+    rtol: Float[Array, ""],
+    band: Float[Array, " 2"],
+    reject_above: Float[Array, ""],
+    hints: Float[Array, " hints"],
+    count: int,
+) -> Rounds:
+    """Raise the level until nothing is found above it. Needs no more inputs than outputs."""
+    poles = poles_in_s(modal.poles, system.dt)
+    speeds = jnp.abs(poles)
+    proper = (speeds > 0) & jnp.isfinite(speeds)
+    logs = jnp.log(jnp.where(proper, speeds, 1.0))
+    slowest = jnp.where(proper, logs, logs.max()).min()
+    span = jnp.where(proper, logs, slowest).max() - slowest
+    shifts = jnp.maximum(jnp.ceil(span / (DECADES_PER_SHIFT * jnp.log(10.0))), 1.0)
+
+    overhang = jnp.log(GRID_OVERHANG)
+    spread = jnp.linspace(0.0, 1.0, len(poles) + GRID_POINTS)
+    grid = jnp.concatenate(
+        [
+            band,
+            hints,
+            jnp.where(poles.imag > 0, poles.imag, speeds),
+            jnp.exp(slowest - overhang + spread * (span + 2 * overhang)),
+        ]
+    )
+    tolerance = jnp.clip(CLIMB_TOLERANCE * rtol, EPS, NEAR_LEVEL)
+
+    def level_test(level: Array, shift: Array) -> tuple[Array, Array]:
+        w, sound = crossings(system, level, shift)
+        w = jnp.concatenate([band[:1], jnp.clip(w, band[0], band[1]), band[1:]])
+        low, high = w[:-1], w[1:]
+        between = jnp.where(low > 0, jnp.sqrt(low * high), high / 2)
+        w = jnp.concatenate([w, jnp.where(jnp.isinf(high), 2 * low, between)])
+        return jnp.pad(w, (0, len(grid) - len(w)), constant_values=jnp.nan), sound
+
+    def one_round(old: Rounds) -> Rounds:
+        first = old.eigensolves == 0
+        grid = tidy(old.grid, band)
+        known = old.peaks.near(grid, poles).any(1)
+        gains = sweep(system, modal, grid, old.level, known)
+        peaks = polish(
+            system,
+            poles,
+            grid,
+            gains,
+            old.peaks,
+            band=band,
+            tolerance=tolerance,
+            skip=~first & (gains <= old.level * jnp.where(known, 1, 1 - NEAR_LEVEL)),
+            wanted=jnp.where(first, count, 0),
+            reject_above=reject_above,
+        )
+        value, noise = peaks.gains.max(), peaks.noise[jnp.argmax(peaks.gains)]
+        holds = ~first & (value <= old.level)
+        level = jnp.where(holds, old.level, value + jnp.maximum(rtol * value / 2, 2 * noise))
+        # A shift that has cleared one level has cleared all higher ones.
+        cleared = old.cleared + jnp.where(
+            holds & old.sound & (gains <= level + noise).all(), 1, 0.0
+        )
+        # A response that vanishes at more frequencies than it has states is zero.
+        certified = (cleared >= shifts) | (value == 0)
+        stop = (value - noise > reject_above) | ~jnp.isfinite(gains).all() | (value < 0)
+        certified |= jax.lax.cond(
+            certified | stop,
+            lambda: jnp.array(False),
+            lambda: stays_below(system, modal, level, band),
+        )
+        done = certified | stop | (old.eigensolves >= MAX_ROUNDS)
+        scatter = (GOLDEN * (old.eigensolves + 1).astype(float)) % 1
+        shift = jnp.exp(slowest + span * (cleared + 0.5) / shifts + scatter - 1)
+        grid, sound = jax.lax.cond(
+            done, lambda: (grid, jnp.array(False)), lambda: level_test(level, shift)
+        )
+        eigensolves = old.eigensolves + jnp.where(done, 0, 1)
+        return Rounds(peaks, grid, level, sound, cleared, eigensolves, certified, done)
+
+    no, zero = jnp.array(False), jnp.zeros(())
+    start = Rounds(peaks, grid, zero + jnp.inf, no, zero, jnp.array(0), no, no)
+    return jax.lax.while_loop(lambda rounds: ~rounds.done, one_round, start)
