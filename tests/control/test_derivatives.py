@@ -27,8 +27,8 @@ def inner(a, b):
 
 
 def difference(fn, system, change, h=1e-7):
-    ahead, behind = (fn(*moved(system, change, t), system.dt) for t in (h, -h))
-    return (ahead - behind) / (2 * h)
+    f = {k: fn(*moved(system, change, k * h), system.dt) for k in (-2, -1, 1, 2)}
+    return (8 * (f[1] - f[-1]) - (f[2] - f[-2])) / (12 * h)
 
 
 def stack(systems):
