@@ -15,6 +15,8 @@ from benchmarks import reference
 from nsbundle import control as nc
 
 SHAPES = ((4, 1, 1), (7, 2, 3), (12, 4, 3))  # states, outputs, inputs
+# The tuned loops are padded to these, since their own sizes take minutes to compile.
+LOOP_SHAPES = ((12, 12, 2), (6, 7, 6), (12, 12, 12), (30, 28, 30), (60, 42, 2))
 ARBITRATE_ABOVE = 1e-8
 MAX_TIMED_STATES = 348
 
@@ -29,9 +31,10 @@ def seconds(fn, repeats=5):
     return min(times)
 
 
-def judge(matrices, dt):
+def judge(matrices, dt, shape=None):
     """Our relative error, whether we certified, and whether a certified bound is wrong."""
-    ours = jax.device_get(nc.peak_gain(nc.StateSpace(*matrices, dt)))
+    given = reference.padded(shape, *matrices, dt) if shape else matrices
+    ours = jax.device_get(nc.peak_gain(nc.StateSpace(*given, dt)))
     truth, frequency = reference.reference_peak(*matrices, dt)
     if not abs(ours.value / truth - 1) < ARBITRATE_ABOVE or not ours.lower <= truth <= ours.upper:
         truth = max(reference.exact_gain(*matrices, dt, w) for w in (frequency, ours.frequency))
@@ -85,9 +88,9 @@ def random(_, count):
 def loops(data, _):
     verdicts = {}
     for name, matrices in reference.tuned_loops(data):
-        verdicts[name] = judge(matrices, 0)
-        if len(verdicts) % 20 == 0:
-            jax.clear_caches()  # each size is compiled code that would otherwise stay in memory
+        size = (len(matrices[0]), *matrices[3].shape)
+        shape = next(s for s in LOOP_SHAPES if np.all(np.less_equal(size, s)))
+        verdicts[name] = judge(matrices, 0, shape)
     report("tuned loops", verdicts)
 
 

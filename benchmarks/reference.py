@@ -139,6 +139,13 @@ def random_system(kind, seed, n, p, m):
     return A, B, C, D, 0
 
 
+def padded(shape, A, B, C, D, dt=0):
+    """The same response at `shape` (states, outputs, inputs), so that cases share a compilation."""
+    n, p, m = np.subtract(shape, (len(A), *D.shape))
+    A = block_diag(A, (0.5 if dt else -1) * np.eye(n))
+    return A, *(np.pad(M, ((0, i), (0, j))) for M, i, j in ((B, n, m), (C, p, n), (D, p, m)))
+
+
 def tuned_loops(data):
     """`(name, (A, B, C, D))` for each COMPleib plant closed with its best known gain."""
     for name, K in json.loads((data / "compleib_gains.json").read_text()).items():

@@ -15,12 +15,8 @@ SMALL, MEDIUM = (4, 2, 2), (12, 12, 12)  # states, outputs, inputs
 
 
 def padded(shape, A, B, C, D=None, dt=0):
-    """The same response, with zero channels and hidden stable states added."""
     s = nc.StateSpace(A, B, C, D, dt)
-    n, p, m = np.subtract(shape, (len(s.A), *s.D.shape))
-    A = block_diag(s.A, (0.5 if dt else -1) * np.eye(n))
-    B, C, D = (np.pad(M, ((0, i), (0, j))) for M, i, j in ((s.B, n, m), (s.C, p, n), (s.D, p, m)))
-    return nc.StateSpace(A, B, C, D, dt)
+    return nc.StateSpace(*reference.padded(shape, s.A, s.B, s.C, s.D, dt), dt)
 
 
 def resonance(damping):
