@@ -1,1 +1,41 @@
 """Nonsmooth, nonconvex minimisation in JAX by the proximity-control bundle method."""
+
+from . import problems
+from ._driver import SolverState
+from ._history import History
+from ._minimize import minimize
+from ._multistart import Multistart, multistart
+from ._objectives.blackbox import BlackBox
+from ._objectives.interface import Evaluation, Objective
+from ._objectives.sum_of_max import SumOfMax, hinge_loss, l1_norm, max_norm
+from ._proximity_control import Curvature, ProximityControl
+from ._solution import Multipliers, Solution
+from ._solver.curvature import NoCurvature, QuasiNewton
+from ._solver.state import Stats
+from ._solver.status import Status
+from ._solver.stopping import Certificate
+
+__all__ = [
+    "BlackBox",
+    "Certificate",
+    "Curvature",
+    "Evaluation",
+    "History",
+    "Multipliers",
+    "Multistart",
+    "NoCurvature",
+    "Objective",
+    "ProximityControl",
+    "QuasiNewton",
+    "Solution",
+    "SolverState",
+    "Stats",
+    "Status",
+    "SumOfMax",
+    "hinge_loss",
+    "l1_norm",
+    "max_norm",
+    "minimize",
+    "multistart",
+    "problems",
+]

@@ -1,0 +1,190 @@
+"""Joins a problem to the solver: the one place where an objective is evaluated for a step."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ._history import History, record
+from ._layout import Layout
+from ._memory import check_memory
+from ._objectives.problem import Problem
+from ._objectives.sum_of_max import SumOfMax
+from ._objectives.tracing import Traced, trace
+from ._progress import report
+from ._solver.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, select
+from ._solver.oracle import Box, Sample, Structure
+from ._solver.parameters import Parameters
+from ._solver.state import Point, State, Stats, initial_state
+from ._solver.status import Status
+from ._solver.step import advance
+
+
+class SolverState(eqx.Module):
+    """The solver between two evaluations.
+
+    It is a pytree of arrays. Beyond the properties here it is opaque, and it is not a storage
+    format: a later version need not read it. Store `x` instead.
+    """
+
+    _flat: State
+    _layout: Layout
+    _box: Box | None
+
+    @property
+    def _point(self) -> Point:
+        # A rejected trial can be better than the centre, but a certificate is about the centre.
+        flat = self._flat
+        return select(self.success, flat.centre, flat.best)
+
+    @property
+    def x(self) -> PyTree:
+        """The solution if there is one, and otherwise the best point so far."""
+        return self._layout.unflatten(self._point.x)
+
+    @property
+    def value(self) -> Scalar:
+        """The objective at `x`; NaN before the first step."""
+        return self._point.value
+
+    @property
+    def violation(self) -> Scalar:
+        """The largest violation of a constraint at `x`."""
+        return self._point.violation
+
+    @property
+    def status(self) -> Array:
+        """A `Status`, as an integer array."""
+        return self._flat.status
+
+    @property
+    def done(self) -> Flag:
+        """Whether the solver has stopped. Further steps then change nothing."""
+        return ~self._flat.running
+
+    @property
+    def success(self) -> Flag:
+        """Whether it has stopped at a feasible point shown to be approximately critical."""
+        status = self.status
+        return (status == Status.converged.value) | (status == Status.converged_to_noise.value)
+
+    @property
+    def stats(self) -> Stats:
+        """The work done."""
+        return self._flat.stats
+
+
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    """A problem traced once, for use inside one compiled program."""
+
+    parameters: Parameters
+    structure: Structure
+    oracle: Traced
+    weighted: bool
+
+    @classmethod
+    def of(
+        cls, parameters: Parameters, problem: Problem, layout: Layout, box: Box | None
+    ) -> "Driver":
+        """Trace `problem`. Nothing that the solver does with it is differentiated."""
+        x = jnp.zeros(layout.size, layout.dtype)
+        weighted = any(hasattr(fn, "evaluate") for fn in problem.inequalities)
+
+        def sample(x: Vector, level: Scalar, weights: Array) -> Sample:
+            with jax.default_matmul_precision("highest"):
+                return problem.sample(layout, x, level, weights if weighted else None)
+
+        pieces = None
+        if isinstance(problem.fn, SumOfMax):
+            pieces = trace(lambda x: problem.blocks(layout, x), x).detached()
+        # The number of weights is that of the constraints, which only tracing tells.
+        weights = jnp.ones(1, x.dtype)
+        oracle = trace(sample, x, x[0], weights)
+        constraints = oracle.shapes.constraints
+        if weighted and constraints is not None and constraints.values.shape != weights.shape:
+            oracle = trace(sample, x, x[0], jnp.ones(constraints.values.shape, x.dtype))
+        if pieces is None or constraints is not None:
+            rows = 0 if constraints is None else min(constraints.values.size, 2 * len(x) + 20)
+            check_memory(parameters, len(x), x.dtype.itemsize, rows)
+        box = jax.tree.map(lambda side: jax.lax.stop_gradient(jnp.asarray(side)), box)
+        return cls(parameters, Structure(box, pieces), oracle.detached(), weighted)
+
+    def _sample(self, state: State, x: Vector, level: Scalar) -> Sample:
+        penalty, weights = state.memory.penalty, jnp.ones(1, x.dtype)
+        if self.weighted and penalty is not None:
+            weights = penalty.weight / penalty.scales
+        return eqx.filter(self.oracle(x, level, weights), eqx.is_array)
+
+    def start(self, x: Vector) -> State:
+        """The state that asks for `x` to be evaluated."""
+        x = jax.lax.stop_gradient(x)
+        return initial_state(self.parameters, self.structure, x, self.oracle.shapes)
+
+    def run(
+        self, state: State, limit: Count, history: History | None = None, progress: bool = False
+    ) -> tuple[State, History | None]:
+        """Evaluate and advance until the solver stops, or `limit` times."""
+
+        def step(loop: tuple) -> tuple:
+            before, history, steps = loop
+            sample = self._sample(before, before.point, before.reject_above(self.parameters))
+            after = advance(self.parameters, self.structure, before, sample)
+            if progress:
+                report(steps + 1, after)
+            return after, history and record(history, before, sample, after), steps + 1
+
+        first = (jax.lax.stop_gradient(state), history, count())
+        # On a GPU the default rounds float32 products to 10 bits.
+        with jax.default_matmul_precision("highest"):
+            state, history, steps = jax.lax.while_loop(
+                lambda loop: loop[0].running & (loop[2] < limit), step, first
+            )
+        if progress:
+            report(steps, state, last=True)
+        return state, history
+
+    @property
+    def fixed_aux(self) -> Any:
+        """The leaves of the objective's auxiliary data that are not arrays."""
+        return self.oracle.static.aux
+
+    def check_state(self, state: SolverState, x: Vector) -> None:
+        """Raise if `state` was made for another form of problem or solver."""
+        if not isinstance(state, SolverState):
+            raise TypeError(f"state must be a sol.state, not {type(state).__name__}.")
+        ours, theirs = jax.eval_shape(self.start, x), state._flat
+        forms = [[(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(s)] for s in (ours, theirs)]
+        if jax.tree.structure(ours) != jax.tree.structure(theirs) or forms[0] != forms[1]:
+            raise ValueError(
+                "state belongs to another problem: x, the kind of objective, the constraints, "
+                "bundle_size or curvature differ in form."
+            )
+
+    def resume(self, state: SolverState, x: Vector) -> State:
+        """Go on from `state` if it is unfinished and still true of the problem, else from `x`.
+
+        Planes of another function could certify a false stop, so the centre is evaluated again.
+        """
+        self.check_state(state, x)
+        old, new = jax.lax.stop_gradient(state._flat), self.start(x)
+        same = jnp.all(x == old.centre.x) | jnp.all(x == old.best.x)
+        box = self.structure.box
+        if (box is None) != (state._box is None):
+            same = jnp.array(False)
+        elif box is not None and state._box is not None:
+            same &= jnp.all((box.lower == state._box.lower) & (box.upper == state._box.upper))
+        same &= old.running & ~old.starting
+        sample = self._sample(old, jnp.where(same, old.centre.x, new.point), scalar(jnp.inf, x))
+        same &= jnp.abs(sample.value - old.centre.value) <= old.tolerances.noise
+        # A slope that came from a probe need not agree, nor need noisy ones.
+        allowed = 1e-3 * norm(old.slope) + 2 * self.parameters.subgradient_error
+        same &= ~(norm(sample.slope - old.slope) > allowed) | old.probed
+        if (penalty := old.memory.penalty) is not None and sample.constraints is not None:
+            gaps = jnp.abs(sample.constraints.values - penalty.centre.values) / penalty.scales
+            same &= jnp.all(penalty.weight * gaps <= old.tolerances.noise)
+        stats = replace(old.stats, evaluations=old.stats.evaluations + 1)
+        return replace(select(same & new.running, old, new), stats=stats)

@@ -1,0 +1,71 @@
+"""The record of a run."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ._memory import refuse_if_too_large
+from ._solver.arrays import Count, Vector, count, replace
+from ._solver.oracle import Sample
+from ._solver.state import State
+
+MOST_ENTRIES = 2**25
+"""Points are recorded only if they take no more numbers than this (256 MiB in float64)."""
+
+
+class History(eqx.Module):
+    """One entry for each evaluation of a call of `minimize`, the start first.
+
+    Under `jit` the arrays have room for `max_steps + 1` entries, and are NaN from `length` on.
+
+    Attributes:
+        value: The objective at the centre, after the evaluation.
+        violation: The largest violation of a constraint there.
+        trial_value: The objective at the point evaluated; a lower bound after an early exit.
+        x: The point evaluated, in the form of `x0` with a leading axis. None if the record would
+            exceed 2²⁵ numbers; lower `max_steps` to have it.
+        serious: Whether that point became the centre.
+        tau: The proximity parameter τ after the evaluation.
+        length: The number of entries.
+    """
+
+    value: Float[Array, " steps"]
+    violation: Float[Array, " steps"]
+    trial_value: Float[Array, " steps"]
+    x: PyTree
+    serious: Bool[Array, " steps"]
+    tau: Float[Array, " steps"]
+    length: Count
+
+
+def blank_history(room: int, x: Vector) -> History:
+    """Room for `room` evaluations."""
+    refuse_if_too_large(10 * room * x.dtype.itemsize, "The history", "Lower max_steps.")
+    row = jnp.full(room, jnp.nan, x.dtype)
+    points = jnp.full((room, len(x)), jnp.nan, x.dtype) if room * len(x) <= MOST_ENTRIES else None
+    return History(row, row, row, points, jnp.zeros(room, bool), row, count())
+
+
+def record(history: History, before: State, sample: Sample, after: State) -> History:
+    """Add the evaluation that led from `before` to `after`."""
+    entry = History(
+        value=after.centre.value,
+        violation=after.centre.violation,
+        trial_value=sample.value,
+        x=None if history.x is None else before.point,
+        serious=before.starting | (after.stats.serious_steps > before.stats.serious_steps),
+        tau=after.proximity.tau,
+        length=None,  # pyright: ignore[reportArgumentType]
+    )
+    index = history.length
+    rows = jax.tree.map(
+        lambda rows, row: rows.at[index].set(row), replace(history, length=None), entry
+    )
+    return replace(rows, length=index + 1)
+
+
+def trimmed(history: History) -> History:
+    """Without its unused room."""
+    length = int(history.length)
+    return jax.tree.map(lambda rows: rows[:length] if rows.ndim else rows, history)

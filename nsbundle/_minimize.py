@@ -1,0 +1,103 @@
+"""Pytrees in, the loop, a `Solution` out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ._driver import SolverState
+from ._history import blank_history, trimmed
+from ._layout import Layout, as_floats, is_traced
+from ._objectives.blackbox import relaying_errors
+from ._objectives.problem import Problem
+from ._proximity_control import ProximityControl, given_solver, whole_number
+from ._solution import Solution, solution_of
+from ._solver.arrays import Count, count, replace
+from ._solver.oracle import Box
+
+
+def step_limit(max_steps: Any, layout: Layout) -> Any:
+    """`max_steps` as an array, so that a new value does not recompile."""
+    if max_steps is None:  # Several times what the hardest test problems of each size take.
+        max_steps = min(2000 + 100 * layout.size, 25_000)
+    if is_traced(max_steps):
+        return count(max_steps)
+    max_steps = max_steps.item() if isinstance(max_steps, jax.Array) else max_steps
+    return np.int32(min(whole_number("max_steps", max_steps, 0), 2**31 - 2))
+
+
+def minimize(
+    fn: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    solver: ProximityControl | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    constraints: Any = None,
+    equalities: Any = None,
+    has_aux: bool = False,
+    max_steps: int | None = None,
+    state: SolverState | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a local minimiser of a function that may be nonsmooth, nonconvex and inexact.
+
+    The solve is one compiled loop, and works under `jit` and `vmap`. A mistake in structure raises
+    while tracing; a numerical outcome is a status.
+
+    Args:
+        fn: `fn(x, *args)` returns a scalar. It may also be an `Objective`.
+        x0: The start: a number, an array, a list of numbers (which becomes an array), or any
+            pytree. In an equinox module, only the floating-point arrays are variables.
+        args: A tuple of further arguments. New values of arrays do not recompile.
+        solver: Options, as a `ProximityControl`.
+        bounds: `(lower, upper)`, each None, a scalar, or shaped like `x0`. No function is
+            evaluated outside them.
+        constraints: `constraints(x, *args) <= 0`, a scalar or an array; or a list of such
+            functions. They may be nonsmooth, and `x0` need not satisfy them.
+        equalities: `equalities(x, *args) == 0`, likewise.
+        has_aux: Whether `fn` returns `(value, aux)`.
+        max_steps: The most evaluations after the first; by default 2000 + 100 n, up to 25,000.
+        state: `sol.state` of an unfinished run, to go on with from `x0 = sol.x`. If that run had
+            ended, or the start or the problem has changed, this one begins afresh at `x0`.
+        history: Whether to record every step in `sol.history`.
+        progress: Whether to show a progress bar.
+    """
+    problem = Problem.of(fn, args, constraints, equalities, has_aux)
+    solver = given_solver(solver)
+    layout = Layout.of(x0 := as_floats(x0))
+    limit = step_limit(max_steps, layout)
+    if history and is_traced(limit):
+        raise TypeError("With history=True, max_steps must be a Python integer.")
+    room = int(limit) + 1 if history else None
+    box = layout.box(bounds)
+    solution = relaying_errors(
+        problem, lambda: solve(solver, problem, layout, box, x0, state, limit, room, bool(progress))
+    )
+    if solution.history is not None and not is_traced(solution.history):
+        solution = replace(solution, history=trimmed(solution.history))
+    return solution
+
+
+@eqx.filter_jit
+def solve(
+    solver: ProximityControl,
+    problem: Problem,
+    layout: Layout,
+    box: Box | None,
+    x0: PyTree,
+    previous: SolverState | None,
+    limit: Count,
+    room: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """`minimize`, for arguments that have been checked."""
+    driver, x = solver._driver(problem, layout, box), layout.flatten(x0)
+    first = driver.start(x) if previous is None else driver.resume(previous, x)
+    history = None if room is None else blank_history(room, x)
+    last, history = driver.run(first, limit + count(first.starting), history, progress)
+    return solution_of(SolverState(last, layout, driver.structure.box), driver.fixed_aux, history)

@@ -1,0 +1,232 @@
+"""One problem from several starts, one after another or spread over devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from ._driver import SolverState
+from ._layout import Layout, as_floats, is_traced
+from ._minimize import solve, step_limit
+from ._objectives.blackbox import relaying_errors
+from ._objectives.problem import Problem
+from ._objectives.tracing import trace
+from ._proximity_control import ProximityControl, blank_state, given_solver, run_on, whole_number
+from ._solution import Solution, solution_of
+from ._solver.arrays import replace
+from ._solver.oracle import Box
+from ._solver.status import Status
+
+Devices = tuple[Any, ...] | None
+Callback = Callable[[int, SolverState], Any]
+
+
+class Multistart(eqx.Module):
+    """The results of `multistart`.
+
+    Attributes:
+        best: The run with the lowest value among the feasible ones, or else the least infeasible.
+            A successful run is preferred to one that is lower by no more than its tolerance.
+        index: Its position among the starts.
+        runs: All runs, as one `Solution` whose arrays have a leading axis.
+        interrupted: Whether Ctrl-C ended the work. `runs` then has only those that had begun.
+    """
+
+    best: Solution
+    index: Int[Array, ""]
+    runs: Solution
+    interrupted: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Best of {len(self.runs.status)} runs, from start {self.index}: {self.best!r}"
+
+
+def _take(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
+
+
+def _stack(trees: Sequence[PyTree]) -> PyTree:
+    xp = jnp if is_traced(trees) else np
+    return jax.tree.map(lambda *rows: xp.stack(rows) if eqx.is_array(rows[0]) else rows[0], *trees)
+
+
+def _each(starts: PyTree) -> list[PyTree]:
+    if type(starts) is list:
+        each = [as_floats(start) for start in starts]
+    else:
+        starts = as_floats(starts)
+        sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts) if eqx.is_array(leaf)}
+        if len(sizes) != 1 or sizes == {()}:
+            raise ValueError(
+                "starts must be a list of starts, or have one leading axis throughout."
+            )
+        each = [_take(starts, index) for index in range(sizes.pop()[0])]
+    if not each:
+        raise ValueError("starts is empty.")
+    if len({(layout.structure, layout.shapes) for layout in map(Layout.of, each)}) > 1:
+        raise ValueError("All starts must have the same structure, shapes and dtypes.")
+    return each
+
+
+def _spread(run: Callable, shared: PyTree, items: PyTree, devices: Devices) -> PyTree:
+    """`run(shared, item)` for each item, in a loop on each device, and the results on all of them.
+
+    A loop rather than `vmap`, under which every run would take as long as the slowest, in each of
+    its inner loops, and take both branches of each condition.
+    """
+    (shared, shared_rest), (items, items_rest) = (
+        eqx.partition(t, eqx.is_array) for t in (shared, items)
+    )
+    rests = []
+
+    def one(shared: PyTree, item: PyTree) -> PyTree:
+        result = run(eqx.combine(shared, shared_rest), eqx.combine(item, items_rest))
+        arrays, rest = eqx.partition(result, eqx.is_array)
+        rests.append(rest)
+        return arrays
+
+    def loop(shared: PyTree, items: PyTree) -> PyTree:
+        return jax.lax.map(lambda item: one(shared, item), items)
+
+    if devices is None:
+        return eqx.combine(loop(shared, items), rests[-1])
+    mesh, split = Mesh(np.array(devices), ("starts",)), PartitionSpec("starts")
+    results = jax.shard_map(
+        loop, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(shared, items)
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return eqx.combine(results, rests[-1])
+
+
+@eqx.filter_jit
+def _run_group(shared: tuple, states: SolverState, limits: Any, devices: Devices) -> SolverState:
+    return _spread(lambda shared, item: run_on(*shared, *item), shared, (states, limits), devices)
+
+
+@eqx.filter_jit
+def _ranked(runs: Solution, interrupted: bool) -> Multistart:
+    flat = runs.state._flat
+    feasible = jnp.where(runs.success, True, flat.best.feasible) & ~jnp.isnan(runs.value)
+    values = runs.value - jnp.where(runs.success, 100 * flat.tolerances.value, 0)
+    violations = jnp.where(jnp.isnan(runs.violation + runs.value), jnp.inf, runs.violation)
+    index = jnp.argmin(
+        jnp.where(jnp.any(feasible), jnp.where(feasible, values, jnp.inf), violations)
+    )
+    return Multistart(_take(runs, index), index, runs, interrupted)
+
+
+@eqx.filter_jit
+def _solutions(states: SolverState, stopped: Any, fixed_aux: Any) -> Solution:
+    runs = eqx.filter_vmap(lambda state: solution_of(state, fixed_aux))(states)
+    return replace(runs, status=jnp.where(stopped, Status.stopped.value, runs.status))
+
+
+def _in_stretches(
+    shared: tuple[ProximityControl, Problem],
+    box: Box | None,
+    starts: list[PyTree],
+    limit: int,
+    devices: Devices,
+    callback: Callback | None,
+    every: int,
+) -> Multistart:
+    """Return to Python every few steps, for the callback and so that Ctrl-C is heard."""
+    width = 1 if devices is None else len(devices)
+    states: dict[int, SolverState] = {}
+    stopped, fixed_aux, interrupted = set(), None, False
+
+    def is_running(index: int) -> bool:
+        return index not in stopped and states[index]._flat.status == Status.running.value
+
+    try:
+        for first in range(0, len(starts), width):
+            group = [min(first + place, len(starts) - 1) for place in range(width)]
+            blanks = [blank_state(*shared, Layout.of(starts[i]), box, starts[i]) for i in group]
+            together, fixed_aux = _stack([state for state, _ in blanks]), blanks[0][1]
+            going = [True] * width
+            for done in range(0, limit + 1, every):
+                limits = np.int32(min(every, limit + 1 - done)) * np.array(going, np.int32)
+                together = jax.device_get(_run_group(shared, together, limits, devices))
+                for place, index in enumerate(group):
+                    if going[place] and index == first + place:
+                        states[index] = _take(together, place)
+                        if callback is not None and callback(index, states[index]):
+                            stopped |= {index} if is_running(index) else set()
+                going = [is_running(index) for index in group]
+                if not any(going):
+                    break
+    except KeyboardInterrupt:
+        if not states:
+            raise
+        interrupted = True
+        stopped |= {i for i in states if is_running(i) and states[i].stats.evaluations <= limit}
+    flags = np.array([index in stopped for index in states])
+    return _ranked(_solutions(_stack(list(states.values())), flags, fixed_aux), interrupted)
+
+
+def multistart(
+    fn: Callable[..., Any],
+    starts: PyTree,
+    args: Any = (),
+    *,
+    solver: ProximityControl | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    constraints: Any = None,
+    equalities: Any = None,
+    has_aux: bool = False,
+    max_steps: int | None = None,
+    devices: Sequence[Any] | None = None,
+    callback: Callback | None = None,
+    every: int = 50,
+) -> Multistart:
+    """Minimise from several starts, with one compilation. Other arguments are as in `minimize`.
+
+    Outside `jit`, Ctrl-C ends the work and returns what has been found.
+
+    Args:
+        starts: A list of starts, or one pytree whose arrays have a leading axis.
+        devices: Spread the starts over these, such as `jax.devices()`. With several processes,
+            each must make the same call, and each gets all results.
+        callback: `callback(index, state)` is called in Python with the `SolverState` of a run,
+            every `every` evaluations and at its end. A true result ends that run, with
+            `Status.stopped`. Not available under `jit`.
+        every: The evaluations between two returns to Python.
+    """
+    shared = given_solver(solver), Problem.of(fn, args, constraints, equalities, has_aux)
+    each, every = _each(starts), whole_number("every", every, 1)
+    layout = Layout.of(each[0])
+    box, limit = layout.box(bounds), step_limit(max_steps, layout)
+    used = None if devices is None else tuple(devices)
+    if used == ():
+        raise ValueError("devices is empty.")
+
+    def run() -> Multistart:
+        if not is_traced((shared, each, box, limit, _closed_over(shared[1], layout))):
+            return _in_stretches(shared, box, each, int(limit), used, callback, every)
+        if callback is not None:
+            raise TypeError(
+                "callback needs concrete values, so it cannot be used under jit or vmap."
+            )
+
+        def from_start(shared: tuple, x0: PyTree) -> Solution:
+            solver, problem, box, limit = shared
+            return solve(solver, problem, Layout.of(x0), box, x0, None, limit)
+
+        padded = each + each[-1:] * (-len(each) % len(used or (None,)))
+        runs = _spread(from_start, (*shared, box, limit), _stack(padded), used)
+        return _ranked(_take(runs, slice(len(each))), False)
+
+    return relaying_errors(shared[1], run)
+
+
+@eqx.filter_jit
+def _closed_over(problem: Problem, layout: Layout) -> PyTree:
+    """An entry of each array that the problem depends on: it is traced if that array is."""
+    x = jnp.zeros(layout.size, layout.dtype)
+    constants = trace(lambda x: problem.sample(layout, x, x[0], None), x).constants
+    return x[0], [jnp.ravel(c)[:1] for c in constants if isinstance(c, jax.core.Tracer)]

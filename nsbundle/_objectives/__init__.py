@@ -1,0 +1,1 @@
+"""What can be minimised, and its translation to the flat vectors of the solver."""

@@ -1,0 +1,189 @@
+"""Objectives written in NumPy or other foreign code."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._layout import Layout, as_floats
+from .interface import Evaluation, Objective
+
+
+class _Relay:
+    """Carries an exception from a callback, on JAX's thread, to the call that waits for it.
+
+    An exception that leaves a callback is logged at length and reaches the caller with another
+    type. So while exactly one solve waits for its result, the callback keeps the exception and
+    returns NaN, and the solve raises it. Under the user's own `jit` nobody waits, and JAX's error,
+    which quotes the message, is what arrives.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.waiting: dict[int, list[list[BaseException]]] = {}
+
+    def mailbox(self, f: Callable[..., Any]) -> list[BaseException] | None:
+        with self.lock:
+            boxes = self.waiting.get(id(f), [])
+            return boxes[0] if len(boxes) == 1 else None
+
+    @contextlib.contextmanager
+    def wait(self, functions: list[Callable[..., Any]]) -> Iterator[None]:
+        errors: list[BaseException] = []
+        keys = {id(f) for f in functions}
+        with self.lock:
+            for key in keys:
+                self.waiting.setdefault(key, []).append(errors)
+        try:
+            yield
+        finally:
+            with self.lock:
+                for key in keys:
+                    self.waiting[key] = [box for box in self.waiting[key] if box is not errors]
+                    if not self.waiting[key]:
+                        del self.waiting[key]
+        if errors:
+            raise errors[0]
+
+
+_RELAY = _Relay()
+
+
+def relaying_errors(functions: PyTree, call: Callable[[], Any]) -> Any:
+    """`call()`, raising what any `BlackBox` among `functions` raises while it runs."""
+    leaves = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, BlackBox))
+    boxes = [leaf.f for leaf in leaves if isinstance(leaf, BlackBox)]
+    if not boxes:
+        return call()
+    with _RELAY.wait(boxes):
+        return jax.block_until_ready(call())
+
+
+def _to_words(array: Array) -> Array:
+    return jax.lax.bitcast_convert_type(array, jnp.uint32)
+
+
+class BlackBox(Objective):
+    """An objective or constraint that JAX cannot trace, called on the host.
+
+    Args:
+        f: `f(x, *args)` returns `(value, subgradient)`. It gets NumPy arrays, `x` in the form of
+            `x0`, and should not depend on when or how often it is called.
+        size: For a vector of constraints, their number. `f` then returns the values and their
+            Jacobian, whose leading axis has this length.
+    """
+
+    f: Callable[..., Any] = eqx.field(static=True)
+    size: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"BlackBox takes a function, not {type(self.f).__name__}.")
+
+    def _table(self, layout: Layout, result: Any) -> np.ndarray:
+        """What `f` returned, as one row for each value: that value, then its subgradient."""
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError("The function in a BlackBox must return a pair (value, subgradient).")
+        rows, (value, slope) = self.size or 1, result
+        try:
+            leaves = layout.structure.flatten_up_to(slope)
+            parts = [(value, ())] + [
+                (leaf, shape.shape)
+                for leaf, shape in zip(leaves, layout.shapes, strict=True)
+                if shape
+            ]
+            if any(np.iscomplexobj(part) or part is None for part, _ in parts):
+                raise TypeError("it is complex or None")
+            columns = [
+                np.asarray(part, layout.dtype).reshape(rows, *shape) for part, shape in parts
+            ]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "The function in a BlackBox must return a real scalar value and a subgradient "
+                f"shaped like x, or `size` of each ({error})."
+            ) from None
+        return np.concatenate([column.reshape(rows, -1) for column in columns], axis=1)
+
+    def _call(self, layout: Layout, x: Array, args: tuple) -> Float[Array, "rows n+1"]:
+        arrays, rest = eqx.partition((args, layout.fixed), eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        leaves = [jax.lax.stop_gradient(jnp.asarray(leaf)) for leaf in (x, *leaves)]
+        forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        # Callbacks run on a thread that `jax.enable_x64` does not reach, where float64 would be
+        # rounded. So it crosses as pairs of 32-bit words.
+        wide = [dtype in (jnp.float64, jnp.int64) for _, dtype in forms]
+        shape = (self.size or 1, layout.size + 1)
+        blank = Layout([None] * len(layout.fixed), layout.others, layout.shapes, layout.structure)
+
+        def on_host(*sent: Any) -> np.ndarray:
+            x, *got = (
+                np.array(leaf).reshape(-1).view(dtype).reshape(form)
+                for leaf, (form, dtype) in zip(sent, forms, strict=True)
+            )
+            args, fixed = eqx.combine(jax.tree.unflatten(structure, got), rest)
+            point = eqx.tree_at(lambda layout: layout.fixed, blank, fixed).unflatten(x)
+            table, errors = np.full(shape, np.nan, blank.dtype), _RELAY.mailbox(self.f)
+            try:
+                if errors:  # -inf ends the run at once.
+                    table[:] = -np.inf
+                else:
+                    table = self._table(blank, self.f(point, *args))
+            except BaseException as error:
+                if errors is None:
+                    raise
+                errors.append(error)
+            return np.ascontiguousarray(table).view(np.uint32)
+
+        words = layout.dtype.itemsize // 4
+        result = jax.pure_callback(
+            on_host,
+            jax.ShapeDtypeStruct((shape[0], shape[1] * words), jnp.uint32),
+            *(_to_words(leaf) if w else leaf for leaf, w in zip(leaves, wide, strict=True)),
+            vmap_method="sequential",
+        )
+        result = result.reshape(*shape, words) if words > 1 else result
+        return jax.lax.bitcast_convert_type(result, layout.dtype)
+
+    def __call__(self, x: PyTree, *args: Any) -> Array:
+        """The value at `x`. Its derivative in `x` is the subgradient; there is none in `args`."""
+        layout = Layout.of(x := as_floats(x), "x")
+        arrays, rest = eqx.partition(args, eqx.is_array)
+
+        @jax.custom_jvp
+        def value(x: Array, arrays: tuple) -> Array:
+            return self._call(layout, x, eqx.combine(arrays, rest))[:, 0]
+
+        def with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            is_zero = lambda leaf: isinstance(leaf, jax.custom_derivatives.SymbolicZero)  # noqa: E731
+            if not all(map(is_zero, jax.tree.leaves(tangents[1], is_leaf=is_zero))):
+                raise TypeError("A BlackBox has no derivative with respect to its args.")
+            table = self._call(layout, no_derivative(primals[0]), eqx.combine(primals[1], rest))
+            return table[:, 0], table[:, 1:] @ tangents[0]
+
+        value.defjvp(with_tangent, symbolic_zeros=True)
+        values = relaying_errors(self, lambda: value(layout.flatten(x), arrays))
+        return values[0] if self.size is None else values
+
+    def evaluate(self, x: PyTree, *args: Any, reject_above: Float[Array, ""]) -> Evaluation:
+        if self.size not in (None, 1):
+            raise ValueError("A BlackBox with a size is a vector of constraints, not an objective.")
+        layout = Layout.of(x, "x")
+        [row] = self._call(layout, layout.flatten(x), args)
+        return Evaluation(row[0], layout.unflatten(row[1:]))
+
+
+@jax.custom_jvp
+def no_derivative(x: Array) -> Array:
+    """The identity, which refuses to be differentiated."""
+    return x
+
+
+@no_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError("A BlackBox has no second derivative.")

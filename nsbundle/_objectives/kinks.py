@@ -1,0 +1,80 @@
+"""Make autodiff pick the active piece reliably under `jit`.
+
+JAX differentiates a maximum by testing which operand *equals* it. XLA may compute that operand
+twice, in two kernels that round differently (one fuses a multiply and an add). No operand is then
+equal, and the gradient is silently wrong: with JAX 0.10 on a CPU this happens at every point of
+El-Attar's problem, and optimisation barriers do not prevent it. So each maximum and minimum in an
+objective is replaced by a selection by order, which always picks a piece.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import Array
+
+from .tracing import trace
+
+
+def _of_two(ahead: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    def choose(params: dict, a: Array, b: Array) -> Array:
+        return jnp.where(ahead(a, b), a, jnp.where(ahead(b, a), b, a / 2 + b / 2))
+
+    return choose
+
+
+def _along_axes(locate: Callable[..., Array]) -> Callable[..., Array]:
+    def choose(params: dict, x: Array) -> Array:
+        axes = params["axes"]
+        x = jnp.moveaxis(x, axes, range(-len(axes), 0))
+        kept = x.ndim - len(axes)
+        x = x.reshape(*x.shape[:kept], math.prod(x.shape[kept:]))
+        index = locate(x, axis=-1, keepdims=True)
+        chosen = jax.lax.broadcasted_iota(index.dtype, x.shape, kept) == index
+        return jnp.sum(jnp.where(chosen, x, 0), axis=-1)
+
+    return choose
+
+
+_SELECTIONS = {
+    "max": _of_two(jnp.greater),
+    "min": _of_two(jnp.less),
+    "reduce_max": _along_axes(jnp.argmax),
+    "reduce_min": _along_axes(jnp.argmin),
+}
+
+
+def _pin_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+    choose = _SELECTIONS.get(equation.primitive.name)
+    avals: list[Any] = [operand.aval for operand in equation.invars]
+    if choose and all(jnp.issubdtype(a.dtype, jnp.floating) and a.size for a in avals):
+        call = jax.jit(lambda *operands: choose(equation.params, *operands))
+        [replacement] = jax.make_jaxpr(call)(*avals).eqns
+        return replacement.replace(invars=equation.invars, outvars=equation.outvars)
+    params = {name: _pin_inside(value) for name, value in equation.params.items()}
+    changed = any(params[name] is not value for name, value in equation.params.items())
+    return equation.replace(params=params) if changed else equation
+
+
+def _pin_inside(value: Any) -> Any:
+    """A jaxpr, or a parameter that holds some (of `jit`, `scan`, `cond`...), with kinks pinned."""
+    if isinstance(value, core.Jaxpr):
+        equations = [_pin_equation(old) for old in value.eqns]
+        same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
+        return value if same else value.replace(eqns=equations)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = _pin_inside(value.jaxpr)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    if type(value) is tuple:
+        items = tuple(_pin_inside(item) for item in value)
+        return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+    return value
+
+
+def pin_kinks(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, traced once a call, with its maxima and minima pinned to the active piece."""
+
+    return lambda *inputs: trace(fn, *inputs, rewrite=_pin_inside)(*inputs)

@@ -1,0 +1,147 @@
+"""An objective and its constraints, as the solver's oracle on flat vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._layout import Layout
+from .._solver.arrays import Scalar, Vector, count
+from .._solver.oracle import Blocks, Constraints, Planes, Sample
+from .blackbox import BlackBox
+from .interface import Evaluation, Objective, differentiate, real_array, real_scalar, split_aux
+from .kinks import pin_kinks
+from .sum_of_max import SumOfMax
+
+Function = Callable[..., Any]
+
+
+def _functions(given: Any, name: str) -> tuple[Function, ...]:
+    functions = () if given is None else given if isinstance(given, tuple | list) else (given,)
+    if not all(map(callable, functions)):
+        raise TypeError(f"{name} must be a function of (x, *args), or a list of such.")
+    return tuple(functions)
+
+
+def _offers_planes(fn: Function) -> bool:
+    return isinstance(fn, Objective) and not isinstance(fn, BlackBox | SumOfMax)
+
+
+class Problem(eqx.Module):
+    """What the user asked to have minimised."""
+
+    fn: Function
+    args: tuple
+    inequalities: tuple[Function, ...]
+    equalities: tuple[Function, ...]
+    has_aux: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, fn: Function, args: Any, constraints: Any, equalities: Any, has_aux: bool
+    ) -> "Problem":
+        """Check and gather the arguments of `minimize`."""
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of (x, *args), not {type(fn).__name__}.")
+        if has_aux and isinstance(fn, BlackBox | SumOfMax):
+            raise TypeError(f"has_aux=True does not apply to a {type(fn).__name__}.")
+        # As in SciPy, anything but a tuple is one argument.
+        args = args if type(args) is tuple else (args,)
+        inequalities = _functions(constraints, "constraints")
+        return cls(fn, args, inequalities, _functions(equalities, "equalities"), bool(has_aux))
+
+    def value(self, layout: Layout, x: Vector) -> Scalar:
+        """The objective, differentiable in `x` and in all that it depends on."""
+        has_aux = self.has_aux and not isinstance(self.fn, Objective)
+        result = split_aux(self.fn(layout.unflatten(x), *self.args), has_aux)[0]
+        return real_scalar(result).astype(x.dtype)
+
+    def blocks(self, layout: Layout, x: Vector) -> Blocks:
+        """The pieces of a `SumOfMax`."""
+        assert isinstance(self.fn, SumOfMax)
+        return tuple(b.astype(x.dtype) for b in self.fn.blocks(layout.unflatten(x), *self.args))
+
+    def values_of(self, fn: Function, name: str, layout: Layout, x: Vector) -> Float[Array, " m"]:
+        """One constraint function, with its results in a row."""
+        leaves = jax.tree.leaves(fn(layout.unflatten(x), *self.args))
+        parts = [jnp.ravel(real_array(leaf, name)).astype(x.dtype) for leaf in leaves]
+        if not parts:
+            raise TypeError(f"{name} must return real numbers, but it returned none.")
+        return jnp.concatenate(parts)
+
+    def _evaluate(self, fn: Function, layout: Layout, x: Vector, level: Scalar) -> Evaluation:
+        if not isinstance(fn, Objective):
+            return differentiate(fn, layout.unflatten(x), self.args, self.has_aux)
+        result = fn.evaluate(layout.unflatten(x), *self.args, reject_above=level)
+        if not isinstance(result, Evaluation):
+            raise TypeError(f"{type(fn).__name__}.evaluate must return an Evaluation.")
+        return result
+
+    def sample(self, layout: Layout, x: Vector, level: Scalar, weights: Array | None) -> Sample:
+        """Evaluate at `x`, which is rejected if f + max(0, weights · constraints) > `level`."""
+        result = self._evaluate(self.fn, layout, x, level)
+        heights, slopes = _planes(result, layout)
+        exact, cost = jnp.asarray(result.exact, bool), count(result.cost)
+        objective = Planes(heights, slopes, jnp.zeros((len(heights), 0), x.dtype))
+
+        values, gradients, further, inequalities = [], [], [], 0
+        named = [(fn, "constraints") for fn in self.inequalities]
+        for fn, name in named + [(fn, "equalities") for fn in self.equalities]:
+            index = sum(map(len, values))
+            if _offers_planes(fn):
+                room = jnp.full((), jnp.inf, x.dtype)
+                if name == "constraints" and weights is not None:
+                    spare = (level - heights[0]) / weights[jnp.minimum(index, len(weights) - 1)]
+                    room = jnp.where(spare < 0, -jnp.inf, spare)
+                other = self._evaluate(fn, layout, x, room)
+                exact, cost = exact & jnp.asarray(other.exact, bool), cost + count(other.cost)
+                rows, jacobian = _planes(other, layout)
+                if name == "constraints":
+                    further.append(
+                        (rows[1:], jacobian[1:], jnp.full(len(rows) - 1, index, jnp.int32))
+                    )
+                rows, jacobian = rows[:1], jacobian[:1]
+            else:
+                rows, jacobian = _jacobian(
+                    lambda x, f=fn, n=name: self.values_of(f, n, layout, x), x
+                )
+            values.append(rows)
+            gradients.append(jacobian)
+            inequalities += len(rows) * (name == "constraints")
+
+        constraints = None
+        if sum(map(len, values)):
+            none = (heights[:0], slopes[:0], jnp.zeros(0, jnp.int32))
+            extra = map(jnp.concatenate, zip(none, *further, strict=True))
+            together = jnp.concatenate(values), jnp.concatenate(gradients)
+            constraints = Constraints(*together, *extra, inequalities=inequalities)
+        return Sample(objective, constraints, exact, cost, result.aux)
+
+
+def _jacobian(fn: Callable[[Vector], Array], x: Vector) -> tuple[Array, Array]:
+    values, pull_back = jax.vjp(pin_kinks(fn), x)
+    if len(values) > 4 * len(x):  # The transpose of the pull-back is the cheaper forward mode.
+        push = jax.linear_transpose(lambda v: pull_back(v)[0], values)
+        return values, jax.vmap(push, out_axes=1)(jnp.eye(len(x), dtype=x.dtype))[0]
+    return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=x.dtype))[0]
+
+
+def _planes(result: Evaluation, layout: Layout) -> tuple[Array, Array]:
+    value = real_scalar(result.value).astype(layout.dtype)
+    try:
+        heights, slopes = value[None], layout.flatten(result.subgradient)[None]
+        if result.lower_values is None:
+            return heights, slopes
+        lower = jnp.asarray(result.lower_values).astype(layout.dtype)
+        more = eqx.filter_vmap(layout.flatten)(result.lower_subgradients)
+        if lower.shape != more.shape[:1]:
+            raise ValueError(f"{lower.shape} values for {len(more)} subgradients")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The subgradients of an Evaluation must be shaped like x: {error}"
+        ) from None
+    lower = jnp.where(jnp.isnan(lower), -jnp.inf, jnp.minimum(lower, value))
+    return jnp.concatenate([heights, lower]), jnp.concatenate([slopes, more])

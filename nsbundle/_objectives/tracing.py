@@ -1,0 +1,49 @@
+"""Trace a function once, and use the result many times."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function as a jaxpr, with the arrays that it closed over laid bare.
+
+    Attributes:
+        shapes: The shapes of the arrays that it returns.
+        constants: The arrays closed over. Derivatives of a solution are taken along these.
+    """
+
+    jaxpr: Any
+    shapes: PyTree
+    static: PyTree
+    constants: list[Array]
+
+    def __call__(self, *inputs: Any) -> Any:
+        """Evaluate for inputs like those traced."""
+        arrays = jax.tree.leaves(eqx.filter(inputs, eqx.is_array))
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, self.constants))(*arrays)
+        return eqx.combine(
+            jax.tree.unflatten(jax.tree.structure(self.shapes), outputs), self.static
+        )
+
+    def detached(self) -> "Traced":
+        """The same function, with no derivative along what it closed over."""
+        constants = [
+            jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
+            for value in self.constants
+        ]
+        return dataclasses.replace(self, constants=constants)
+
+
+def trace(
+    fn: Callable[..., Any], *inputs: Any, rewrite: Callable[[Any], Any] = lambda j: j
+) -> Traced:
+    """Trace `fn` for `inputs`, and pass its jaxpr through `rewrite`."""
+    closed, shapes, static = eqx.filter_make_jaxpr(fn)(*inputs)
+    return Traced(rewrite(closed.jaxpr), shapes, static, list(closed.consts))

@@ -1,0 +1,234 @@
+"""The solver as users hold it: its options, and `init` and `step`."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ._driver import Driver, SolverState
+from ._layout import Layout, as_floats, is_traced
+from ._objectives.blackbox import relaying_errors
+from ._objectives.interface import real_array
+from ._objectives.problem import Problem
+from ._objectives.tracing import trace
+from ._solver.arrays import Vector, replace
+from ._solver.curvature import AbstractCurvature, GivenCurvature, NoCurvature, QuasiNewton
+from ._solver.oracle import Box
+from ._solver.parameters import Parameters
+
+
+class Curvature(eqx.Module):
+    """The user's own second-order term Q(x), taken at every serious iterate.
+
+    Args:
+        fn: `fn(x, *args)` returns a symmetric `[n, n]` matrix over the variables in the order of
+            `jax.tree.leaves`, or its diagonal `[n]`, or a scalar. It may be indefinite.
+    """
+
+    fn: Callable[..., Any]
+
+    def _flat(self, layout: Layout, args: tuple) -> GivenCurvature:
+        def flat(x: Vector) -> Array:
+            given = real_array(self.fn(layout.unflatten(x), *args), "Curvature's fn")
+            if given.shape not in ((), x.shape, 2 * x.shape):
+                raise ValueError(
+                    f"Curvature's fn must return shape {2 * x.shape}, {x.shape} or (), but it "
+                    f"returned {given.shape}."
+                )
+            return given.astype(x.dtype)
+
+        traced = trace(flat, jnp.zeros(layout.size, layout.dtype)).detached()
+        return GivenCurvature(traced, traced.shapes.shape)
+
+
+def _number(name: str, value: ArrayLike | None, zero_allowed: bool = False) -> Any:
+    """An option as an array, so that a new value does not recompile."""
+    if value is None or is_traced(value):
+        return value
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    number = np.asarray(value, float)
+    if not (np.isfinite(number) and (number >= 0 if zero_allowed else number > 0)):
+        raise ValueError(
+            f"{name} must be finite and {'>=' if zero_allowed else '>'} 0, not {value}."
+        )
+    return number
+
+
+def _require_below(options: dict[str, Any], name: str, other: str | None) -> None:
+    value, limit = options[name], 1 if other is None else options[other]
+    if value is not None and limit is not None and not is_traced((value, limit)) and value >= limit:
+        raise ValueError(f"{name} must be below {other or 1}, but it is {value}.")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """An option that must be an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+class ProximityControl(eqx.Module):
+    """Noll's proximity-control bundle method. An option left at None is set from the problem.
+
+    Args:
+        tolerance: The accuracy sought in f, relative to how much f varies near the solution, and
+            at most relative to 1 + |f|. By default 4e-11 in float64 and 2e-5 in float32.
+        feasibility_tolerance: The largest violation that counts as feasible. By default 1.5e-8 in
+            float64 and 3.5e-4 in float32, and less for constraints that vary by less than 1.
+        value_error: ε̄, a bound on the error in values.
+        subgradient_error: ε, a bound on the Euclidean error in subgradients.
+        curvature: Q: `QuasiNewton()` (the default), `NoCurvature()` or `Curvature(fn)`.
+        bundle_size: The planes kept: n + 10 up to 250 variables, and at most 100 beyond.
+        accept_ratio: γ. A trial is accepted if f falls by this share of the prediction.
+        good_ratio: Γ. At this share, τ is halved.
+        cut_ratio: γ̃. After a null step τ is doubled if the new model still predicts this share.
+        initial_proximity: τ at the start.
+        max_proximity: T, the most that τ may be at the start of an inner loop.
+        max_curvature: q, the bound on Q's eigenvalues.
+        downshift: c, or its least value where it adapts.
+        plain: Follow the paper to the letter: c fixed, Q fixed in each inner loop, and τ by
+            (26.11) and (26.12) alone. The check of a stop is the same.
+    """
+
+    _numbers: dict[str, Any]
+    curvature: AbstractCurvature | Curvature
+    bundle_size: int | None = eqx.field(static=True)
+    plain: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        tolerance: ArrayLike | None = None,
+        feasibility_tolerance: ArrayLike | None = None,
+        value_error: ArrayLike = 0.0,
+        subgradient_error: ArrayLike = 0.0,
+        curvature: QuasiNewton | NoCurvature | Curvature | None = None,
+        bundle_size: int | None = None,
+        accept_ratio: ArrayLike = 0.01,
+        good_ratio: ArrayLike = 0.6,
+        cut_ratio: ArrayLike = 0.5,
+        initial_proximity: ArrayLike | None = None,
+        max_proximity: ArrayLike | None = None,
+        max_curvature: ArrayLike | None = None,
+        downshift: ArrayLike | None = None,
+        plain: bool = False,
+    ) -> None:
+        positive = {
+            "tolerance": tolerance,
+            "feasibility_tolerance": feasibility_tolerance,
+            "accept_ratio": accept_ratio,
+            "good_ratio": good_ratio,
+            "cut_ratio": cut_ratio,
+            "initial_proximity": initial_proximity,
+            "max_proximity": max_proximity,
+            "max_curvature": max_curvature,
+            "downshift": downshift,
+        }
+        errors = {"value_error": value_error, "subgradient_error": subgradient_error}
+        options = {name: _number(name, value) for name, value in positive.items()}
+        options |= {name: _number(name, value, zero_allowed=True) for name, value in errors.items()}
+        for name in ("good_ratio", "cut_ratio"):
+            _require_below(options, "accept_ratio", name)
+            _require_below(options, name, None)
+        _require_below(options, "tolerance", None)
+        _require_below(options, "max_curvature", "max_proximity")
+        curvature = QuasiNewton() if curvature is None else curvature
+        if not isinstance(curvature, QuasiNewton | NoCurvature | Curvature):
+            raise TypeError("curvature must be QuasiNewton(), NoCurvature() or Curvature(fn).")
+        self._numbers, self.curvature, self.plain = options, curvature, bool(plain)
+        # The exactness plane, the aggregate and the newest cut are the least that converges.
+        self.bundle_size = (
+            None if bundle_size is None else whole_number("bundle_size", bundle_size, 3)
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "_numbers" and name in self._numbers:
+            return self._numbers[name]
+        raise AttributeError(f"ProximityControl has no attribute {name!r}")
+
+    def _parameters(self, layout: Layout, args: tuple) -> Parameters:
+        options = jax.tree.map(lambda value: jnp.asarray(value).astype(layout.dtype), self._numbers)
+        curvature = self.curvature
+        if isinstance(curvature, Curvature):
+            curvature = curvature._flat(layout, args)
+        return Parameters(
+            **jax.lax.stop_gradient(options),
+            curvature=curvature,
+            bundle_size=self.bundle_size,
+            plain=self.plain,
+        )
+
+    def _driver(self, problem: Problem, layout: Layout, box: Box | None) -> Driver:
+        return Driver.of(self._parameters(layout, problem.args), problem, layout, box)
+
+    def init(
+        self,
+        fn: Callable[..., Any],
+        x0: PyTree,
+        args: Any = (),
+        *,
+        bounds: tuple[PyTree, PyTree] | None = None,
+        constraints: Any = None,
+        equalities: Any = None,
+        has_aux: bool = False,
+    ) -> SolverState:
+        """The state before any evaluation, for a loop of your own. Arguments as in `minimize`."""
+        problem = Problem.of(fn, args, constraints, equalities, has_aux)
+        layout = Layout.of(x0 := as_floats(x0))
+        return blank_state(self, problem, layout, layout.box(bounds), x0)[0]
+
+    def step(
+        self,
+        fn: Callable[..., Any],
+        state: SolverState,
+        args: Any = (),
+        *,
+        constraints: Any = None,
+        equalities: Any = None,
+        has_aux: bool = False,
+    ) -> SolverState:
+        """Evaluate one more point, unless `state.done`. The problem must be that of `init`."""
+        problem = Problem.of(fn, args, constraints, equalities, has_aux)
+        return relaying_errors(problem, lambda: run_on(self, problem, state, np.int32(1)))
+
+
+@eqx.filter_jit
+def blank_state(
+    solver: ProximityControl, problem: Problem, layout: Layout, box: Box | None, x0: PyTree
+) -> tuple[SolverState, Any]:
+    """The state before any evaluation, and the leaves of `aux` that are not arrays."""
+    driver = solver._driver(problem, layout, box)
+    state = SolverState(driver.start(layout.flatten(x0)), layout, driver.structure.box)
+    return state, driver.fixed_aux
+
+
+@eqx.filter_jit
+def run_on(
+    solver: ProximityControl, problem: Problem, state: SolverState, limit: Any
+) -> SolverState:
+    """The state after at most `limit` more evaluations."""
+    if not isinstance(state, SolverState):
+        raise TypeError(f"state must come from init or step, not be a {type(state).__name__}.")
+    driver = solver._driver(problem, state._layout, state._box)
+    driver.check_state(state, state._flat.point)
+    return replace(state, _flat=driver.run(state._flat, limit)[0])
+
+
+def given_solver(solver: ProximityControl | None) -> ProximityControl:
+    """The argument `solver`, checked, or the default."""
+    if solver is None:
+        return _DEFAULT
+    if not isinstance(solver, ProximityControl):
+        raise TypeError(f"solver must be a ProximityControl(...), not {solver!r}.")
+    return solver
+
+
+_DEFAULT = ProximityControl()

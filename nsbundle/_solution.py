@@ -1,0 +1,136 @@
+"""The result of `minimize`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._driver import SolverState
+from ._history import History
+from ._layout import is_traced
+from ._solver.arrays import norm, replace
+from ._solver.state import Stats
+from ._solver.status import Status
+from ._solver.stopping import Certificate
+
+
+class Multipliers(eqx.Module):
+    """Lagrange multipliers: 0 ∈ ∂f + Σ constraints_j ∂c_j + Σ equalities_j ∂h_j + bounds.
+
+    Attributes:
+        constraints: One for each inequality, in order; never negative.
+        equalities: One for each equality, in order.
+        bounds: In the form of `x`: positive at an upper bound and negative at a lower one.
+    """
+
+    constraints: Float[Array, " inequalities"]
+    equalities: Float[Array, " equalities"]
+    bounds: PyTree
+
+
+class Solution(eqx.Module):
+    """What `minimize` found, and what it has shown.
+
+    Attributes:
+        x: The solution, in the form of `x0`. Without `success`, the best point evaluated.
+        value: The objective at `x`.
+        aux: The objective's auxiliary data at `x`.
+        success: Whether `x` is feasible and was shown to be approximately critical.
+        status: A `Status`, as an integer array.
+        certificate: What was shown, also when it fell short.
+        violation: The largest violation of a constraint at `x`.
+        multipliers: The Lagrange multipliers, or None without bounds and constraints.
+        stats: The work done, including that of runs which this one resumed.
+        history: The `History`, if it was asked for.
+        state: For `minimize(fn, sol.x, state=sol.state)`.
+    """
+
+    x: PyTree
+    value: Float[Array, ""]
+    aux: Any
+    success: Bool[Array, ""]
+    status: Int[Array, ""]
+    certificate: Certificate
+    violation: Float[Array, ""]
+    multipliers: Multipliers | None
+    stats: Stats
+    history: History | None
+    state: SolverState
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to try; after `vmap`, a list with one for each member."""
+        if is_traced(self.status):
+            return "The status is not known until the compiled program has run."
+        describe = np.vectorize(lambda status: Status(int(status)).message, otypes=[object])
+        return describe(np.asarray(self.status)).tolist()
+
+    def __repr__(self) -> str:
+        if is_traced((self.status, self.value, self.x)):
+            return "Solution(<traced>)"
+        if self.status.ndim:
+            kinds, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = ", ".join(
+                f"{n} {Status(int(k)).name}" for k, n in zip(kinds, counts, strict=True)
+            )
+            return f"Solution of batch shape {self.status.shape}: {tally}\n  value: {_short(self.value)}"
+        shown, stats = self.certificate, self.stats
+        rows = {
+            "success": f"{bool(self.success)} ({Status(int(self.status)).name})",
+            "message": self.message,
+            "value": f"{float(self.value):.12g}",
+            "x": _short(self.x),
+            "violation": self.multipliers and f"{float(self.violation):.1e}",
+            "certificate": f"|subgradient| {float(shown.subgradient_norm):.1e} within radius "
+            f"{float(shown.radius):.1e}, linearisation error {float(shown.linearisation_error):.1e}",
+            "work": f"{stats.evaluations} evaluations: {stats.serious_steps} serious steps, "
+            f"{stats.null_steps} null steps",
+        }
+        return "\n".join(["Solution", *(f"  {k + ':':<13}{v}" for k, v in rows.items() if v)])
+
+
+def _multipliers(state: SolverState) -> Multipliers | None:
+    memory = state._flat.memory
+    if memory.penalty is None and state._box is None:
+        return None
+    both, split = memory.forces[:0], 0
+    if memory.penalty is not None:
+        both, split = memory.penalty.multipliers, memory.penalty.centre.inequalities
+    forces = state._layout.unflatten(memory.forces, only_variables=True)
+    return Multipliers(both[:split], both[split:], forces)
+
+
+def solution_of(state: SolverState, fixed_aux: Any, history: History | None = None) -> Solution:
+    """The result of a run. `fixed_aux` holds the leaves of `aux` that are not arrays."""
+    flat, layout, point = state._flat, state._layout, state._point
+    radius = flat.certificate.radius + norm(point.x - flat.centre.x)
+    if history is not None and history.x is not None:
+        history = replace(history, x=layout.unflatten(history.x, only_variables=True))
+    return Solution(
+        x=layout.unflatten(point.x),
+        value=point.value,
+        aux=eqx.combine(point.aux, fixed_aux),
+        success=state.success,
+        status=jnp.where(flat.running, Status.max_steps.value, flat.status),
+        certificate=replace(flat.certificate, radius=radius),
+        violation=point.violation,
+        multipliers=_multipliers(state),
+        stats=flat.stats,
+        history=history,
+        state=state,
+    )
+
+
+def _short(tree: PyTree) -> str:
+    """Arrays by their ends, on one line."""
+    if eqx.is_array(tree):
+        text = np.array2string(np.asarray(tree), precision=8, threshold=8, edgeitems=3)
+    elif type(tree) is dict and len(tree) <= 4:
+        text = "{" + ", ".join(f"{key!r}: {_short(value)}" for key, value in tree.items()) + "}"
+    else:
+        size = sum(leaf.size for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf))
+        text = f"{type(tree).__name__} of {size} variables"
+    return " ".join(text.split())

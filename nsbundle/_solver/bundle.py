@@ -1,0 +1,227 @@
+"""The working model of 26.3.1 to 26.3.3 and 26.3.7: a fixed number of downshifted tangents."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .arrays import Flag, Scalar, Vector, norm, ratio, replace, select
+from .oracle import Planes
+
+PerPlane = Float[Array, " planes"]
+
+CONCAVITY_MARGIN = 2
+"""c is this multiple of the least value that brings every tangent below f at the centre."""
+
+
+class Event(eqx.Module):
+    """What became of the point `x + step`, for a centre x. If no flag is set, it is ignored."""
+
+    point: Vector
+    step: Vector
+    moved: Flag  # It is the new centre.
+    rejected: Flag  # It is a null step, and gives cutting planes.
+    probed: Flag  # It is next to the centre, and its slopes replace those taken there.
+
+
+class View(eqx.Module):
+    """How to turn the stored tangents into a model.
+
+    Normally they are downshifted by (26.6). While a stop is checked, locality is enforced
+    directly instead: tangents from beyond `radius` are left out.
+    """
+
+    checking: Flag
+    radius: Scalar
+    slack: Scalar  # While checking, linearisation errors up to this count as zero...
+    overshoot: Scalar  # ...and tangents may lie this much above f.
+    noise: Scalar  # Errors in values and slopes, which are no evidence of concavity.
+    slope_noise: Scalar
+    least_downshift: Scalar
+    adaptive: bool = eqx.field(static=True)
+
+    def divided_by(self, weight: Scalar) -> "View":
+        """The view of a function that enters the objective multiplied by `weight`."""
+        names = ("slack", "overshoot", "noise", "slope_noise", "least_downshift")
+        return replace(self, **{name: getattr(self, name) / weight for name in names})
+
+
+class Tangents(eqx.Module):
+    """Tangents t_i as they were taken. Shifts are derived afresh, so they do not pile up.
+
+    An aggregate stands for several points: `anchors` holds their weighted mean, `variances` their
+    mean square distance from it, and `spreads` a bound on their largest.
+    """
+
+    slopes: Float[Array, "planes n"]
+    errors: PerPlane  # f(x) - t_i(x) at the centre x; negative where f is not convex.
+    anchors: Float[Array, "planes n"]
+    variances: PerPlane
+    spreads: PerPlane
+    labels: Float[Array, "planes labels"]
+    used: Bool[Array, " planes"]
+
+    @classmethod
+    def at(cls, planes: Planes, point: Vector, errors: PerPlane) -> "Tangents":
+        """The finite ones of `planes`."""
+        used = planes.usable & jnp.isfinite(errors)
+        slopes = jnp.where(used[:, None], planes.slopes, 0)
+        anchors = jnp.broadcast_to(point[None], slopes.shape)
+        zeros = jnp.zeros_like(errors)
+        return cls(slopes, jnp.where(used, errors, 0), anchors, zeros, zeros, planes.labels, used)
+
+    def take(self, index: Array | slice) -> "Tangents":
+        """Some of the tangents."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def aggregate(self, shares: PerPlane) -> "Tangents":
+        """One tangent whose downshift is the convex combination of the downshifts of these."""
+        row = shares[None]
+        anchor = row @ self.anchors
+        apart = norm(self.anchors - anchor)
+        return Tangents(
+            row @ self.slopes,
+            row @ jnp.maximum(self.errors, 0),
+            anchor,
+            row @ (self.variances + apart**2),
+            jnp.max(jnp.where(shares > 0, self.spreads + apart, 0), keepdims=True),
+            row @ self.labels,
+            jnp.ones(1, bool),
+        )
+
+
+class Model(eqx.Module):
+    """The function `step ↦ max(slopes @ step - errors)`, which models f(x + step) - f(x)."""
+
+    slopes: Float[Array, "planes n"]
+    errors: PerPlane  # inf where a plane takes no part.
+    weights: PerPlane  # Multipliers from which to start, or those found.
+    distances: PerPlane  # From x to the farthest point that a plane stands for.
+    misfits: PerPlane  # |f(x) - t_i(x)|, for the certificate.
+
+    def decrease(self, step: Vector) -> Scalar:
+        """The decrease that the model predicts."""
+        return jnp.min(self.errors - self.slopes @ step)
+
+    def times(self, weight: Scalar) -> "Model":
+        """The model of a positive multiple."""
+        names = ("slopes", "errors", "misfits")
+        return replace(self, **{name: getattr(self, name) * weight for name in names})
+
+
+class Bundle(eqx.Module):
+    """The planes of the centre, exactness plane included, and then the cutting planes."""
+
+    tangents: Tangents
+    weights: PerPlane
+    ages: Int[Array, " planes"]  # Steps since a plane last had a positive multiplier.
+    value: Scalar
+    downshift: Scalar  # c
+    at_centre: int = eqx.field(static=True)
+    intake: int = eqx.field(static=True)  # How many cutting planes one step may add.
+
+    @classmethod
+    def empty(cls, like: Planes, cuts: int, intake: int) -> "Bundle":
+        """Room for the planes of one sample and for `cuts` more."""
+        at_centre, n = like.slopes.shape
+        size, dtype = at_centre + cuts, like.slopes.dtype
+        zeros, rows = jnp.zeros(size, dtype), jnp.zeros((size, n), dtype)
+        labels = jnp.zeros((size, like.labels.shape[1]), dtype)
+        tangents = Tangents(rows, zeros, rows, zeros, zeros, labels, jnp.zeros(size, bool))
+        zero = jnp.zeros((), dtype)
+        return cls(tangents, zeros, jnp.zeros(size, jnp.int32), zero, zero, at_centre, intake)
+
+    def forget(self, condition: Flag) -> "Bundle":
+        """Drop every plane, if `condition` holds."""
+        return replace(self, tangents=replace(self.tangents, used=self.tangents.used & ~condition))
+
+    def absorb(self, planes: Planes, event: Event) -> "Bundle":
+        """Step 7 after a null step; step 3, with recycling, after a serious one."""
+        old, head = self.tangents, slice(self.at_centre)
+        rise = planes.value - self.value
+        moved_errors = old.errors + rise - old.slopes @ event.step
+        old = replace(old, errors=jnp.where(event.moved, moved_errors, old.errors))
+
+        heights = planes.heights - jnp.where(event.moved, 0, planes.slopes @ event.step)
+        # A probe's highest plane serves as the exactness plane, so it must touch f.
+        touching = jnp.max(jnp.where(planes.usable, heights, -jnp.inf))
+        level = jnp.where(event.rejected, self.value, touching)
+        new = Tangents.at(planes, event.point, level - heights)
+
+        cuts = select(event.moved, old.take(head), new)
+        cuts = replace(cuts, used=cuts.used & (event.moved | event.rejected))
+        if self.intake < self.at_centre:
+            rank = jnp.where(event.moved, self.weights[head], planes.heights)
+            cuts = cuts.take(lax.top_k(jnp.where(cuts.used, rank, -jnp.inf), self.intake)[1])
+        centre = select(event.moved | event.probed, new, old.take(head))
+        old = jax.tree.map(lambda rows, top: rows.at[head].set(top), old, centre)
+        return replace(
+            self._insert(old, cuts),
+            value=jnp.where(event.moved, planes.value, self.value),
+            downshift=jnp.where(event.moved, 0, self.downshift),
+        )
+
+    def _insert(self, tangents: Tangents, cuts: Tangents) -> "Bundle":
+        """Overwrite the planes unused for longest. Active ones that must go are aggregated.
+
+        Their aggregate takes their multipliers, so the aggregate plane of (26.9) stays in the
+        convex hull of the bundle, and the last multipliers stay optimal for the planes kept.
+        """
+        active = self.weights > 0
+        ages = jnp.where(active, 0, self.ages + 1)
+        worth = jnp.where(active, self.weights, -ages.astype(self.weights.dtype))
+        worth = jnp.where(tangents.used, worth, -jnp.inf)
+        places = self.at_centre + lax.top_k(-worth[self.at_centre :], self.intake + 1)[1]
+
+        # The last place is kept, and receives the aggregate.
+        weights = jnp.where(tangents.used[places], self.weights[places], 0)
+        lost = jnp.where(cuts.used, weights[:-1], 0)
+        shares = jnp.concatenate([lost, weights[-1:]])
+        total = jnp.sum(shares, keepdims=True)
+        there = tangents.take(places)
+        rows = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts), cuts, there.aggregate(ratio(shares, total))
+        )
+        written = jnp.concatenate([cuts.used, jnp.any(lost > 0, keepdims=True)])
+
+        def write(whole: Array, new: Array, old: Array) -> Array:
+            mask = written.reshape(-1, *[1] * (new.ndim - 1))
+            return whole.at[places].set(jnp.where(mask, new, old), unique_indices=True)
+
+        new_weights = jnp.concatenate([jnp.zeros_like(lost), total])
+        return replace(
+            self,
+            tangents=jax.tree.map(write, tangents, rows, there),
+            weights=write(self.weights, new_weights, weights),
+            ages=write(ages, jnp.zeros_like(places), ages[places]),
+        )
+
+    def model(self, x: Vector, view: View) -> tuple["Bundle", Model]:
+        """The working model at the centre `x`, and the bundle with the c that it used."""
+        t = self.tangents
+        apart = norm(t.anchors - x[None])
+        distances, squares = apart + t.spreads, apart**2 + t.variances
+        # The centre's planes stand for x itself, even when they were taken at a probe.
+        of_centre = jnp.arange(len(apart)) < self.at_centre
+        squares = jnp.where(of_centre, 0, squares)
+
+        downshift = view.least_downshift
+        if view.adaptive:
+            excess = jnp.where(t.used, -t.errors - view.noise - view.slope_noise * distances, 0)
+            seen = CONCAVITY_MARGIN * jnp.max(ratio(excess, squares))
+            downshift = jnp.maximum(jnp.maximum(downshift, self.downshift), seen)
+            downshift = jnp.minimum(downshift, jnp.finfo(x.dtype).max)
+        shifted = jnp.maximum(t.errors, 0) + downshift * squares  # (26.6)
+        local = jnp.maximum(jnp.maximum(t.errors - view.slack, -t.errors - view.overshoot), 0)
+        local = jnp.where(of_centre | (distances <= view.radius), local, jnp.inf)
+        errors = jnp.where(t.used, jnp.where(view.checking, local, shifted), jnp.inf)
+
+        weights = jnp.where(jnp.isfinite(errors), self.weights, 0)
+        total = jnp.sum(weights)
+        exactness = jnp.arange(len(errors)) == jnp.argmin(errors[: self.at_centre])
+        weights = jnp.where(total > 0, ratio(weights, total), exactness.astype(x.dtype))
+        errors = jnp.where(exactness, 0, errors)
+        kept = jnp.where(view.checking, self.downshift, downshift)
+        model = Model(t.slopes, errors, weights, distances, jnp.abs(t.errors))
+        return replace(self, downshift=kept), model

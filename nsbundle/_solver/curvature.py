@@ -1,0 +1,198 @@
+"""The second-order term Q of 26.3.1, and its update in step 8."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .arrays import Count, Flag, Scalar, Vector, epsilon, ratio, replace, scalar, select
+from .matrices import Dense, Diagonal, LowRank, Matrix
+
+DENSE_LIMIT = 250
+"""The most variables for which BFGS is held in full; it is factorised at every step."""
+
+MEMORY = 8
+"""The pairs that limited-memory BFGS keeps."""
+
+DAMPING = 0.2
+"""Powell's damping: one update lowers the curvature along its step by at most this factor."""
+
+
+class Secant(eqx.Module):
+    """What a step has shown about curvature."""
+
+    x: Vector  # The centre after the step.
+    step: Vector
+    change: Vector  # Of the gradient of the Lagrangian.
+    moved: Flag
+    usable: Flag  # Whether Q may learn from this step.
+    too_stiff: Flag  # Whether the step was shorter than it could have been.
+    due: Flag  # Whether the first-order model has had its chance.
+    smooth: bool = eqx.field(static=True)  # Whether `change` is free of the jumps at kinks.
+    tau: Scalar
+    bound: Scalar  # q
+
+
+class CurvatureState(eqx.Module):
+    """Q, its least eigenvalue if that is negative, and what its next update needs."""
+
+    matrix: Matrix
+    lowest: Scalar
+    memory: Any = None
+
+
+class AbstractCurvature(eqx.Module):
+    """A choice of Q."""
+
+    @abc.abstractmethod
+    def init(self, x: Vector) -> CurvatureState:
+        """The state before any step."""
+
+    @abc.abstractmethod
+    def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
+        """The state after a step."""
+
+
+class NoCurvature(AbstractCurvature):
+    """Q = 0: the cheapest steps, and the best choice for piecewise linear functions."""
+
+    def init(self, x: Vector) -> CurvatureState:
+        return CurvatureState(Diagonal(scalar(0, x), jnp.array(False)), scalar(0, x))
+
+    def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
+        return state
+
+
+class _Pairs(eqx.Module):
+    steps: Float[Array, "memory n"]
+    changes: Float[Array, "memory n"]
+
+
+def _bfgs(matrix: Matrix, step: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
+    """The vectors a, r of the damped update Q + aaᵀ - rrᵀ, and the damped `change`."""
+    image = matrix.times(step)
+    assumed, seen = step @ image, step @ change
+    share = jnp.where(seen < DAMPING * assumed, ratio((1 - DAMPING) * assumed, assumed - seen), 1)
+    change = share * change + (1 - share) * image
+    seen = step @ change
+    added, removed = change * lax.rsqrt(seen), image * lax.rsqrt(assumed)
+    valid = (assumed > 0) & (seen > 0) & jnp.isfinite(added @ added + removed @ removed)
+    return jnp.where(valid, added, 0), jnp.where(valid, removed, 0), jnp.where(valid, change, 0)
+
+
+class QuasiNewton(AbstractCurvature):
+    """Damped BFGS, in full up to 250 variables and with limited memory beyond.
+
+    Args:
+        delay: The number of evaluations for which Q stays zero. Many problems are solved sooner
+            without Q, so by default this is 6(n + 10), with n counted up to 100. Where the
+            pieces of the objective are known, it is 10.
+    """
+
+    delay: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def is_due(self, evaluations: Count, n: int, smooth: bool) -> Flag:
+        """Whether it is time to switch Q on."""
+        default = 10 if smooth else 6 * (min(n, 100) + 10)
+        return evaluations >= (default if self.delay is None else self.delay)
+
+    def init(self, x: Vector) -> CurvatureState:
+        n, zero, off = len(x), scalar(0, x), jnp.array(False)
+        if n <= DENSE_LIMIT:
+            return CurvatureState(Dense(jnp.zeros((n, n), x.dtype), off), zero)
+        rows = jnp.zeros((MEMORY, n), x.dtype)
+        return CurvatureState(LowRank(zero, rows, rows, off), zero, _Pairs(rows, rows))
+
+    def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
+        along = ratio(secant.step @ secant.change, secant.step @ secant.step)
+        initial = along if secant.smooth else secant.tau
+        # Linear pieces show only rounding errors, and leave Q off.
+        begin = secant.due & (initial > epsilon(along) ** 0.5 * secant.tau)
+        learn = _learn_dense if isinstance(state.matrix, Dense) else _learn_limited
+        return lax.cond(
+            secant.usable & (state.matrix.on | begin),
+            lambda: learn(state, secant, initial),
+            lambda: state,
+        )
+
+
+def _softening(secant: Secant) -> Scalar:
+    # BFGS takes the jump at a kink for curvature, and would unlearn it only one direction a step.
+    return scalar(jnp.where(secant.too_stiff, 0.5, 1.0), secant.tau)
+
+
+def _learn_dense(state: CurvatureState, secant: Secant, initial: Scalar) -> CurvatureState:
+    assert isinstance(state.matrix, Dense)
+    n, on = len(secant.x), state.matrix.on
+    entries = jnp.where(on, state.matrix.entries, initial * jnp.eye(n, dtype=initial.dtype))
+    added, removed, _ = _bfgs(Dense(entries, jnp.array(True)), secant.step, secant.change)
+    # Raising the diagonal covers the rounding errors, which could make Q indefinite.
+    entries = entries + jnp.diag(n * epsilon(entries) * jnp.diagonal(entries))
+    entries = entries + jnp.outer(added, added) - jnp.outer(removed, removed)
+    scale = jnp.minimum(_softening(secant), secant.bound / jnp.trace(entries))
+    return replace(state, matrix=Dense(scale * entries, jnp.array(True)))
+
+
+def _learn_limited(state: CurvatureState, secant: Secant, initial: Scalar) -> CurvatureState:
+    assert isinstance(state.matrix, LowRank)
+    last = replace(state.matrix, on=jnp.array(True))
+    last = replace(last, shift=jnp.where(state.matrix.on, last.shift, initial))
+    *_, change = _bfgs(last, secant.step, secant.change)
+    shift = last.shift
+    if secant.smooth:
+        shift = jnp.where(initial > 0, initial, shift)
+    pairs = _Pairs(
+        jnp.concatenate([state.memory.steps[1:], secant.step[None]]),
+        jnp.concatenate([state.memory.changes[1:], change[None]]),
+    )
+
+    def replay(index: Count, matrix: LowRank) -> LowRank:
+        step, change = pairs.steps[index], pairs.changes[index]
+        image = matrix.times(step)
+        valid = (step @ change > 0) & (step @ image > 0)
+        return replace(
+            matrix,
+            added=matrix.added.at[index].set(
+                jnp.where(valid, change * lax.rsqrt(step @ change), 0)
+            ),
+            removed=matrix.removed.at[index].set(
+                jnp.where(valid, image * lax.rsqrt(step @ image), 0)
+            ),
+        )
+
+    rows = jnp.zeros_like(last.added)
+    matrix = lax.fori_loop(0, MEMORY, replay, LowRank(shift, rows, rows, last.on))
+    scale = jnp.minimum(_softening(secant), secant.bound / (shift + jnp.sum(matrix.added**2)))
+    root = jnp.sqrt(scale)
+    matrix = LowRank(scale * shift, root * matrix.added, root * matrix.removed, last.on)
+    return CurvatureState(matrix, state.lowest, replace(pairs, changes=scale * pairs.changes))
+
+
+class GivenCurvature(AbstractCurvature):
+    """Q(x) from a function of the flat vector: a matrix, a diagonal or a scalar."""
+
+    fn: Callable[[Vector], Array]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def init(self, x: Vector) -> CurvatureState:
+        kind = Dense if len(self.shape) == 2 else Diagonal
+        return CurvatureState(kind(jnp.zeros(self.shape, x.dtype), jnp.array(True)), scalar(0, x))
+
+    def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
+        def evaluate() -> CurvatureState:
+            given, bound = self.fn(secant.x), secant.bound
+            if given.ndim == 2:
+                values, vectors = jnp.linalg.eigh(given)
+                values = jnp.clip(values, -bound, bound)
+                entries = (vectors * values[None]) @ vectors.T
+            else:
+                entries = values = jnp.clip(given, -bound, bound)
+            lowest = jnp.minimum(jnp.min(values), 0)
+            lowest = select(jnp.all(jnp.isfinite(given)), lowest, scalar(jnp.nan, given))
+            return CurvatureState(replace(state.matrix, entries=entries), lowest)
+
+        return lax.cond(secant.moved, evaluate, lambda: state)

@@ -1,0 +1,42 @@
+"""The parameters of the algorithm in 26.4."""
+
+import equinox as eqx
+from jaxtyping import Array
+
+from .arrays import epsilon, scalar
+from .curvature import AbstractCurvature
+
+
+class Parameters(eqx.Module):
+    """The solver's options. They are documented, and checked, by `ProximityControl`."""
+
+    accept_ratio: Array  # γ
+    good_ratio: Array  # Γ
+    cut_ratio: Array  # γ̃
+    initial_proximity: Array | None  # τ₁
+    max_proximity: Array | None  # T
+    max_curvature: Array | None  # q
+    downshift: Array | None  # c
+    tolerance: Array | None
+    feasibility_tolerance: Array | None
+    value_error: Array  # ε̄
+    subgradient_error: Array  # ε
+    curvature: AbstractCurvature
+    bundle_size: int | None = eqx.field(static=True)
+    plain: bool = eqx.field(static=True)
+
+    def relative_tolerance(self, x: Array) -> Array:
+        """The accuracy sought in f, relative to its variation: 4e-11 in float64."""
+        given = self.tolerance
+        return scalar(epsilon(x) ** (2 / 3), x) if given is None else given
+
+    def cuts(self, n: int, intake: int) -> int:
+        """The room for cutting planes. A black box needs one for each active kink, up to n + 1."""
+        if self.bundle_size is not None:
+            return max(self.bundle_size - 1, intake + 1)
+        return _default_size(n) + 2 * (intake - 1) - 1
+
+
+def _default_size(n: int) -> int:
+    # A step costs size² n, so beyond a few hundred variables aggregation has to do the work.
+    return n + 10 if n <= 250 else max(16, min(100, 10_000_000 // n))

@@ -1,0 +1,97 @@
+"""Proximity control: the management of τ in 26.3.5 and 26.3.6."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .arrays import Count, Flag, Scalar, count, epsilon, replace, scalar, select, tiny
+from .parameters import Parameters
+
+FIRST_STEP = 0.3
+"""The length of the first step, relative to the start's."""
+
+STREAK = 4
+"""After this many serious steps in a row τ falls even if they were not good. A stale plane can
+hold ρ just below Γ for hundreds of short steps."""
+
+BINDING = 0.1
+"""τ falls only if its term is this share of the predicted decrease. Otherwise the planes limit
+the step, and a smaller τ only makes the next tangent program ill-conditioned."""
+
+WILD = -1e3
+"""Below this ρ a trial overshot so far that its plane is of little use, as on an exponential."""
+
+RETREAT = 4
+"""The factor by which a step is cut after a wild or non-finite trial."""
+
+
+class Proximity(eqx.Module):
+    """τ, and a cap on the length of a step for when τ alone would shorten it too slowly."""
+
+    tau: Scalar
+    first_tau: Scalar
+    reach: Scalar
+    streak: Count
+    null_steps: Count  # In this inner loop.
+
+    @classmethod
+    def at_start(cls, parameters: Parameters, slope: Scalar, unit: Scalar) -> "Proximity":
+        """Step 1."""
+        tau = parameters.initial_proximity
+        if tau is None:
+            tau = jnp.where(slope > 0, slope, 1) / (FIRST_STEP * unit)
+        return cls(tau, tau, scalar(jnp.inf, tau), count(), count())
+
+    def ceiling(self, parameters: Parameters) -> Scalar:
+        """T."""
+        if parameters.max_proximity is not None:
+            return parameters.max_proximity
+        largest = jnp.finfo(self.tau.dtype).max * epsilon(self.tau)
+        default = jnp.minimum(self.first_tau / epsilon(self.tau) ** 2, largest)
+        q = parameters.max_curvature
+        return default if q is None else jnp.maximum(default, 2 * q)
+
+    def curvature_bound(self, parameters: Parameters) -> Scalar:
+        """q, which is below T."""
+        q = parameters.max_curvature
+        return self.ceiling(parameters) / 2 if q is None else q
+
+    def is_slack(self, parameters: Parameters, rho: Scalar) -> Flag:
+        """Whether a serious step with this ρ could have been longer, for all that Q knows."""
+        return ((rho > 1) | (self.streak >= STREAK)) & (not parameters.plain)
+
+    def after_serious_step(
+        self, parameters: Parameters, rho: Scalar, share: Scalar, resolved: Flag
+    ) -> "Proximity":
+        """Step 8, by (26.12). `share` is τ|y - x|² over the predicted decrease."""
+        streak = jnp.where(self.null_steps == 0, self.streak + 1, 0)
+        relax = rho >= parameters.good_ratio
+        factor = scalar(0.5, rho)
+        if not parameters.plain:
+            relax = (relax | (streak >= STREAK)) & (share > BINDING) & resolved
+            # A long run of all but exact predictions means that τ is wrong by decades.
+            factor = jnp.where((streak >= 2 * STREAK) & (rho > 0.95), factor**3, factor)
+        tau = jnp.where(relax, factor * self.tau, self.tau)
+        tau = jnp.clip(tau, tiny(tau), self.ceiling(parameters))
+        return Proximity(tau, self.first_tau, RETREAT * self.reach, streak, count())
+
+    def after_null_step(
+        self, parameters: Parameters, rho: Scalar, too_bad: Flag, useless: Flag, length: Scalar
+    ) -> "Proximity":
+        """Step 6, by (26.11). `useless` marks a trial that gave no finite plane."""
+        retreat = useless if parameters.plain else useless | (rho < WILD)
+        largest = jnp.finfo(rho.dtype).max / 4
+        return replace(
+            self,
+            tau=jnp.where((too_bad | retreat) & (self.tau < largest), 2 * self.tau, self.tau),
+            reach=jnp.where(retreat, length / RETREAT, self.reach),
+            null_steps=self.null_steps + 1,
+        )
+
+    def above(self, lowest: Scalar) -> "Proximity":
+        """Keep Q + τI definite, for a Q whose least eigenvalue is `lowest` (0 if positive)."""
+        return replace(self, tau=jnp.fmax(self.tau, -1.1 * lowest))
+
+    def released(self, condition: Flag, tau: Scalar) -> "Proximity":
+        """Begin a new inner loop with at most `tau`, after a stop proved premature."""
+        tau = jnp.clip(tau, tiny(tau), self.tau)
+        return select(condition, replace(self, tau=tau, reach=scalar(jnp.inf, tau)), self)

@@ -1,0 +1,114 @@
+"""The problem's own scales of length, value and noise, from which every tolerance is taken."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .arrays import Flag, Scalar, Vector, epsilon, norm, ratio, replace, scalar, select, tiny
+from .parameters import Parameters
+
+ROUNDING = 4
+"""The error assumed in a value, in rounding units of |f| + Σ|g_i x_i|."""
+
+RESOLVABLE = 1e4
+"""A first step should change f by this many times its rounding error."""
+
+LEAST_TRAVEL = 1e-3
+"""Lengths are never taken below this share of the start's."""
+
+SLOPE_MARGIN = 3
+"""A change in f beyond this many times what the slopes at both ends explain is noise."""
+
+MOST_NOISE = 0.1
+"""A jump beyond this share of the variation of f is a discontinuity, not noise."""
+
+
+class Tolerances(eqx.Module):
+    """The tolerances at one centre."""
+
+    length: Scalar
+    variation: Scalar  # By how much f varies within `length`.
+    rounding: Scalar
+    noise: Scalar  # The error in a difference of two values.
+    value: Scalar  # A decrease too small to be worth having.
+    radius: Scalar  # Within which subgradients count as close.
+    tau: Scalar  # The τ at which a predicted decrease below `value` certifies a stop.
+
+
+class Scales(eqx.Module):
+    """What the run has shown about the scales.
+
+    `slope` and `bend` are the size of the subgradient and its rate of change at the flattest
+    place visited. The start can be steeper than the solution by any factor, so tolerances taken
+    from it would be too loose; and the slope alone vanishes at a smooth minimum.
+    """
+
+    start: Vector
+    unit: Scalar
+    first_slope: Scalar
+    slope: Scalar
+    bend: Scalar
+    measured: Flag
+    noise: Scalar
+
+    @classmethod
+    def at_start(cls, x: Vector, slope: Scalar, rounding: Scalar) -> "Scales":
+        """The scales before any step."""
+        size = norm(x)
+        resolvable = jnp.minimum(ratio(RESOLVABLE * rounding, slope, 1), 1)
+        unit = jnp.where(size > 0, jnp.maximum(size, resolvable), 1)
+        zero = scalar(0, x)
+        return cls(x, unit, slope, slope, zero, jnp.array(False), zero)
+
+    def travel(self, x: Vector) -> Scalar:
+        """The distance from the start."""
+        return jnp.maximum(norm(x - self.start), LEAST_TRAVEL * self.unit)
+
+    def length(self, x: Vector) -> Scalar:
+        """The paper's 1 + |x|, with the 1 lowered to the distance travelled if that is less."""
+        return jnp.maximum(norm(x), jnp.minimum(self.travel(x), 1))
+
+    def observe(self, x: Vector, slope: Scalar, bend: Scalar, valid: Flag) -> "Scales":
+        """Take note of the slope at a trial point, and of its rate of change on the way."""
+        length = self.length(x)
+        flatter = ~self.measured | (slope + bend * length < self.slope + self.bend * length)
+        new = replace(self, slope=slope, bend=bend, measured=jnp.array(True))
+        return select(valid & flatter & jnp.isfinite(slope + bend), new, self)
+
+    def listen(
+        self, rise: Scalar, slope: Scalar, distance: Scalar, valid: Flag, last: Tolerances
+    ) -> "Scales":
+        """Measure noise: the part of a change in f, over a short step, that no slope explains."""
+        unexplained = jnp.abs(rise) - SLOPE_MARGIN * slope * distance
+        unexplained = jnp.minimum(unexplained, MOST_NOISE * last.variation)
+        heard = valid & (distance <= last.radius) & (unexplained > self.noise)
+        # Noise may shrink with f, so it is measured anew after a decrease that dwarfs it.
+        stale = valid & (-rise > 100 * self.noise)
+        return replace(self, noise=jnp.where(heard, unexplained, jnp.where(stale, 0, self.noise)))
+
+    def tolerances(
+        self, parameters: Parameters, x: Vector, value: Scalar, rounding: Scalar
+    ) -> Tolerances:
+        """The tolerances at a centre `x`."""
+        eps, relative = epsilon(x), parameters.relative_tolerance(x)
+        length = self.length(x)
+        variation = jnp.maximum(self.slope + self.bend * length, eps * self.first_slope) * length
+        # The cap at 1 + |f| only ever tightens: it guards against an overestimated variation.
+        tolerance = relative * jnp.minimum(variation, 1 + jnp.abs(value))
+        tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, tiny(x)))
+        variation = jnp.minimum(variation, tolerance / relative)
+        radius = jnp.maximum(eps**0.25, relative**0.375) * jnp.minimum(length, self.travel(x))
+        return Tolerances(
+            length=length,
+            variation=variation,
+            rounding=rounding,
+            noise=jnp.maximum(rounding, 2 * jnp.maximum(self.noise, parameters.value_error)),
+            value=tolerance,
+            radius=jnp.maximum(radius, 100 * eps * norm(x)),
+            tau=jnp.maximum(eps**0.125 * variation / length**2, tiny(x)),
+        )
+
+
+def rounding_error(x: Vector, value: Scalar, slope: Vector, weight: Scalar) -> Scalar:
+    """The rounding error of f plus `weight` times a violation whose slope has unit length."""
+    size = jnp.abs(value) + jnp.sum(jnp.abs(slope * x)) + weight * norm(x)
+    return ROUNDING * epsilon(x) * size

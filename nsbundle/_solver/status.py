@@ -1,0 +1,75 @@
+"""How a solve can end."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why the solver stopped. `Status(int(sol.status)).message` says what to try."""
+
+    running = 0
+    converged = 1
+    converged_to_noise = 2
+    max_steps = 3
+    stalled = 4
+    unbounded = 5
+    nonfinite_start = 6
+    nonfinite_subgradient = 7
+    domain_edge = 8
+    infeasible = 9
+    invalid_bounds = 10
+    invalid_curvature = 11
+    stopped = 12
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.running: "The solver has not stopped yet.",
+    Status.converged: (
+        "Converged: subgradients taken close to x have a convex combination close to zero."
+    ),
+    Status.converged_to_noise: (
+        "Converged as far as the errors in the values and subgradients allow. The certificate "
+        "says how close to critical x is. For more, evaluate the objective more accurately (in "
+        "float64, if it was float32)."
+    ),
+    Status.max_steps: (
+        "The step limit was reached before x was shown to be critical; x is the best point so "
+        "far. Raise max_steps, or go on with minimize(fn, sol.x, state=sol.state)."
+    ),
+    Status.stalled: (
+        "No further descent was found, but x could not be shown to be critical. Check that the "
+        "subgradients belong to the values and that the objective is continuous. If it is noisy, "
+        "give ProximityControl its value_error and subgradient_error. With many kinks, raise "
+        "bundle_size or use SumOfMax."
+    ),
+    Status.unbounded: (
+        "The objective seems unbounded below: it reached -inf or kept falling as x ran away. "
+        "Check its sign, or add bounds or constraints."
+    ),
+    Status.nonfinite_start: (
+        "The start is not finite: x0, or the objective or a constraint there, is NaN or "
+        "infinite. Start inside the domain, and check args for NaN."
+    ),
+    Status.nonfinite_subgradient: (
+        "The subgradient is not finite (NaN or infinite) at x, nor at points close by. A common "
+        "cause is jnp.where with a branch that is NaN where it is not selected."
+    ),
+    Status.domain_edge: (
+        "Descent leads to points where the objective is not finite (NaN or inf), so x is at the "
+        "edge of its domain and may not be a minimiser. State the domain by bounds or constraints."
+    ),
+    Status.infeasible: (
+        "No feasible point was found: x is the least infeasible one, and the violation does not "
+        "fall near it. The problem may be infeasible; if it is nonconvex, try another start."
+    ),
+    Status.invalid_bounds: "The bounds admit no point: a lower one is above its upper one, or NaN.",
+    Status.invalid_curvature: "The function given to Curvature returned NaN or inf at x.",
+    Status.stopped: (
+        "The run was ended by its callback or by an interrupt before x was shown to be critical; "
+        "x is the best point so far."
+    ),
+}

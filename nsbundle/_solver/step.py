@@ -1,0 +1,324 @@
+"""The algorithm of 26.4, one evaluation at a time.
+
+`advance` takes the sample at `state.point` and returns the state that asks for the next. Inner and
+outer loop are thus one loop, with one call of the objective in it, which every interface drives.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .arrays import Count, Flag, Scalar, Vector, count, norm, ratio, replace, scalar, select
+from .bundle import Bundle, Event
+from .curvature import QuasiNewton, Secant
+from .oracle import Sample, Structure
+from .parameters import Parameters
+from .probe import MOST_PROBES, probe_point
+from .proximity import Proximity
+from .scales import Scales, rounding_error
+from .state import Point, State, Stats
+from .status import Status
+from .stopping import certificate
+from .tangent import WorkingModel
+
+FARTHEST = 1e15
+"""A centre this many times farther out than the start (or than 1) has run away."""
+
+LEARNING_NULL_STEPS = 200
+"""Q learns from so many null steps of an inner loop, and is then fixed, as the proofs need."""
+
+
+class Outcome(eqx.Module):
+    """What a sample means."""
+
+    event: Event
+    stepping: Flag  # The point was a trial.
+    serious: Flag
+    finite: Flag  # Its value is.
+    has_slope: Flag
+    rise: Scalar  # Of the merit, from the centre.
+    rho: Scalar
+
+
+def advance(parameters: Parameters, structure: Structure, state: State, sample: Sample) -> State:
+    """Steps 5 to 8 for the point just evaluated, then steps 2 to 4 for the next."""
+    outcome = acceptance_test(parameters, state, sample)
+    change = _gradient_change(structure, state, sample)
+    new = update_model(parameters, state, sample, outcome)
+    new = update_scales(parameters, state, new, sample, outcome, change)
+    view = new.check.view(parameters, new.tolerances, new.proximity.first_tau)
+    model = WorkingModel.build(structure, new.memory, new.centre.x, view)
+    new = update_proximity(parameters, state, new, outcome, model)
+    new = update_curvature(parameters, state, new, outcome, change)
+    new = generate_trial(new, model)
+    new = stopping_test(parameters, new, view.slack)
+    return _choose_next(structure, state, new, sample, outcome)
+
+
+def acceptance_test(parameters: Parameters, state: State, sample: Sample) -> Outcome:
+    """Step 5."""
+    merit, has_slope = sample.value, jnp.isfinite(norm(sample.slope))
+    if state.memory.penalty is not None and sample.constraints is not None:
+        merit += state.memory.penalty.term_at(sample.constraints)
+        matters = sample.constraints.violations >= 0
+        has_slope &= jnp.all(jnp.isfinite(norm(sample.constraints.gradients)) | ~matters)
+    finite = jnp.isfinite(merit) & jnp.all(jnp.isfinite(state.point))
+    probing = state.probes > 0
+    stepping = ~state.starting & ~probing
+    rise = merit - state.merit
+    accepted = (merit <= state.reject_above(parameters)) & (rise < 0)
+    serious = stepping & finite & sample.exact & accepted
+    event = Event(
+        point=state.point,
+        step=jnp.where(state.starting, 0, state.point - state.centre.x),
+        moved=serious | state.starting,
+        rejected=stepping & ~serious & jnp.isfinite(sample.value),
+        probed=probing & finite & has_slope,
+    )
+    rho = ratio(-rise, state.trial.predicted)
+    return Outcome(event, stepping, serious, finite, has_slope, rise, rho)
+
+
+def _gradient_change(structure: Structure, state: State, sample: Sample) -> Vector:
+    """The change in the gradient of the Lagrangian, from the centre to the point evaluated."""
+    objective, penalty = state.memory.objective, state.memory.penalty
+    if isinstance(objective, Bundle):
+        change = sample.slope - state.slope
+    else:
+        assert structure.pieces is not None
+        change = objective.lagrangian_gradient(structure.pieces, state.point)
+        change -= state.trial.objective_slope
+    if penalty is not None and sample.constraints is not None:
+        changes = sample.constraints.gradients - penalty.centre.gradients
+        change += penalty.multipliers @ jnp.where(penalty.multipliers[:, None] == 0, 0, changes)
+    return change
+
+
+def update_model(parameters: Parameters, state: State, sample: Sample, outcome: Outcome) -> State:
+    """Step 7, or step 3 after a serious step. Also keeps the best point and the counts."""
+    event, memory, x = outcome.event, state.memory, state.point
+    renewed = event.moved | event.probed
+    slope = jnp.where(jnp.isfinite(norm(sample.slope)), sample.slope, 0)
+    if isinstance(memory.objective, Bundle):
+        memory = replace(memory, objective=memory.objective.absorb(sample.objective, event))
+    else:
+        memory = replace(memory, objective=memory.objective.absorb(event))
+
+    point = Point(x, sample.value, scalar(0, x), jnp.array(True), sample.aux)
+    if (penalty := memory.penalty) is not None and sample.constraints is not None:
+        fresh = state.fresh & ~outcome.stepping & renewed
+        length = jnp.where(fresh, state.scales.unit, state.scales.length(x))
+        feasible = penalty.is_feasible(parameters, sample.constraints, x, length)
+        violation = jnp.maximum(jnp.max(sample.constraints.violations), 0)
+        point = replace(point, violation=violation, feasible=feasible)
+        penalty = penalty.absorb(sample.constraints, event, fresh, norm(slope), length)
+        memory = replace(memory, penalty=penalty)
+    best = state.best
+    better = jnp.where(
+        point.feasible,
+        ~best.feasible | (point.value < best.value),
+        ~best.feasible & (point.violation < best.violation),
+    )
+    stats = Stats(
+        state.stats.evaluations + 1,
+        state.stats.serious_steps + count(outcome.serious),
+        state.stats.null_steps + count(outcome.stepping & ~outcome.serious),
+        state.stats.cost + sample.cost,
+    )
+    return replace(
+        state,
+        centre=select(event.moved, point, state.centre),
+        slope=jnp.where(renewed, slope, state.slope),
+        best=select(state.starting | (better & outcome.finite & sample.exact), point, best),
+        memory=memory,
+        stats=stats,
+        fresh=state.fresh & ~outcome.stepping,
+    )
+
+
+def update_scales(
+    parameters: Parameters, old: State, new: State, sample: Sample, outcome: Outcome, change: Vector
+) -> State:
+    """Step 1 at the start; later, keep the tolerances in line with what has been seen."""
+    x, penalty = new.centre.x, new.memory.penalty
+    weight = pull = scalar(0, x)
+    same_merit = jnp.array(True)
+    if penalty is not None and old.memory.penalty is not None:
+        weight, pull = penalty.weight, jnp.where(new.centre.feasible, 0, penalty.weight)
+        same_merit = penalty.changes == old.memory.penalty.changes
+    rounding = rounding_error(x, new.merit, new.slope, weight)
+    distance, slope = norm(outcome.event.step), norm(sample.slope)
+    valid = outcome.stepping & outcome.finite
+    scales = new.scales.observe(x, slope + pull, norm(change) / distance, valid)
+    steepest = jnp.maximum(slope, norm(old.slope)) + weight
+    scales = scales.listen(outcome.rise, steepest, distance, valid & sample.exact, old.tolerances)
+
+    first = Scales.at_start(x, norm(new.slope) + pull, rounding)
+    scales = select(new.fresh, first, scales)
+    tolerances = scales.tolerances(parameters, x, new.merit, rounding)
+    proximity = Proximity.at_start(parameters, first.slope, first.unit)
+    proximity = select(new.fresh, proximity, new.proximity)
+
+    refuted = new.check.is_refuted(new.merit, tolerances)
+    # τ may have blown up before the check, so resume with one that gives the step just taken.
+    tau = ratio(norm(old.trial.aggregate.slope), distance, jnp.inf)
+    check = replace(new.check, active=new.check.active & ~refuted & same_merit)
+    check = replace(check, failures=jnp.where(refuted, 0, check.failures))
+    proximity = proximity.released(refuted, tau)
+    return replace(new, scales=scales, tolerances=tolerances, proximity=proximity, check=check)
+
+
+def update_proximity(
+    parameters: Parameters, old: State, new: State, outcome: Outcome, model: WorkingModel
+) -> State:
+    """Step 6 after a null step, and the memory element of step 8 after a serious one."""
+    trial, null = old.trial, outcome.stepping & ~outcome.serious
+    useless = ~outcome.finite | ~outcome.has_slope
+    too_bad = model.predicted_again(trial) >= parameters.cut_ratio * trial.full_predicted  # (26.10)
+    too_bad |= ~trial.resolved
+
+    length = norm(trial.step)
+    share = ratio(new.proximity.tau * (trial.full_step @ trial.full_step), trial.promise)
+    proximity = select(
+        outcome.serious,
+        new.proximity.after_serious_step(
+            parameters, outcome.rho, share, trial.resolved & trial.roomy
+        ),
+        new.proximity.after_null_step(parameters, outcome.rho, too_bad, useless, length),
+    )
+    shortfall = outcome.rise + trial.predicted
+    check = new.check.after_null_step(too_bad | useless, outcome.finite, shortfall, new.tolerances)
+    return replace(
+        new,
+        proximity=select(outcome.stepping & ~old.check.active, proximity, new.proximity),
+        check=select(null & new.check.active, check, new.check),
+    )
+
+
+def update_curvature(
+    parameters: Parameters, old: State, new: State, outcome: Outcome, change: Vector
+) -> State:
+    """Step 8 for Q. Unless the variant is plain, Q also learns from null steps."""
+    smooth, curvature = not isinstance(new.memory.objective, Bundle), parameters.curvature
+    patient = (new.proximity.null_steps < LEARNING_NULL_STEPS) & (not parameters.plain)
+    usable = outcome.stepping & outcome.finite & ~old.check.active & (outcome.serious | patient)
+    due = jnp.array(False)
+    if isinstance(curvature, QuasiNewton):
+        due = curvature.is_due(new.stats.evaluations, len(change), smooth)
+    secant = Secant(
+        x=new.centre.x,
+        step=outcome.event.step,
+        change=change,
+        moved=outcome.event.moved,
+        usable=usable & jnp.isfinite(norm(change)),
+        too_stiff=outcome.serious & new.proximity.is_slack(parameters, outcome.rho) & (not smooth),
+        due=due,
+        smooth=smooth,
+        tau=new.proximity.tau,
+        bound=new.proximity.curvature_bound(parameters),
+    )
+    state = curvature.update(new.curvature, secant)
+    return replace(new, curvature=state, proximity=new.proximity.above(state.lowest))
+
+
+def generate_trial(state: State, model: WorkingModel) -> State:
+    """Step 4."""
+    check, matrix = state.check, state.curvature.matrix
+    memory, trial = model.trial(
+        matrix=replace(matrix, on=matrix.on & ~check.active),
+        tau=jnp.where(check.active, state.tolerances.tau, state.proximity.tau),
+        reach=jnp.where(check.active, check.reach, state.proximity.reach),
+        negligible=check.threshold(state.tolerances) / 4,
+        checking=check.active,
+    )
+    if memory.penalty is not None and state.memory.penalty is not None:
+        # The merit has changed, so what was seen of its scales no longer holds.
+        same = memory.penalty.weight == state.memory.penalty.weight
+        state = replace(state, scales=replace(state.scales, measured=state.scales.measured & same))
+    return replace(state, memory=memory, trial=trial)
+
+
+def stopping_test(parameters: Parameters, state: State, slack: Scalar) -> State:
+    """Step 2. It stops the run, or begins a check, or leaves the trial to be evaluated."""
+    check, tolerances, memory = state.check, state.tolerances, state.memory
+    if isinstance(memory.objective, Bundle):
+        # A bundle's errors are already reduced by the slack.
+        slack, most_strikes, most_steps = 0 * slack, 16, 100 + 8 * len(memory.objective.weights)
+    else:
+        most_strikes, most_steps = (1, 8) if memory.penalty is None else (16, 500)
+    settled = check.is_settled(parameters, state.trial, tolerances, slack)
+    went_on, status = check.verdict(state.trial, tolerances, most_strikes, most_steps)
+    told = parameters.value_error + parameters.subgradient_error > 0
+    noisy = told | (tolerances.noise > jnp.maximum(tolerances.value, 100 * tolerances.rounding))
+    passed = jnp.where(noisy, Status.converged_to_noise.value, Status.converged.value)
+    status = jnp.where(settled & check.active, count(passed), status)
+    begin = settled & ~check.active
+    check = went_on.begun(begin, state.merit, tolerances)
+
+    if (penalty := memory.penalty) is not None:
+        infeasible = (begin | (status != Status.running.value)) & ~state.centre.feasible
+        push = infeasible & (penalty.weight < penalty.ceiling)
+        given_up = (penalty.given_up | (infeasible & ~push)) & ~state.centre.feasible
+        memory = replace(memory, penalty=replace(penalty.raised(push), given_up=given_up))
+        check = replace(check, active=check.active & ~push)
+        status = jnp.where(infeasible & ~begin, Status.infeasible.value, status)
+        status = jnp.where(push, Status.running.value, status)
+        state = replace(state, scales=replace(state.scales, measured=state.scales.measured & ~push))
+    shown = certificate(parameters, state.trial, tolerances)
+    return replace(state, check=check, memory=memory, status=status, certificate=shown)
+
+
+def _failure(old: State, new: State, sample: Sample, outcome: Outcome, blind: Flag) -> Count:
+    """The status, if something has gone wrong that no further step can mend."""
+    x = new.centre.x
+    farthest = jnp.minimum(
+        FARTHEST * jnp.maximum(new.scales.unit, 1), jnp.finfo(x.dtype).max ** 0.48
+    )
+    plunged = outcome.stepping & (sample.value == -jnp.inf)
+    if sample.constraints is not None:
+        plunged &= jnp.all(sample.constraints.violations <= 0)
+    ran_away = outcome.serious & ((norm(x) > farthest) | (new.merit < -farthest * farthest))
+    causes = {
+        Status.invalid_curvature: jnp.isnan(new.curvature.lowest),
+        Status.nonfinite_subgradient: blind & (old.probes >= MOST_PROBES),
+        Status.unbounded: plunged | ran_away,
+        Status.nonfinite_start: old.starting & ~outcome.finite,
+    }
+    status = count(Status.running.value)
+    for cause, happened in causes.items():
+        status = jnp.where(happened, cause.value, status)
+    return status
+
+
+def _choose_next(
+    structure: Structure, old: State, new: State, sample: Sample, outcome: Outcome
+) -> State:
+    """The trial point, or a probe if the slope at the centre is in doubt."""
+    event, x = outcome.event, new.centre.x
+    blind = jnp.where(event.moved, ~outcome.has_slope, old.blind & ~event.probed)
+    flat = new.fresh & (norm(new.slope) == 0) & (old.probes < 3) & new.centre.feasible
+    missed = (old.probes > 0) & ~event.probed & (old.probes < MOST_PROBES)
+    began = new.check.active & (new.check.steps == 0)
+    probing = blind | flat | missed | began
+    probes = jnp.where(probing, old.probes + 1, 0)
+    # Until the slope can be trusted nothing is shown, and the first step is still to be tried.
+    doubtful = blind | flat
+    status = jnp.where(probing, Status.running.value, new.status)
+    failure = _failure(old, new, sample, outcome, blind)
+    unknown = doubtful | (failure == Status.nonfinite_start.value)
+
+    point = x + new.trial.step
+    if structure.box is not None:
+        point = structure.box.clip(point)
+    return replace(
+        new,
+        point=jnp.where(
+            probing, probe_point(x, new.tolerances.radius, probes, structure.box), point
+        ),
+        starting=jnp.array(False),
+        probes=probes,
+        blind=blind,
+        probed=event.probed | (old.probed & ~event.moved),
+        check=replace(new.check, active=new.check.active & ~doubtful),
+        status=jnp.where(failure == Status.running.value, status, failure),
+        certificate=select(unknown, old.certificate, new.certificate),
+    )

@@ -1,0 +1,161 @@
+"""Step 2, as in 26.8: a test on the tangent program, then a check that yields a certificate.
+
+A small predicted decrease proves little: τ or Q may have blown up, or a far plane may fake a kink.
+So it only begins a check. The exactness plane is taken afresh from a probe next to x, far planes
+are set aside, Q is dropped, τ is reset from the problem's scales, and trials are cut short so that
+their planes are local. The check passes when those planes alone predict no decrease. If f falls
+instead, the run goes on.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .arrays import Count, Flag, Scalar, count, epsilon, norm, ratio, replace, scalar, select
+from .bundle import View
+from .parameters import Parameters
+from .scales import Tolerances
+from .status import Status
+from .tangent import Trial
+
+SLACK = 100
+"""In tolerances: the linearisation error that a certificate may have, and the decrease of f that
+shows a stop to have been premature."""
+
+ZOOM = 4
+"""The factor by which trials are made shorter or longer when they bring nothing new."""
+
+TIGHTEN = 1e-2
+"""After a failed check, the next begins only at a predicted decrease smaller by this factor."""
+
+MOST_FAILURES = 3
+
+
+class Certificate(eqx.Module):
+    """What has been shown about a point x.
+
+    Attributes:
+        subgradient_norm: The norm of a convex combination of subgradients. With constraints,
+            those of the Lagrangian.
+        radius: They were taken within this distance of x.
+        linearisation_error: The same combination of the distances between f(x) and their
+            tangents. For convex f, f(x) - f(z) <= linearisation_error + subgradient_norm |z - x|.
+        bound: The paper's ε̃, given the solver's `subgradient_error` and `value_error`: some convex
+            combination of *exact* subgradients within `radius` has at most this norm.
+    """
+
+    subgradient_norm: Scalar
+    radius: Scalar
+    linearisation_error: Scalar
+    bound: Scalar
+
+
+def certificate(parameters: Parameters, trial: Trial, tolerances: Tolerances) -> Certificate:
+    """The certificate that a tangent program gives."""
+    aggregate, eps = trial.aggregate, parameters.subgradient_error
+    size = norm(aggregate.slope)
+    # ε'' of (26.42): errors in values, as a slope over the distance at which they were compared.
+    from_values = 2 * parameters.value_error / jnp.maximum(aggregate.radius, tolerances.radius)
+    theory = eps + (eps + from_values) / (parameters.cut_ratio - parameters.accept_ratio)
+    return Certificate(size, aggregate.radius, aggregate.misfit, jnp.maximum(theory, size + eps))
+
+
+class Check(eqx.Module):
+    """The progress of a check."""
+
+    active: Flag
+    merit: Scalar  # When it began.
+    reach: Scalar  # The length of its trials.
+    widest: Scalar
+    steps: Count
+    strikes: Count  # Trials that brought nothing new.
+    hit_edge: Flag  # Whether a trial was outside the domain.
+    failures: Count
+
+    @classmethod
+    def idle(cls, like: Scalar) -> "Check":
+        """No check."""
+        zero, no = scalar(0, like), jnp.array(False)
+        return cls(no, zero, zero, zero, count(), count(), no, count())
+
+    def begun(self, condition: Flag, merit: Scalar, tolerances: Tolerances) -> "Check":
+        """A new check, if `condition` holds."""
+        radius = tolerances.radius
+        new = replace(Check.idle(merit), merit=merit, reach=radius, widest=radius)
+        return select(condition, replace(new, active=condition, failures=self.failures), self)
+
+    def view(self, parameters: Parameters, tolerances: Tolerances, first_tau: Scalar) -> View:
+        """How the bundle is to be read."""
+        t, radius = tolerances, 2 * jnp.maximum(self.widest, tolerances.radius)
+        least = parameters.downshift
+        if least is None:
+            # Fixed, c must be large enough for concavity. Adaptive, it need only be positive.
+            least = first_tau if parameters.plain else 1e-6 * t.variation / t.length**2
+        slack = jnp.maximum(SLACK * t.value, 2 * t.noise) + parameters.subgradient_error * radius
+        return View(
+            checking=self.active,
+            radius=radius,
+            slack=slack,
+            overshoot=slack + 10 * radius * t.variation / t.length,
+            noise=2 * t.noise,
+            slope_noise=parameters.subgradient_error,
+            least_downshift=least,
+            adaptive=not parameters.plain,
+        )
+
+    def is_refuted(self, merit: Scalar, tolerances: Tolerances) -> Flag:
+        """Whether f has fallen by so much that the stop was premature."""
+        progress = jnp.maximum(SLACK * tolerances.value, 2 * tolerances.noise)
+        return self.active & (self.merit - merit > progress)
+
+    def after_null_step(
+        self, too_bad: Flag, finite: Flag, shortfall: Scalar, tolerances: Tolerances
+    ) -> "Check":
+        """Zoom in if a trial brought nothing new, or out if it failed by no more than noise."""
+        wider = finite & (shortfall <= 2 * tolerances.noise)
+        reach = jnp.where(wider, self.reach * ZOOM, self.reach / ZOOM)
+        reach = jnp.minimum(reach, tolerances.length * epsilon(reach) ** 0.03)
+        zoomed = replace(
+            self,
+            reach=reach,
+            widest=jnp.maximum(self.widest, reach),
+            strikes=self.strikes + 1,
+            hit_edge=self.hit_edge | ~finite,
+        )
+        return select(too_bad | ~finite, zoomed, self)
+
+    def threshold(self, tolerances: Tolerances) -> Scalar:
+        """The predicted decrease at which a check begins, or passes."""
+        tightened = tolerances.value * TIGHTEN ** self.failures.astype(tolerances.value.dtype)
+        return jnp.where(self.active, tolerances.value, jnp.maximum(tightened, tolerances.noise))
+
+    def is_settled(
+        self, parameters: Parameters, trial: Trial, tolerances: Tolerances, slack: Scalar
+    ) -> Flag:
+        """The stopping test. A slope within the error of the subgradients counts as zero."""
+        size, eps = norm(trial.aggregate.slope), parameters.subgradient_error
+        first = trial.promise - jnp.minimum(size, eps) * norm(trial.full_step)
+        excess = jnp.maximum(size - eps, 0)
+        second = jnp.maximum(trial.aggregate.error - slack, 0) + excess * (excess / tolerances.tau)
+        return jnp.where(self.active, second, first) <= self.threshold(tolerances)
+
+    def verdict(
+        self, trial: Trial, tolerances: Tolerances, most_strikes: int, most_steps: int
+    ) -> tuple["Check", Count]:
+        """Go on with a check that has not passed, or give it up; with the status that follows."""
+        stuck = self.strikes >= most_strikes
+        failed = self.active & (stuck | (self.steps >= most_steps))
+        at_floor = self.threshold(tolerances) * TIGHTEN ** self.failures.astype(self.merit.dtype)
+        final = failed & ((self.failures >= MOST_FAILURES) | (at_floor <= tolerances.noise))
+        # Only errors in the data can make every short trial useless. That is still a success if
+        # the slope left is small; if it is not, the data are simply wrong.
+        left = norm(trial.aggregate.slope) * tolerances.length + trial.aggregate.error
+        small = stuck & (ratio(left, tolerances.variation, jnp.inf) <= epsilon(left) ** 0.2)
+        status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
+        status = jnp.where(small, Status.converged_to_noise.value, status)
+        check = replace(
+            self,
+            active=self.active & ~failed,
+            steps=self.steps + 1,
+            failures=self.failures + count(failed),
+        )
+        return check, count(jnp.where(final, status, Status.running.value))
