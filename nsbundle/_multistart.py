@@ -112,7 +112,7 @@ def _run_group(shared: tuple, states: SolverState, limits: Any, devices: Devices
 def _ranked(runs: Solution, interrupted: bool) -> Multistart:
     flat = runs.state._flat
     feasible = jnp.where(runs.success, True, flat.best.feasible) & ~jnp.isnan(runs.value)
-    values = runs.value - jnp.where(runs.success, 100 * flat.tolerances.value, 0)
+    values = runs.value - jnp.where(runs.success, flat.tolerances.slack, 0)
     violations = jnp.where(jnp.isnan(runs.violation + runs.value), jnp.inf, runs.violation)
     index = jnp.argmin(
         jnp.where(jnp.any(feasible), jnp.where(feasible, values, jnp.inf), violations)

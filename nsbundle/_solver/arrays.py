@@ -32,7 +32,11 @@ def count(value: ArrayLike = 0) -> Count:
 
 def norm(v: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """The Euclidean norm along the last axis."""
-    return jnp.sqrt(jnp.sum(v * v, axis=-1))
+    if v.dtype == jnp.float64:
+        return jnp.sqrt(jnp.sum(v * v, axis=-1))
+    # In float32, squares leave the range at sizes that are quite ordinary.
+    largest = jnp.max(jnp.abs(v), axis=-1, keepdims=True, initial=jnp.finfo(v.dtype).tiny)
+    return largest[..., 0] * jnp.sqrt(jnp.sum((v / largest) ** 2, axis=-1))
 
 
 def ratio(above: ArrayLike, below: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:

@@ -36,15 +36,18 @@ class View(eqx.Module):
     radius: Scalar
     slack: Scalar  # While checking, linearisation errors up to this count as zero...
     overshoot: Scalar  # ...and tangents may lie this much above f.
-    noise: Scalar  # Errors in values and slopes, which are no evidence of concavity.
-    slope_noise: Scalar
+    noise: Scalar  # The error in values, which is no evidence of concavity.
     least_downshift: Scalar
     adaptive: bool = eqx.field(static=True)
 
-    def divided_by(self, weight: Scalar) -> "View":
-        """The view of a function that enters the objective multiplied by `weight`."""
-        names = ("slack", "overshoot", "noise", "slope_noise", "least_downshift")
-        return replace(self, **{name: getattr(self, name) / weight for name in names})
+    def of_violation(self, weight: Scalar) -> "View":
+        """The view of a violation that enters the merit multiplied by `weight`.
+
+        It may not overshoot: tangents to h and -h at two points could cancel any slope.
+        """
+        names = ("slack", "noise", "least_downshift")
+        view = replace(self, **{name: getattr(self, name) / weight for name in names})
+        return replace(view, overshoot=view.slack)
 
 
 class Tangents(eqx.Module):
@@ -197,9 +200,15 @@ class Bundle(eqx.Module):
             ages=write(ages, jnp.zeros_like(places), ages[places]),
         )
 
-    def model(self, x: Vector, view: View) -> tuple["Bundle", Model]:
-        """The working model at the centre `x`, and the bundle with the c that it used."""
+    def model(self, x: Vector, view: View, gaps: PerPlane | float = 0.0) -> tuple["Bundle", Model]:
+        """The working model at the centre `x`, and the bundle with the c that it used.
+
+        `gaps` says how far below f the function is at `x` to which each plane is tangent, where
+        that is known. A tangent is shifted below its own function, which shows concavity that the
+        maximum would hide.
+        """
         t = self.tangents
+        own = t.errors - gaps
         apart = norm(t.anchors - x[None])
         distances, squares = apart + t.spreads, apart**2 + t.variances
         # The centre's planes stand for x itself, even when they were taken at a probe.
@@ -208,12 +217,12 @@ class Bundle(eqx.Module):
 
         downshift = view.least_downshift
         if view.adaptive:
-            excess = jnp.where(t.used, -t.errors - view.noise - view.slope_noise * distances, 0)
+            excess = jnp.where(t.used, -own - view.noise, 0)
             seen = CONCAVITY_MARGIN * jnp.max(ratio(excess, squares))
             downshift = jnp.maximum(jnp.maximum(downshift, self.downshift), seen)
             downshift = jnp.minimum(downshift, jnp.finfo(x.dtype).max)
-        shifted = jnp.maximum(t.errors, 0) + downshift * squares  # (26.6)
-        local = jnp.maximum(jnp.maximum(t.errors - view.slack, -t.errors - view.overshoot), 0)
+        shifted = gaps + jnp.maximum(own, 0) + downshift * squares  # (26.6)
+        local = jnp.maximum(jnp.maximum(t.errors - view.slack, -own - view.overshoot), 0)
         local = jnp.where(of_centre | (distances <= view.radius), local, jnp.inf)
         errors = jnp.where(t.used, jnp.where(view.checking, local, shifted), jnp.inf)
 

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from .arrays import epsilon, scalar
+from .arrays import scalar
 from .curvature import AbstractCurvature
 
 
@@ -26,9 +26,9 @@ class Parameters(eqx.Module):
     plain: bool = eqx.field(static=True)
 
     def relative_tolerance(self, x: Array) -> Array:
-        """The accuracy sought in f, relative to its variation: 4e-11 in float64."""
+        """The accuracy sought in f, relative to its variation."""
         given = self.tolerance
-        return scalar(epsilon(x) ** (2 / 3), x) if given is None else given
+        return scalar(4e-11 if x.dtype == "float64" else 3e-6, x) if given is None else given
 
     def cuts(self, n: int, intake: int) -> int:
         """The room for cutting planes. A black box needs one for each active kink, up to n + 1."""

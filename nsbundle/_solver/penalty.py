@@ -82,9 +82,20 @@ class Penalty(eqx.Module):
         """The Lagrange multipliers of the last tangent program."""
         return self.weight * (self.bundle.weights @ self.bundle.tangents.labels)
 
+    @property
+    def gaps(self) -> Float[Array, " planes"]:
+        """For each plane, how far its own constraint is below v at the centre."""
+        values = jnp.where(jnp.isfinite(self.centre.values), self.centre.values, 0)
+        return jnp.maximum(self.bundle.value - self.bundle.tangents.labels @ values, 0)
+
     def term_at(self, constraints: Constraints) -> Scalar:
         """μv at another point."""
         return self.weight * jnp.maximum(jnp.max(constraints.violations / self.scales), 0)
+
+    def steepest(self, other: Constraints) -> Scalar:
+        """The largest slope that μv can have at the centre or at another point."""
+        slopes = jnp.maximum(norm(self.centre.gradients), norm(other.gradients))
+        return self.weight * jnp.max(slopes / self.scales)
 
     def is_feasible(
         self, parameters: Parameters, constraints: Constraints, x: Vector, length: Scalar
@@ -99,9 +110,9 @@ class Penalty(eqx.Module):
         return jnp.all(constraints.violations <= tolerance)
 
     def absorb(
-        self, constraints: Constraints, event: Event, fresh: Flag, slope: Scalar, length: Scalar
+        self, constraints: Constraints, event: Event, fresh: Flag, feasible: Flag, slope: Scalar, length: Scalar
     ) -> "Penalty":
-        """Take in a sample. `fresh` marks the start; `slope` is the objective's."""
+        """Take in a sample. `fresh` marks the start; `feasible` and `slope` are the centre's."""
         sizes = jnp.fmax(norm(constraints.gradients), jnp.abs(constraints.values) / length)
         sizes = jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, self.scales)
         sizes = jnp.where(self.given_up, jnp.max(self.scales), sizes)
@@ -113,8 +124,10 @@ class Penalty(eqx.Module):
 
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         needed = RAISE * jnp.sum(jnp.abs(self.multipliers) * scales)
-        lowered = jnp.maximum(jnp.maximum(needed, slope), self.weight / RAISE)
-        lower = may_change & (slope > 0) & (2 * lowered < self.weight)
+        # A large μ shortens steps along curved constraints, and blunts the stopping test.
+        lowered = jnp.maximum(jnp.maximum(needed, slope), jnp.where(feasible, 0, self.weight / RAISE))
+        lower = (slope > 0) & (2 * lowered < self.weight) & ~self.given_up
+        lower &= may_change | (feasible & (RESCALE * lowered < self.weight))
         first = jnp.where(slope > 0, 2 * slope, 1)
         weight = jnp.where(fresh, first, jnp.where(lower, lowered, self.weight))
         ceiling = jnp.where(fresh, first, slope) / epsilon(slope) ** 0.5
@@ -126,7 +139,7 @@ class Penalty(eqx.Module):
         bundle = self.bundle.forget(rescale).absorb(_rows(constraints, scales), event)
         bundle = replace(bundle, value=jnp.maximum(jnp.max(centre.violations / scales), 0))
         ceiling = jnp.where(
-            fresh, ceiling, jnp.maximum(self.ceiling, jnp.where(event.moved, ceiling, 0))
+            fresh, ceiling, jnp.maximum(self.ceiling, ceiling)
         )
         changes = self.changes + count(lower | rescale)
         return Penalty(bundle, centre, weight, ceiling, scales, changes, self.given_up)
@@ -139,7 +152,7 @@ class Penalty(eqx.Module):
         v. As in Kiwiel's rule, μ also rises where the merit is nearly minimal but v is not zero.
         """
         stays_infeasible = (zero_weight < 0.2) & (self.term - gain > 1e-3 * decrease)
-        too_little = (gain < decrease / 2) | (decrease < 1e-2 * self.term)
+        too_little = (gain < decrease / 2) | (decrease < 1e-3 * self.term)
         return stays_infeasible & too_little & (self.weight < self.ceiling)
 
     def raised(self, condition: Flag) -> "Penalty":

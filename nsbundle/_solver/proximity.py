@@ -41,6 +41,13 @@ class Proximity(eqx.Module):
             tau = jnp.where(slope > 0, slope, 1) / (FIRST_STEP * unit)
         return cls(tau, tau, scalar(jnp.inf, tau), count(), count())
 
+    def calibrated(self, parameters: Parameters, condition: Flag, ideal: Scalar) -> "Proximity":
+        """Correct a first τ that was far too small, given the one for the first serious step."""
+        if parameters.plain or parameters.initial_proximity is not None:
+            return self
+        wrong = condition & (ideal > 100 * self.tau)
+        return select(wrong, replace(self, tau=ideal / 10, first_tau=ideal / 10), self)
+
     def ceiling(self, parameters: Parameters) -> Scalar:
         """T."""
         if parameters.max_proximity is not None:

@@ -13,10 +13,13 @@ RESOLVABLE = 1e4
 """A first step should change f by this many times its rounding error."""
 
 LEAST_TRAVEL = 1e-3
-"""Lengths are never taken below this share of the start's."""
+"""Lengths are never taken below this share of `Scales.unit`."""
 
 SLOPE_MARGIN = 3
 """A change in f beyond this many times what the slopes at both ends explain is noise."""
+
+ERROR_MARGIN = 1e-4
+"""The tolerance relative to the least decrease that the given errors let one see."""
 
 MOST_NOISE = 0.1
 """A jump beyond this share of the variation of f is a discontinuity, not noise."""
@@ -30,6 +33,7 @@ class Tolerances(eqx.Module):
     rounding: Scalar
     noise: Scalar  # The error in a difference of two values.
     value: Scalar  # A decrease too small to be worth having.
+    slack: Scalar  # A decrease, or a linearisation error, too large to be overlooked.
     radius: Scalar  # Within which subgradients count as close.
     tau: Scalar  # The τ at which a predicted decrease below `value` certifies a stop.
 
@@ -43,7 +47,7 @@ class Scales(eqx.Module):
     """
 
     start: Vector
-    unit: Scalar
+    unit: Scalar  # The start's length, or the first serious step's if the start is 0.
     first_slope: Scalar
     slope: Scalar
     bend: Scalar
@@ -58,6 +62,11 @@ class Scales(eqx.Module):
         unit = jnp.where(size > 0, jnp.maximum(size, resolvable), 1)
         zero = scalar(0, x)
         return cls(x, unit, slope, slope, zero, jnp.array(False), zero)
+
+    def after_first_step(self, condition: Flag, distance: Scalar) -> "Scales":
+        """Replace a unit that was a guess, if `condition` holds."""
+        unit = jnp.minimum(self.unit, jnp.maximum(norm(self.start), distance))
+        return replace(self, unit=jnp.where(condition, unit, self.unit))
 
     def travel(self, x: Vector) -> Scalar:
         """The distance from the start."""
@@ -92,17 +101,25 @@ class Scales(eqx.Module):
         eps, relative = epsilon(x), parameters.relative_tolerance(x)
         length = self.length(x)
         variation = jnp.maximum(self.slope + self.bend * length, eps * self.first_slope) * length
+        # Given the errors, go on until they, and not the default tolerance, limit the accuracy.
+        errors = (parameters.subgradient_error * length) ** 2 / variation + parameters.value_error
+        told = (errors > 0) & (parameters.tolerance is None)
+        finest = jnp.maximum(ERROR_MARGIN * errors / variation, eps**1.25)
+        relative = jnp.where(told, jnp.minimum(relative, finest), relative)
         # The cap at 1 + |f| only ever tightens: it guards against an overestimated variation.
         tolerance = relative * jnp.minimum(variation, 1 + jnp.abs(value))
-        tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, tiny(x)))
+        floor = jnp.maximum(eps**1.25 * variation, tiny(x))
+        tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, floor))
         variation = jnp.minimum(variation, tolerance / relative)
-        radius = jnp.maximum(eps**0.25, relative**0.375) * jnp.minimum(length, self.travel(x))
+        radius = 20 * jnp.sqrt(jnp.minimum(relative, 1e-5)) * jnp.minimum(length, self.travel(x))
+        noise = jnp.maximum(rounding, 2 * jnp.maximum(self.noise, parameters.value_error))
         return Tolerances(
             length=length,
             variation=variation,
             rounding=rounding,
-            noise=jnp.maximum(rounding, 2 * jnp.maximum(self.noise, parameters.value_error)),
+            noise=noise,
             value=tolerance,
+            slack=jnp.maximum(eps**-0.125 * tolerance, 2 * noise),
             radius=jnp.maximum(radius, 100 * eps * norm(x)),
             tau=jnp.maximum(eps**0.125 * variation / length**2, tiny(x)),
         )

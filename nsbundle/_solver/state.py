@@ -119,7 +119,7 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
         curvature=parameters.curvature.init(x),
         proximity=Proximity.at_start(parameters, one, one),
         scales=Scales.at_start(x, one, zero),
-        tolerances=Tolerances(one, one, zero, zero, zero, zero, one),
+        tolerances=Tolerances(one, one, zero, zero, zero, zero, zero, one),
         check=Check.idle(zero),
         fresh=jnp.array(True),
         stats=Stats(count(), count(), count(), count()),

@@ -98,6 +98,7 @@ def update_model(parameters: Parameters, state: State, sample: Sample, outcome: 
     event, memory, x = outcome.event, state.memory, state.point
     renewed = event.moved | event.probed
     slope = jnp.where(jnp.isfinite(norm(sample.slope)), sample.slope, 0)
+    slope = jnp.where(renewed, slope, state.slope)
     if isinstance(memory.objective, Bundle):
         memory = replace(memory, objective=memory.objective.absorb(sample.objective, event))
     else:
@@ -110,7 +111,8 @@ def update_model(parameters: Parameters, state: State, sample: Sample, outcome: 
         feasible = penalty.is_feasible(parameters, sample.constraints, x, length)
         violation = jnp.maximum(jnp.max(sample.constraints.violations), 0)
         point = replace(point, violation=violation, feasible=feasible)
-        penalty = penalty.absorb(sample.constraints, event, fresh, norm(slope), length)
+        feasible = jnp.where(event.moved, feasible, state.centre.feasible)
+        penalty = penalty.absorb(sample.constraints, event, fresh, feasible, norm(slope), length)
         memory = replace(memory, penalty=penalty)
     best = state.best
     better = jnp.where(
@@ -127,7 +129,7 @@ def update_model(parameters: Parameters, state: State, sample: Sample, outcome: 
     return replace(
         state,
         centre=select(event.moved, point, state.centre),
-        slope=jnp.where(renewed, slope, state.slope),
+        slope=slope,
         best=select(state.starting | (better & outcome.finite & sample.exact), point, best),
         memory=memory,
         stats=stats,
@@ -149,14 +151,19 @@ def update_scales(
     distance, slope = norm(outcome.event.step), norm(sample.slope)
     valid = outcome.stepping & outcome.finite
     scales = new.scales.observe(x, slope + pull, norm(change) / distance, valid)
-    steepest = jnp.maximum(slope, norm(old.slope)) + weight
+    steepest = jnp.maximum(slope, norm(old.slope))
+    if old.memory.penalty is not None and sample.constraints is not None:
+        steepest += old.memory.penalty.steepest(sample.constraints)
     scales = scales.listen(outcome.rise, steepest, distance, valid & sample.exact, old.tolerances)
 
     first = Scales.at_start(x, norm(new.slope) + pull, rounding)
-    scales = select(new.fresh, first, scales)
+    first_move = outcome.serious & (old.stats.serious_steps == 0)
+    scales = select(new.fresh, first, scales.after_first_step(first_move, distance))
     tolerances = scales.tolerances(parameters, x, new.merit, rounding)
     proximity = Proximity.at_start(parameters, first.slope, first.unit)
     proximity = select(new.fresh, proximity, new.proximity)
+
+    proximity = proximity.calibrated(parameters, first_move, ratio(norm(old.slope), distance))
 
     refuted = new.check.is_refuted(new.merit, tolerances)
     # τ may have blown up before the check, so resume with one that gives the step just taken.
@@ -181,7 +188,7 @@ def update_proximity(
     proximity = select(
         outcome.serious,
         new.proximity.after_serious_step(
-            parameters, outcome.rho, share, trial.resolved & trial.roomy
+            parameters, outcome.rho, share, trial.resolved & (trial.roomy | (outcome.rho > 0.95))
         ),
         new.proximity.after_null_step(parameters, outcome.rho, too_bad, useless, length),
     )
@@ -250,7 +257,13 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar) -> State:
     told = parameters.value_error + parameters.subgradient_error > 0
     noisy = told | (tolerances.noise > jnp.maximum(tolerances.value, 100 * tolerances.rounding))
     passed = jnp.where(noisy, Status.converged_to_noise.value, Status.converged.value)
-    status = jnp.where(settled & check.active, count(passed), status)
+    farthest = jnp.maximum(tolerances.length, 1)
+    # Nothing is known of lengths while the centre is a start at 0.
+    farthest = jnp.where(jnp.all(state.centre.x == 0), FARTHEST**0.5, farthest)
+    went_on, trial, scouting = went_on.scout(
+        settled & went_on.active & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error), state.trial, tolerances, farthest
+    )
+    status = jnp.where(settled & check.active & ~scouting, count(passed), status)
     begin = settled & ~check.active
     check = went_on.begun(begin, state.merit, tolerances)
 
@@ -260,11 +273,12 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar) -> State:
         given_up = (penalty.given_up | (infeasible & ~push)) & ~state.centre.feasible
         memory = replace(memory, penalty=replace(penalty.raised(push), given_up=given_up))
         check = replace(check, active=check.active & ~push)
-        status = jnp.where(infeasible & ~begin, Status.infeasible.value, status)
+        cause = jnp.where(state.best.feasible, Status.stalled.value, Status.infeasible.value)
+        status = jnp.where(infeasible & ~begin, count(cause), status)
         status = jnp.where(push, Status.running.value, status)
         state = replace(state, scales=replace(state.scales, measured=state.scales.measured & ~push))
     shown = certificate(parameters, state.trial, tolerances)
-    return replace(state, check=check, memory=memory, status=status, certificate=shown)
+    return replace(state, trial=trial, check=check, memory=memory, status=status, certificate=shown)
 
 
 def _failure(old: State, new: State, sample: Sample, outcome: Outcome, blind: Flag) -> Count:

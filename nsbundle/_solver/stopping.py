@@ -17,9 +17,8 @@ from .scales import Tolerances
 from .status import Status
 from .tangent import Trial
 
-SLACK = 100
-"""In tolerances: the linearisation error that a certificate may have, and the decrease of f that
-shows a stop to have been premature."""
+SCOUT = 10
+"""A last, long trial aims at a decrease of this many times the slack."""
 
 ZOOM = 4
 """The factor by which trials are made shorter or longer when they bring nothing new."""
@@ -54,7 +53,9 @@ def certificate(parameters: Parameters, trial: Trial, tolerances: Tolerances) ->
     aggregate, eps = trial.aggregate, parameters.subgradient_error
     size = norm(aggregate.slope)
     # ε'' of (26.42): errors in values, as a slope over the distance at which they were compared.
-    from_values = 2 * parameters.value_error / jnp.maximum(aggregate.radius, tolerances.radius)
+    told = parameters.value_error + eps > 0
+    value_error = jnp.where(told, parameters.value_error + tolerances.rounding, 0)
+    from_values = 2 * value_error / jnp.maximum(aggregate.radius, tolerances.radius)
     theory = eps + (eps + from_values) / (parameters.cut_ratio - parameters.accept_ratio)
     return Certificate(size, aggregate.radius, aggregate.misfit, jnp.maximum(theory, size + eps))
 
@@ -69,13 +70,14 @@ class Check(eqx.Module):
     steps: Count
     strikes: Count  # Trials that brought nothing new.
     hit_edge: Flag  # Whether a trial was outside the domain.
+    scouted: Flag
     failures: Count
 
     @classmethod
     def idle(cls, like: Scalar) -> "Check":
         """No check."""
         zero, no = scalar(0, like), jnp.array(False)
-        return cls(no, zero, zero, zero, count(), count(), no, count())
+        return cls(no, zero, zero, zero, count(), count(), no, no, count())
 
     def begun(self, condition: Flag, merit: Scalar, tolerances: Tolerances) -> "Check":
         """A new check, if `condition` holds."""
@@ -90,22 +92,34 @@ class Check(eqx.Module):
         if least is None:
             # Fixed, c must be large enough for concavity. Adaptive, it need only be positive.
             least = first_tau if parameters.plain else 1e-6 * t.variation / t.length**2
-        slack = jnp.maximum(SLACK * t.value, 2 * t.noise) + parameters.subgradient_error * radius
+        slack = t.slack + parameters.subgradient_error * radius
         return View(
             checking=self.active,
             radius=radius,
             slack=slack,
-            overshoot=slack + 10 * radius * t.variation / t.length,
+            overshoot=slack + radius * t.variation / t.length,
             noise=2 * t.noise,
-            slope_noise=parameters.subgradient_error,
             least_downshift=least,
             adaptive=not parameters.plain,
         )
 
     def is_refuted(self, merit: Scalar, tolerances: Tolerances) -> Flag:
         """Whether f has fallen by so much that the stop was premature."""
-        progress = jnp.maximum(SLACK * tolerances.value, 2 * tolerances.noise)
-        return self.active & (self.merit - merit > progress)
+        return self.active & (self.merit - merit > tolerances.slack)
+
+    def scout(
+        self, passed: Flag, trial: Trial, tolerances: Tolerances, farthest: Scalar
+    ) -> tuple["Check", Trial, Flag]:
+        """Before a check is passed, follow the slope that is left as far as it takes to matter.
+
+        That slope is small beside the others, but where variables differ in scale by decades it
+        may still lead far down. Returns whether such a trial is to be made.
+        """
+        size, gain = norm(trial.aggregate.slope), SCOUT * tolerances.slack
+        worthwhile = passed & ~self.scouted & (gain < size * farthest)
+        step = -ratio(gain, size) * ratio(trial.aggregate.slope, size)
+        trial = select(worthwhile, replace(trial, step=step, predicted=gain), trial)
+        return replace(self, scouted=self.scouted | worthwhile), trial, worthwhile
 
     def after_null_step(
         self, too_bad: Flag, finite: Flag, shortfall: Scalar, tolerances: Tolerances
