@@ -90,14 +90,14 @@ class QuasiNewton(AbstractCurvature):
     Args:
         delay: The number of evaluations for which Q stays zero. Many problems are solved sooner
             without Q, so by default this is 6(n + 10), with n counted up to 100. Where the
-            pieces of the objective are known, it is 10.
+            pieces of the objective are known it is 10 + n/100, up to 300.
     """
 
     delay: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def is_due(self, evaluations: Count, n: int, smooth: bool) -> Flag:
         """Whether it is time to switch Q on."""
-        default = 10 if smooth else 6 * (min(n, 100) + 10)
+        default = min(10 + n // 100, 300) if smooth else 6 * (min(n, 100) + 10)
         return evaluations >= (default if self.delay is None else self.delay)
 
     def init(self, x: Vector) -> CurvatureState:
@@ -129,6 +129,10 @@ def _learn_dense(state: CurvatureState, secant: Secant, initial: Scalar) -> Curv
     assert isinstance(state.matrix, Dense)
     n, on = len(secant.x), state.matrix.on
     entries = jnp.where(on, state.matrix.entries, initial * jnp.eye(n, dtype=initial.dtype))
+    if secant.smooth:
+        # BFGS is slow to lower a Q that is too stiff throughout, so scale it first (Al-Baali).
+        seen = ratio(secant.step @ secant.change, secant.step @ entries @ secant.step, 1)
+        entries = entries * jnp.sqrt(jnp.clip(seen, DAMPING, 1))
     added, removed, _ = _bfgs(Dense(entries, jnp.array(True)), secant.step, secant.change)
     # Raising the diagonal covers the rounding errors, which could make Q indefinite.
     entries = entries + jnp.diag(n * epsilon(entries) * jnp.diagonal(entries))

@@ -7,7 +7,9 @@ from .arrays import Count, Flag, Scalar, count, epsilon, replace, scalar, select
 from .parameters import Parameters
 
 FIRST_STEP = 0.3
-"""The length of the first step, relative to the start's."""
+FIRST_STEP_WITH_PIECES = 10
+"""The length of the first step, relative to the start's. A model that knows the kinks stops the
+step at them, so it may be bold; chained Crescent II has a local minimum that traps shy starts."""
 
 STREAK = 4
 """After this many serious steps in a row τ falls even if they were not good. A stale plane can
@@ -34,11 +36,11 @@ class Proximity(eqx.Module):
     null_steps: Count  # In this inner loop.
 
     @classmethod
-    def at_start(cls, parameters: Parameters, slope: Scalar, unit: Scalar) -> "Proximity":
+    def at_start(cls, parameters: Parameters, slope: Scalar, unit: Scalar, bold: bool = False) -> "Proximity":
         """Step 1."""
         tau = parameters.initial_proximity
         if tau is None:
-            tau = jnp.where(slope > 0, slope, 1) / (FIRST_STEP * unit)
+            tau = jnp.where(slope > 0, slope, 1) / (unit * (FIRST_STEP_WITH_PIECES if bold else FIRST_STEP))
         return cls(tau, tau, scalar(jnp.inf, tau), count(), count())
 
     def calibrated(self, parameters: Parameters, condition: Flag, ideal: Scalar) -> "Proximity":

@@ -14,7 +14,7 @@ from .oracle import Sample, Structure
 from .parameters import Parameters
 from .probe import MOST_PROBES, probe_point
 from .proximity import Proximity
-from .scales import Scales, rounding_error
+from .scales import Scales, Tolerances, rounding_error
 from .state import Point, State, Stats
 from .status import Status
 from .stopping import certificate
@@ -22,6 +22,9 @@ from .tangent import WorkingModel
 
 FARTHEST = 1e15
 """A centre this many times farther out than the start (or than 1) has run away."""
+
+RACE = 1e-6
+"""While it converges fast, a model of known pieces goes on to this share of the tolerance."""
 
 LEARNING_NULL_STEPS = 200
 """Q learns from so many null steps of an inner loop, and is then fixed, as the proofs need."""
@@ -50,7 +53,7 @@ def advance(parameters: Parameters, structure: Structure, state: State, sample: 
     new = update_proximity(parameters, state, new, outcome, model)
     new = update_curvature(parameters, state, new, outcome, change)
     new = generate_trial(new, model)
-    new = stopping_test(parameters, new, view.slack)
+    new = stopping_test(parameters, new, view.slack, _is_racing(state, new, outcome))
     return _choose_next(structure, state, new, sample, outcome)
 
 
@@ -160,7 +163,8 @@ def update_scales(
     first_move = outcome.serious & (old.stats.serious_steps == 0)
     scales = select(new.fresh, first, scales.after_first_step(first_move, distance))
     tolerances = scales.tolerances(parameters, x, new.merit, rounding)
-    proximity = Proximity.at_start(parameters, first.slope, first.unit)
+    bold = not isinstance(new.memory.objective, Bundle)
+    proximity = Proximity.at_start(parameters, first.slope, first.unit, bold)
     proximity = select(new.fresh, proximity, new.proximity)
 
     proximity = proximity.calibrated(parameters, first_move, ratio(norm(old.slope), distance))
@@ -234,7 +238,7 @@ def generate_trial(state: State, model: WorkingModel) -> State:
         matrix=replace(matrix, on=matrix.on & ~check.active),
         tau=jnp.where(check.active, state.tolerances.tau, state.proximity.tau),
         reach=jnp.where(check.active, check.reach, state.proximity.reach),
-        negligible=check.threshold(state.tolerances) / 4,
+        negligible=jnp.where(check.active, state.tolerances.value, _floor(state.tolerances)) / 4,
         checking=check.active,
     )
     if memory.penalty is not None and state.memory.penalty is not None:
@@ -244,7 +248,19 @@ def generate_trial(state: State, model: WorkingModel) -> State:
     return replace(state, memory=memory, trial=trial)
 
 
-def stopping_test(parameters: Parameters, state: State, slack: Scalar) -> State:
+def _floor(tolerances: Tolerances) -> Scalar:
+    return jnp.maximum(tolerances.noise, RACE * tolerances.value)
+
+
+def _is_racing(old: State, new: State, outcome: Outcome) -> Flag:
+    """Whether a model of known pieces converges so fast that further digits are all but free."""
+    if isinstance(new.memory.objective, Bundle):
+        return jnp.array(False)
+    promise = new.trial.promise
+    return outcome.serious & (promise < old.trial.promise / 2) & (promise > _floor(new.tolerances))
+
+
+def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: Flag) -> State:
     """Step 2. It stops the run, or begins a check, or leaves the trial to be evaluated."""
     check, tolerances, memory = state.check, state.tolerances, state.memory
     if isinstance(memory.objective, Bundle):
@@ -264,7 +280,7 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar) -> State:
         settled & went_on.active & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error), state.trial, tolerances, farthest
     )
     status = jnp.where(settled & check.active & ~scouting, count(passed), status)
-    begin = settled & ~check.active
+    begin = settled & ~check.active & ~racing
     check = went_on.begun(begin, state.merit, tolerances)
 
     if (penalty := memory.penalty) is not None:
@@ -311,7 +327,8 @@ def _choose_next(
     blind = jnp.where(event.moved, ~outcome.has_slope, old.blind & ~event.probed)
     flat = new.fresh & (norm(new.slope) == 0) & (old.probes < 3) & new.centre.feasible
     missed = (old.probes > 0) & ~event.probed & (old.probes < MOST_PROBES)
-    began = new.check.active & (new.check.steps == 0)
+    # Known pieces are smooth, so their slopes at the centre need no second opinion.
+    began = new.check.active & (new.check.steps == 0) & isinstance(new.memory.objective, Bundle)
     probing = blind | flat | missed | began
     probes = jnp.where(probing, old.probes + 1, 0)
     # Until the slope can be trusted nothing is shown, and the first step is still to be tried.
