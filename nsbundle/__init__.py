@@ -3,6 +3,8 @@
 from . import problems
 from ._driver import SolverState
 from ._history import History
+from ._interop.optax_transform import OptaxState, as_optax
+from ._interop.scipy_driver import scipy_method
 from ._minimize import minimize
 from ._multistart import Multistart, multistart
 from ._objectives.blackbox import BlackBox
@@ -25,6 +27,7 @@ __all__ = [
     "Multistart",
     "NoCurvature",
     "Objective",
+    "OptaxState",
     "ProximityControl",
     "QuasiNewton",
     "Solution",
@@ -32,10 +35,12 @@ __all__ = [
     "Stats",
     "Status",
     "SumOfMax",
+    "as_optax",
     "hinge_loss",
     "l1_norm",
     "max_norm",
     "minimize",
     "multistart",
     "problems",
+    "scipy_method",
 ]

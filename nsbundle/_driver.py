@@ -125,9 +125,18 @@ class Driver:
         return initial_state(self.parameters, self.structure, x, self.oracle.shapes)
 
     def run(
-        self, state: State, limit: Count, history: History | None = None, progress: bool = False
+        self,
+        state: State,
+        limit: Count,
+        history: History | None = None,
+        progress: bool = False,
+        until_serious: bool = False,
     ) -> tuple[State, History | None]:
-        """Evaluate and advance until the solver stops, or `limit` times."""
+        """Evaluate and advance until the solver stops, `limit` times, or to a serious step."""
+
+        def goes_on(loop: tuple) -> Flag:
+            paused = until_serious & (loop[0].stats.serious_steps > state.stats.serious_steps)
+            return loop[0].running & (loop[2] < limit) & ~paused
 
         def step(loop: tuple) -> tuple:
             before, history, steps = loop
@@ -140,9 +149,7 @@ class Driver:
         first = (jax.lax.stop_gradient(state), history, count())
         # On a GPU the default rounds float32 products to 10 bits.
         with jax.default_matmul_precision("highest"):
-            state, history, steps = jax.lax.while_loop(
-                lambda loop: loop[0].running & (loop[2] < limit), step, first
-            )
+            state, history, steps = jax.lax.while_loop(goes_on, step, first)
         if progress:
             report(steps, state, last=True)
         return state, history

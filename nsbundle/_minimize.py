@@ -14,6 +14,7 @@ from ._layout import Layout, as_floats, is_traced
 from ._objectives.blackbox import relaying_errors
 from ._objectives.problem import Problem
 from ._proximity_control import ProximityControl, given_solver, whole_number
+from ._sensitivity.rule import with_derivatives
 from ._solution import Solution, solution_of
 from ._solver.arrays import Count, count, replace
 from ._solver.oracle import Box
@@ -100,4 +101,7 @@ def solve(
     first = driver.start(x) if previous is None else driver.resume(previous, x)
     history = None if room is None else blank_history(room, x)
     last, history = driver.run(first, limit + count(first.starting), history, progress)
-    return solution_of(SolverState(last, layout, driver.structure.box), driver.fixed_aux, history)
+    solution = solution_of(
+        SolverState(last, layout, driver.structure.box), driver.fixed_aux, history
+    )
+    return with_derivatives(solution, problem, layout, box)

@@ -13,6 +13,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._layout import Layout, as_floats
 from .interface import Evaluation, Objective
+from .tracing import no_derivative
+
+
+_FIRST_ONLY = "A BlackBox has a first derivative in x, and none in its args or of higher order."
 
 
 class _Relay:
@@ -162,8 +166,9 @@ class BlackBox(Objective):
         def with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             is_zero = lambda leaf: isinstance(leaf, jax.custom_derivatives.SymbolicZero)  # noqa: E731
             if not all(map(is_zero, jax.tree.leaves(tangents[1], is_leaf=is_zero))):
-                raise TypeError("A BlackBox has no derivative with respect to its args.")
-            table = self._call(layout, no_derivative(primals[0]), eqx.combine(primals[1], rest))
+                raise TypeError(_FIRST_ONLY)
+            x, arrays = jax.tree.map(lambda leaf: no_derivative(leaf, _FIRST_ONLY), primals)
+            table = self._call(layout, x, eqx.combine(arrays, rest))
             return table[:, 0], table[:, 1:] @ tangents[0]
 
         value.defjvp(with_tangent, symbolic_zeros=True)
@@ -176,14 +181,3 @@ class BlackBox(Objective):
         layout = Layout.of(x, "x")
         [row] = self._call(layout, layout.flatten(x), args)
         return Evaluation(row[0], layout.unflatten(row[1:]))
-
-
-@jax.custom_jvp
-def no_derivative(x: Array) -> Array:
-    """The identity, which refuses to be differentiated."""
-    return x
-
-
-@no_derivative.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise TypeError("A BlackBox has no second derivative.")

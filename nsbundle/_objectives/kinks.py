@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array
 
-from .tracing import trace
+from .tracing import Traced, trace
 
 
 def _of_two(ahead: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -74,7 +74,11 @@ def _pin_inside(value: Any) -> Any:
     return value
 
 
-def pin_kinks(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, traced once a call, with its maxima and minima pinned to the active piece."""
+def trace_pinned(fn: Callable[..., Any], *inputs: Any) -> Traced:
+    """`fn` traced for `inputs`, with its maxima and minima pinned to the active piece."""
+    return trace(fn, *inputs, rewrite=_pin_inside)
 
-    return lambda *inputs: trace(fn, *inputs, rewrite=_pin_inside)(*inputs)
+
+def pin_kinks(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, traced and pinned at each call."""
+    return lambda *inputs: trace_pinned(fn, *inputs)(*inputs)

@@ -1,6 +1,7 @@
 """Trace a function once, and use the result many times."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
     """A function as a jaxpr, with the arrays that it closed over laid bare.
 
@@ -47,3 +48,14 @@ def trace(
     """Trace `fn` for `inputs`, and pass its jaxpr through `rewrite`."""
     closed, shapes, static = eqx.filter_make_jaxpr(fn)(*inputs)
     return Traced(rewrite(closed.jaxpr), shapes, static, list(closed.consts))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def no_derivative(x: Array, reason: str) -> Array:
+    """The identity, which raises with `reason` if it is differentiated."""
+    return x
+
+
+@no_derivative.defjvp
+def _refuse(reason: str, primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError(reason)

@@ -110,7 +110,13 @@ class Penalty(eqx.Module):
         return jnp.all(constraints.violations <= tolerance)
 
     def absorb(
-        self, constraints: Constraints, event: Event, fresh: Flag, feasible: Flag, slope: Scalar, length: Scalar
+        self,
+        constraints: Constraints,
+        event: Event,
+        fresh: Flag,
+        feasible: Flag,
+        slope: Scalar,
+        length: Scalar,
     ) -> "Penalty":
         """Take in a sample. `fresh` marks the start; `feasible` and `slope` are the centre's."""
         sizes = jnp.fmax(norm(constraints.gradients), jnp.abs(constraints.values) / length)
@@ -125,7 +131,9 @@ class Penalty(eqx.Module):
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         needed = RAISE * jnp.sum(jnp.abs(self.multipliers) * scales)
         # A large μ shortens steps along curved constraints, and blunts the stopping test.
-        lowered = jnp.maximum(jnp.maximum(needed, slope), jnp.where(feasible, 0, self.weight / RAISE))
+        lowered = jnp.maximum(
+            jnp.maximum(needed, slope), jnp.where(feasible, 0, self.weight / RAISE)
+        )
         lower = (slope > 0) & (2 * lowered < self.weight) & ~self.given_up
         lower &= may_change | (feasible & (RESCALE * lowered < self.weight))
         first = jnp.where(slope > 0, 2 * slope, 1)
@@ -138,9 +146,7 @@ class Penalty(eqx.Module):
         )
         bundle = self.bundle.forget(rescale).absorb(_rows(constraints, scales), event)
         bundle = replace(bundle, value=jnp.maximum(jnp.max(centre.violations / scales), 0))
-        ceiling = jnp.where(
-            fresh, ceiling, jnp.maximum(self.ceiling, ceiling)
-        )
+        ceiling = jnp.where(fresh, ceiling, jnp.maximum(self.ceiling, ceiling))
         changes = self.changes + count(lower | rescale)
         return Penalty(bundle, centre, weight, ceiling, scales, changes, self.given_up)
 

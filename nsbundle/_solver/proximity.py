@@ -36,11 +36,15 @@ class Proximity(eqx.Module):
     null_steps: Count  # In this inner loop.
 
     @classmethod
-    def at_start(cls, parameters: Parameters, slope: Scalar, unit: Scalar, bold: bool = False) -> "Proximity":
+    def at_start(
+        cls, parameters: Parameters, slope: Scalar, unit: Scalar, bold: bool = False
+    ) -> "Proximity":
         """Step 1."""
         tau = parameters.initial_proximity
         if tau is None:
-            tau = jnp.where(slope > 0, slope, 1) / (unit * (FIRST_STEP_WITH_PIECES if bold else FIRST_STEP))
+            tau = jnp.where(slope > 0, slope, 1) / (
+                unit * (FIRST_STEP_WITH_PIECES if bold else FIRST_STEP)
+            )
         return cls(tau, tau, scalar(jnp.inf, tau), count(), count())
 
     def calibrated(self, parameters: Parameters, condition: Flag, ideal: Scalar) -> "Proximity":

@@ -50,7 +50,7 @@ class State(eqx.Module):
     """The solver between two evaluations."""
 
     point: Vector  # To be evaluated next...
-    starting: Flag  # ...as the start,
+    starting: Flag  # ...as the start, or a centre forced on the solver,
     probes: Count  # ...or as a probe, if this is positive, or else as a trial.
     trial: Trial
     centre: Point

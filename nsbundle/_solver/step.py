@@ -72,7 +72,7 @@ def acceptance_test(parameters: Parameters, state: State, sample: Sample) -> Out
     serious = stepping & finite & sample.exact & accepted
     event = Event(
         point=state.point,
-        step=jnp.where(state.starting, 0, state.point - state.centre.x),
+        step=state.point - state.centre.x,
         moved=serious | state.starting,
         rejected=stepping & ~serious & jnp.isfinite(sample.value),
         probed=probing & finite & has_slope,
@@ -133,7 +133,11 @@ def update_model(parameters: Parameters, state: State, sample: Sample, outcome: 
         state,
         centre=select(event.moved, point, state.centre),
         slope=slope,
-        best=select(state.starting | (better & outcome.finite & sample.exact), point, best),
+        best=select(
+            ~jnp.isfinite(best.value) & state.starting | (better & outcome.finite & sample.exact),
+            point,
+            best,
+        ),
         memory=memory,
         stats=stats,
         fresh=state.fresh & ~outcome.stepping,
@@ -277,7 +281,12 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     # Nothing is known of lengths while the centre is a start at 0.
     farthest = jnp.where(jnp.all(state.centre.x == 0), FARTHEST**0.5, farthest)
     went_on, trial, scouting = went_on.scout(
-        settled & went_on.active & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error), state.trial, tolerances, farthest
+        settled
+        & went_on.active
+        & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error),
+        state.trial,
+        tolerances,
+        farthest,
     )
     status = jnp.where(settled & check.active & ~scouting, count(passed), status)
     begin = settled & ~check.active & ~racing

@@ -100,7 +100,9 @@ class WorkingModel:
             assert structure.pieces is not None
             objective, offset = kept.terms(structure.pieces, x), norm(kept.anchor - x)
         if penalty is not None:
-            bundle, violation = penalty.bundle.model(x, view.of_violation(penalty.weight), penalty.gaps)
+            bundle, violation = penalty.bundle.model(
+                x, view.of_violation(penalty.weight), penalty.gaps
+            )
             penalty = replace(penalty, bundle=bundle)
         box = None if structure.box is None else structure.box.around(x)
         return cls(Memory(kept, penalty, memory.forces), objective, violation, box, offset)

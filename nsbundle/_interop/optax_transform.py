@@ -1,0 +1,176 @@
+"""The solver as an optax transformation."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import PyTree
+
+from .._driver import Driver, SolverState
+from .._layout import Layout
+from .._minimize import step_limit
+from .._objectives.interface import Evaluation, Objective
+from .._objectives.problem import Problem
+from .._proximity_control import ProximityControl, given_solver
+from .._solver.arrays import Flag, Scalar, Vector, count, epsilon, replace, scalar, select
+from .._solver.state import State
+from .._solver.status import Status
+
+
+class Told(Objective):
+    """An objective that was evaluated elsewhere; `args` begins with its value and subgradient."""
+
+    def __call__(self, x: PyTree, *args: Any) -> Any:
+        return args[0]
+
+    def evaluate(self, x: PyTree, *args: Any, reject_above: Scalar) -> Evaluation:
+        return Evaluation(args[0], args[1])
+
+
+class _Request(eqx.Module):
+    """Where the last update should have put the parameters, and the rounding error in that."""
+
+    point: Vector
+    error: Vector
+
+    def is_missed_by(self, x: Vector) -> Flag:
+        return ~jnp.all(jnp.abs(x - self.point) <= self.error)
+
+
+class OptaxState(NamedTuple):
+    """The state of `as_optax`.
+
+    Attributes:
+        solver: A `SolverState`. Its `x` and `value` are the best point so far, and it has `done`,
+            `success`, `status` and `stats`.
+        value: The value at the new parameters, or inf if that is not known, and
+        grad: their subgradient, both for `optax.value_and_grad_from_state`.
+        request: Opaque.
+    """
+
+    solver: SolverState
+    value: Scalar
+    grad: PyTree
+    request: _Request
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _bound(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
+    """`value_fn` with those extra arguments of `update` that it takes, as in optax."""
+    if not extra:
+        return value_fn
+    taken = inspect.signature(value_fn).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        extra = {name: value for name, value in extra.items() if name in taken}
+    return eqx.Partial(value_fn, **extra)
+
+
+def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_loop: bool) -> State:
+    """The solver's state, made to agree with where the parameters are and with their value."""
+    flat, moved = old.solver._flat, old.request.is_missed_by(x)
+    new_centre = replace(
+        flat,
+        point=x,
+        starting=jnp.array(True),
+        probes=count(),
+        check=replace(flat.check, active=jnp.array(False)),
+        status=count(Status.running.value),
+    )
+    if inner_loop:
+        state = select(moved | flat.starting, new_centre, flat)
+    else:
+        # Any point serves as a trial, but a probe has to be next to the centre.
+        trial = replace(flat, point=x, probes=jnp.where(moved, 0, flat.probes))
+        state = select(moved & ~flat.running, new_centre, trial)
+    stale = flat.starting | ~jnp.isfinite(flat.centre.value)
+    if value is not None:
+        known = flat.centre.value if inner_loop else old.solver.value
+        known = jnp.where(flat.running, known, old.solver.value)
+        differs = jnp.abs(scalar(value, x).reshape(()) - known) > 10 * flat.tolerances.slack
+        stale |= differs & ~moved & (inner_loop | ~flat.running)
+    return select(stale, replace(driver.start(x), stats=flat.stats), state)
+
+
+@eqx.filter_jit
+def _update(
+    solver: ProximityControl, problem: Problem, old: OptaxState, params: PyTree, value: Any
+) -> tuple[PyTree, OptaxState]:
+    layout, inner_loop = Layout.of(params, "params"), not isinstance(problem.fn, Told)
+    driver, x = solver._driver(problem, layout, None), layout.flatten(params)
+    limit = count(step_limit(None, layout) if inner_loop else 1)
+    flat, _ = driver.run(_reconciled(driver, old, x, value, inner_loop), limit, until_serious=True)
+    state = replace(old.solver, _flat=flat)
+    goal = jnp.where(flat.running, flat.centre.x if inner_loop else flat.point, state._point.x)
+    ulps = 2 * epsilon(x) * jnp.abs(goal)
+    change = jnp.where(~flat.running & (jnp.abs(goal - x) <= ulps), 0, goal - x)
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    known = inner_loop & jnp.all(goal == flat.centre.x)
+    return layout.unflatten(change, only_variables=True), OptaxState(
+        solver=state,
+        value=jnp.where(known, flat.centre.value, jnp.inf),
+        grad=layout.unflatten(flat.slope, only_variables=True),
+        request=_Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x)),
+    )
+
+
+def _init(solver: ProximityControl, params: PyTree) -> OptaxState:
+    layout = Layout.of(params, "params")
+    x = layout.flatten(params)
+    zeros = layout.unflatten(jnp.zeros_like(x), only_variables=True)
+    state = SolverState(
+        solver._driver(Problem.of(Told(), (x[0], zeros), None, None, False), layout, None).start(x),
+        layout,
+        None,
+    )
+    return OptaxState(state, scalar(jnp.inf, x), zeros, _Request(x, jnp.zeros_like(x)))
+
+
+def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransformationExtraArgs:
+    """The solver as an optax transformation, in the convention of `optax.lbfgs`.
+
+    `update(grad, state, params, value=value, grad=grad, value_fn=fn)` runs the inner loop until a
+    serious step, so every update descends. Without `value_fn` each update asks for one more point,
+    which may be worse; the best so far is `state.solver.x`. Once the solver has stopped, the
+    parameters stay at its result. The objective must be the same at every step.
+    """
+    solver = given_solver(solver)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        grad: PyTree = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, OptaxState]:
+        if params is None:
+            raise ValueError("The update of as_optax needs params.")
+        # Under a mask, value_fn wants the parameters that the mask withholds.
+        masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
+        value = None if value is None else jnp.asarray(value)
+        if value_fn is not None and not masked:
+            problem = Problem.of(_bound(value_fn, extra), (), None, None, False)
+        elif value is None:
+            raise ValueError("The update of as_optax needs value=, unless it can use value_fn=.")
+        else:
+            # `grad` is not masked, but it is the true one if earlier links have changed `updates`.
+            slope = jax.tree.map(
+                lambda own, given: own if own is None or _is_masked(own) else given,
+                updates,
+                updates if grad is None else grad,
+                is_leaf=lambda node: node is None or _is_masked(node),
+            )
+            problem = Problem.of(Told(), (value, slope), None, None, False)
+        return _update(solver, problem, state, params, value)
+
+    return optax.GradientTransformationExtraArgs(functools.partial(_init, solver), update)

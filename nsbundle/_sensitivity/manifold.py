@@ -1,0 +1,53 @@
+"""What the rest of this package passes around: a solution, and the pieces active at it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from .._solver.arrays import Flag, Scalar, Vector
+from .._solver.oracle import Blocks
+
+Theta = PyTree
+"""All that a problem depends on: the arrays that its functions close over, and its bounds."""
+
+
+class Optimum(eqx.Module):
+    """What the solver found. Nothing here carries a derivative."""
+
+    x: Vector
+    value: Scalar
+    success: Flag
+    length: Scalar  # The problem's scales of length...
+    slope: Scalar  # ...and of slope.
+    noise: Scalar
+    weights: Blocks | None  # Multipliers of the pieces of a SumOfMax,
+    multipliers: Float[Array, " constraints"]  # of the constraints,
+    forces: Vector  # and of the bounds.
+    penalties: Float[Array, " constraints"]  # Weights that make a penalty on each one exact.
+
+
+@dataclasses.dataclass(frozen=True)
+class Manifold:
+    """The smooth problem that a nonsmooth one is, near its solution.
+
+    As θ moves, the solution keeps `gaps` at zero and is stationary for `lagrangian` along them.
+
+    Attributes:
+        lagrangian: The active pieces, weighted by their multipliers.
+        gaps: Differences between the pieces with positive multipliers. Rows may be dependent.
+        ties: The same for pieces that are active with no multiplier. They must stay at zero too.
+        gap_slope: The slope beside which that of a gap may be negligible.
+        residual: The norm of the Lagrangian's gradient.
+        stationary: Whether the multipliers are sound, so that the value has a derivative.
+        regular: Whether the pieces that are active are sure to stay so.
+    """
+
+    lagrangian: Callable[[Vector, Theta], Scalar]
+    gaps: Callable[[Vector, Theta], Float[Array, " gaps"]]
+    ties: Callable[[Vector, Theta], Float[Array, " ties"]]
+    gap_slope: Scalar
+    residual: Scalar
+    stationary: Flag
+    regular: Flag

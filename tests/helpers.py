@@ -1,0 +1,66 @@
+"""What several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linprog, nnls
+
+import nsbundle as nsb
+
+
+class Family:
+    """Many functions of one signature as one, so that they share a compilation.
+
+    `family(x, index, *args)` calls the member at `family.index(name)`.
+    """
+
+    def __init__(self, **members):
+        self.members = members
+
+    def index(self, name):
+        return np.int32(list(self.members).index(name))
+
+    def __call__(self, x, index, *args):
+        return jax.lax.switch(index, list(self.members.values()), x, *args)
+
+
+def status(solution):
+    return nsb.Status(int(solution.status))
+
+
+def error(value, optimum):
+    return (float(value) - optimum) / (1 + abs(optimum))
+
+
+def cb2(x):
+    """Charalambous and Bandler's minimax problem."""
+    return jnp.max(
+        jnp.array(
+            [x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * jnp.exp(x[1] - x[0])]
+        )
+    )
+
+
+CB2_OPTIMUM = 1.9522245
+
+
+def l1_fit(A, b):
+    """The least sum of absolute residuals and its minimiser, by HiGHS on the dual."""
+    result = linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(-1, 1))
+    return -result.fun, -result.eqlin.marginals
+
+
+def minimax_fit(A, b):
+    """The least largest residual and its minimiser, by HiGHS."""
+    rows = np.c_[np.r_[A, -A], -np.ones(2 * len(b))]
+    cost = np.r_[np.zeros(A.shape[1]), 1]
+    result = linprog(cost, A_ub=rows, b_ub=np.r_[b, -b], bounds=(None, None))
+    return result.fun, result.x[:-1]
+
+
+def distance_to_hull(points):
+    """The distance from 0 to the convex hull of the rows of `points`, by SciPy."""
+    scale = max(np.abs(points).max(), 1e-300)
+    rows = np.r_[points.T / scale, np.ones((1, len(points)))]
+    weights, _ = nnls(rows, np.r_[np.zeros(points.shape[1]), 1], maxiter=100 * len(points))
+    return np.linalg.norm(weights @ points / weights.sum())

@@ -1,0 +1,38 @@
+"""A multistart and a sharded fit on several CPU devices; test_devices.py runs it.
+
+python -m tests.on_devices DEVICES [PORT PROCESS]
+"""
+
+import json
+import sys
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+if len(sys.argv) > 2:
+    address = f"127.0.0.1:{sys.argv[2]}"
+    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+
+import numpy as np  # noqa: E402
+from jax.sharding import Mesh, NamedSharding, PartitionSpec  # noqa: E402
+
+import nsbundle as nsb  # noqa: E402
+
+from .test_devices import DATA, STARTS, misfit, wells  # noqa: E402
+
+result = nsb.multistart(wells, STARTS, devices=jax.devices())
+rows = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+data = tuple(jax.make_array_from_callback(a.shape, rows, a.__getitem__) for a in DATA)
+fit = nsb.minimize(misfit, np.zeros(3), data)
+answers = {
+    "runs": result.runs.value,
+    "index": result.index,
+    "fit": fit.value,
+    "success": fit.success,
+}
+print(
+    json.dumps(
+        {"devices": jax.device_count()} | {k: np.asarray(v).tolist() for k, v in answers.items()}
+    )
+)

@@ -1,0 +1,124 @@
+"""The solvers of the tangent program alone, against SciPy and against duality."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from nsbundle._solver.bundle import Model
+from nsbundle._solver.dual import solve_dual
+from nsbundle._solver.explicit import solve_explicit
+from nsbundle._solver.matrices import Dense, LowRank
+from nsbundle._solver.oracle import Box
+from nsbundle._solver.simplex import projected_step
+
+PLANES, N = 14, 6
+solve = jax.jit(solve_dual)
+
+
+def planes(kind, seed):
+    rng = np.random.default_rng(seed)
+    slopes, errors = rng.normal(size=(PLANES, N)), rng.exponential(size=PLANES)
+    if kind == "duplicate":
+        slopes[7:], errors[7:10] = slopes[:7], errors[:3]
+    elif kind == "dependent":
+        slopes = rng.normal(size=(PLANES, 2)) @ rng.normal(size=(2, N))
+    elif kind == "badly scaled":
+        scales = 10.0 ** rng.uniform(-5, 5, PLANES)
+        slopes, errors = slopes * scales[:, None], errors * scales
+    elif kind == "nearly parallel":
+        slopes, errors = 1 + 1e-5 * slopes, 1e-5 * errors
+    elif kind == "at a kink":
+        errors *= 1e-9
+    elif kind == "zero slope":
+        slopes[3] = 0
+    errors[0] = 0
+    return slopes, errors
+
+
+def primal_by_slsqp(slopes, errors, matrix, bounds=(None, None)):
+    """The step that SciPy finds for the epigraph form."""
+    rows = np.c_[-slopes, np.ones(len(errors))]
+    scales = np.linalg.norm(rows, axis=1)
+    return minimize(
+        lambda z: z[-1] + z[:-1] @ matrix @ z[:-1] / 2,
+        np.zeros(N + 1),
+        jac=lambda z: np.r_[matrix @ z[:-1], 1],
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: (rows @ z + errors) / scales,
+            "jac": lambda z: rows / scales[:, None],
+        },
+        bounds=[*np.broadcast_to(np.array(bounds, object).T, (N, 2)), (None, None)],
+        method="SLSQP",
+        options={"ftol": 1e-16, "maxiter": 500},
+    ).x[:-1]
+
+
+KINDS = [
+    "plain",
+    "duplicate",
+    "dependent",
+    "badly scaled",
+    "nearly parallel",
+    "at a kink",
+    "zero slope",
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_dual_is_as_good_as_scipy_and_closes_the_gap(kind):
+    for seed in range(25):
+        slopes, errors = planes(kind, seed)
+        start = np.eye(PLANES)[0] if seed % 2 else np.full(PLANES, 1 / PLANES)
+        point = solve(slopes, errors, np.ones((1, PLANES), bool), start)
+        weights, step = np.asarray(point.weights), -np.asarray(point.slope)
+        ours, theirs = (
+            np.max(slopes @ d - errors) + d @ d / 2
+            for d in (step, primal_by_slsqp(slopes, errors, np.eye(N)))
+        )
+        dual = -weights @ errors - np.sum((weights @ slopes) ** 2) / 2
+        rounding = 1e-13 * np.max(np.sum(slopes**2, axis=1) * np.maximum(weights, start) ** 2)
+        assert weights.min() >= 0 and weights.sum() == pytest.approx(1, abs=1e-13)
+        assert ours <= theirs + 2e-6 * abs(dual) + rounding
+        assert ours - dual <= 2e-6 * abs(dual) + rounding
+
+
+def test_each_group_of_planes_sums_to_one():
+    slopes, errors = planes("plain", 0)
+    groups = np.repeat(np.eye(2, dtype=bool), 7, axis=1)
+    point = solve(slopes, errors, groups, np.full(PLANES, 1 / 7))
+    sums = (slopes[:7, None] + slopes[None, 7:]).reshape(-1, N)
+    expected = primal_by_slsqp(sums, (errors[:7, None] + errors[None, 7:]).ravel(), np.eye(N))
+    np.testing.assert_allclose(groups @ np.asarray(point.weights), 1, atol=1e-13)
+    np.testing.assert_allclose(-point.slope, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["dense", "low rank"])
+def test_bounds_and_curvature_against_scipy(form):
+    bounded = jax.jit(solve_explicit)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        slopes, errors = planes("plain", seed)
+        slopes += rng.normal(size=N) * (seed % 3)
+        added = rng.normal(size=(2, N))
+        q, on = 0.1 * np.eye(N) + 0.75 * added.T @ added, np.array(True)
+        matrix = Dense(q, on) if form == "dense" else LowRank(np.array(0.1), added, added / 2, on)
+        lower, upper = -0.1 * rng.exponential(size=N), 0.1 * rng.exponential(size=N)
+        lower[0], upper[1], lower[2], upper[2] = -np.inf, 0, 0, 0
+        model, tau = Model(slopes, errors, np.eye(PLANES)[0], errors, errors), 10.0 ** -(seed % 4)
+        step, *_ = bounded((model,), matrix, np.array(tau), Box(lower, upper), rng.normal(size=N))
+        expected = primal_by_slsqp(slopes, errors, q + tau * np.eye(N), (lower, upper))
+        np.testing.assert_allclose(step, expected, atol=1e-6)
+
+
+def test_projection_agrees_with_sorting():
+    rng = np.random.default_rng(0)
+    weights, ascent = rng.dirichlet(np.ones(9), size=50), rng.normal(size=(50, 9))
+    move, support = projected_step(jnp.asarray(weights), jnp.asarray(ascent), jnp.ones((50, 9)))
+    ordered = -np.sort(-(weights + ascent), axis=1)
+    threshold = np.max((np.cumsum(ordered, axis=1) - 1) / np.arange(1, 10), axis=1, keepdims=True)
+    expected = np.maximum(weights + ascent - threshold, 0)
+    np.testing.assert_allclose(weights + move, expected, atol=1e-14)
+    np.testing.assert_array_equal(support, expected > 0)
