@@ -100,10 +100,19 @@ def spectral_abscissa(system: Any) -> Float[Array, ""]:
 
 def _call(name: str, system: Any, rtol: Any, band: Any, skip_unstable: bool) -> PeakGain:
     system = as_state_space(system)
-    if not is_traced(rtol):
-        if np.ndim(rtol) != 0 or not 0 <= float(rtol) < 1:
-            raise ValueError(f"rtol must be a number from 0 to below 1, but is {rtol}.")
-        rtol = np.float64(rtol)
+    rtol, band = checked_rtol(rtol), checked_band(band, system.dt)
+    return in_float64(name, _peak_gain, system, rtol, band, skip_unstable)
+
+
+def checked_rtol(rtol: Any) -> Any:
+    if is_traced(rtol):
+        return rtol
+    if np.ndim(rtol) != 0 or not 0 <= float(rtol) < 1:
+        raise ValueError(f"rtol must be a number from 0 to below 1, but is {rtol}.")
+    return np.float64(rtol)
+
+
+def checked_band(band: Any, dt: float) -> Any:
     band = (0.0, np.inf) if band is None else band
     if (jnp.asarray(band).shape if is_traced(band) else np.shape(band)) != (2,):
         raise ValueError(f"band must be a pair (low, high) of frequencies, but is {band}.")
@@ -111,9 +120,9 @@ def _call(name: str, system: Any, rtol: Any, band: Any, skip_unstable: bool) -> 
         band = np.asarray(band, dtype=np.float64)
         if not 0 <= band[0] <= band[1]:
             raise ValueError(f"band must have 0 <= low <= high, but is {band}.")
-        if system.dt and band[0] > np.pi / system.dt:
-            raise ValueError(f"band starts above the Nyquist frequency, {np.pi / system.dt:g}.")
-    return in_float64(name, _peak_gain, system, rtol, band, skip_unstable)
+        if dt and band[0] > np.pi / dt:
+            raise ValueError(f"band starts above the Nyquist frequency, {np.pi / dt:g}.")
+    return band
 
 
 @jax.jit

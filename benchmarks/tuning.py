@@ -1,0 +1,226 @@
+"""Controller tuning on COMPleib, with default options. An independent norm judges every result.
+
+    python -m benchmarks.tuning DATA_FOLDER [MODE] [--only NAME ...] [--results FILE]
+
+quality     the 140 cases of compleib_tuning.csv, against the best known norms and HIFOO's
+large       AC10, BDT2, HF1 and CM4
+speed       three starts against the baseline's three, warm, and the time to compile
+early-exit  what HinfObjective's early exit saves
+
+With --results, each row is appended to that file as it comes, and rows already there are kept.
+"""
+
+import argparse
+import csv
+import json
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import nsbundle as nsb
+from benchmarks import baseline
+from benchmarks.reference import reference_norm
+from nsbundle import control as nc
+
+# Published static-gain norms, as quoted in github.com/xi1ngang/Hinf-structured-output-Feedback.
+HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "DLR2": 4006.6, "HF2D11": 77237.0}
+LARGE = ("AC10", "BDT2", "HF1", "CM4")
+TIMED = ("AC6", "AC9", "HE4", "DIS1", "WEC2", "NN4", "JE3", "DLR2")
+# Norms closer than this, relatively, are the same: the accuracy claimed for the reference.
+SAME = 1e-6
+# The table of best known norms has seven digits; a new best must be clear of them.
+NEW_BEST = 1e-4
+
+
+def plant_of(p):
+    D = np.block([[p["D11"], p["D12"]], [p["D21"], np.zeros((len(p["C2"]), p["B2"].shape[1]))]])
+    system = nc.StateSpace(p["A"], np.hstack([p["B1"], p["B2"]]), np.vstack([p["C1"], p["C2"]]), D)
+    return nc.Plant(system, len(p["C2"]), p["B2"].shape[1])
+
+
+def judge(p, K):
+    """The norm under a gain, by code that shares nothing with the library."""
+    return np.inf if K is None else float(reference_norm(*baseline.close_loop(p, K)))
+
+
+class Clock:
+    """Seconds in all, and those that JAX reports for tracing, lowering and compiling."""
+
+    spans = []
+
+    def __enter__(self):
+        self.spans.clear()
+        self.began = time.perf_counter()
+        return self
+
+    def __exit__(self, *_):
+        self.seconds, self.compiling, reached = time.perf_counter() - self.began, 0.0, 0.0
+        for start, end in sorted(self.spans):  # Traces nest.
+            self.compiling += max(end - max(start, reached), 0)
+            reached = max(reached, end)
+
+    @classmethod
+    def listen(cls, event, start, end, **_):
+        if event.startswith("/jax/core/compile"):
+            cls.spans.append((start, end))
+
+
+def tuned(data, name, order):
+    plant = plant_of(baseline.load(data, name))
+    with Clock() as clock:
+        design = nc.tune(plant, nc.FixedOrder(order) if order else nc.Gain())
+    c = design.system
+    K = np.block([[c.D, c.C], [c.B, c.A]])
+    return {
+        "states": len(plant.system.A),
+        "success": design.success,
+        "gamma": design.gamma,
+        "norm": judge(baseline.load(data, name, order), K),
+        "gain": float(np.abs(K).max()),
+        "evaluations": sum(run.evaluations for run in design.runs),
+        "seconds": clock.seconds - clock.compiling,
+        "compiling": clock.compiling,
+    }
+
+
+def raced(data, name, _):
+    p = baseline.load(data, name)
+    with Clock() as first:
+        nc.tune(plant_of(p), nc.Gain(), starts=3)
+    with Clock() as ours:
+        design = nc.tune(plant_of(p), nc.Gain(), starts=3)
+    with Clock() as theirs:
+        K, evaluations = baseline.tune(p, starts=3)
+    return {
+        "norm": judge(p, design.system.D),
+        "baseline norm": judge(p, K),
+        "evaluations": sum(run.evaluations for run in design.runs),
+        "baseline evaluations": evaluations,
+        "seconds": ours.seconds,
+        "baseline seconds": theirs.seconds,
+        "compiling": first.compiling,
+    }
+
+
+def _close(K, plant):
+    return plant.close(K)
+
+
+def with_and_without_exit(data, name, _):
+    """From one stabilising gain, for at most 500 evaluations."""
+    p, rng = baseline.load(data, name), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        gains = (baseline.stabilise(p, rng)[0] for _ in range(20))
+        start = next(K for K in gains if np.isfinite(judge(p, K)))
+    solver, row = nsb.ProximityControl(curvature=nsb.QuasiNewton(delay=0), tolerance=1e-7), {}
+    # The first pass compiles the program, which serves both.
+    for label, early_exit in (("with", True), ("with", True), ("without", False)):
+        objective = nc.HinfObjective(_close, early_exit=early_exit)
+        with Clock() as clock:
+            found = nsb.minimize(objective, start, (plant_of(p),), solver=solver, max_steps=500)
+            K = np.asarray(found.x)
+        row[f"norm {label}"], row[f"seconds {label}"] = judge(p, K), clock.seconds
+        row[f"evaluations {label}"] = int(found.stats.evaluations)
+        row[f"eigensolves {label}"] = int(found.stats.cost)
+    return row
+
+
+def summarise_quality(rows, best_known):
+    ratios = {case: row["norm"] / best_known[case] for case, row in rows.items()}
+    for order in (0, 2):
+        mine = {name: ratio for (name, k), ratio in ratios.items() if k == order}
+        missed = [f"{name} ({r - 1:+.1%})" for name, r in mine.items() if not r <= 1.01]
+        print(
+            f"Order {order}: {len(mine) - len(missed)} of {len(mine)} within 1%. Missed:", *missed
+        )
+    print("New best values (plant, order, norm, best known, largest entry of the controller):")
+    for case, row in rows.items():
+        if ratios[case] < 1 - NEW_BEST:
+            print(" ", *case, f"{row['norm']:.7g} {best_known[case]:.7g} {row['gain']:.0e}")
+    for name, published in HIFOO.items():
+        if row := rows.get((name, 0)):
+            print(
+                f"{name}: {row['norm']:.7g}, HIFOO {published} ({row['norm'] / published - 1:+.4%})"
+            )
+    summarise_honesty(rows)
+
+
+def summarise_honesty(rows):
+    errors = [row["norm"] / row["gamma"] - 1 for row in rows.values() if row["success"]]
+    print(
+        f"{len(errors)} of {len(rows)} succeeded. The reference is at most "
+        f"{max(errors, default=0):.1e} above gamma, and {-min(errors, default=0):.1e} below."
+    )
+    for key in ("seconds", "compiling", "evaluations"):
+        values = [row[key] for row in rows.values()]
+        print(f"{key}: median {np.median(values):.4g}, most {max(values):.4g}")
+
+
+def mean_ratio(rows, above, below):
+    return np.exp(np.mean([np.log(row[above] / row[below]) for row in rows.values()]))
+
+
+def summarise_speed(rows):
+    worse = [n for (n, _), r in rows.items() if not r["norm"] <= r["baseline norm"] * (1 + SAME)]
+    print(f"{mean_ratio(rows, 'baseline seconds', 'seconds'):.2f} times the baseline's speed.")
+    print(f"A worse norm on {len(worse)} of {len(rows)}:", *worse)
+    print(f"Compiling took at most {max(row['compiling'] for row in rows.values()):.1f} s.")
+
+
+def summarise_exit(rows):
+    for key in ("eigensolves", "seconds", "evaluations", "norm"):
+        print(f"{key}, with over without: {mean_ratio(rows, f'{key} with', f'{key} without'):.4f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("data", type=Path)
+    modes = ("quality", "large", "speed", "early-exit")
+    parser.add_argument("mode", nargs="?", default="quality", choices=modes)
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument("--results", type=Path, metavar="FILE")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    jax.monitoring.register_event_time_span_listener(Clock.listen)
+
+    with open(options.data / "compleib_tuning.csv") as table:
+        best = {
+            (r["plant"], int(r["order"])): float(r["best_known"]) for r in csv.DictReader(table)
+        }
+    cases, measure, summarise = {
+        "quality": (list(best), tuned, lambda rows: summarise_quality(rows, best)),
+        "large": ([(name, 0) for name in LARGE], tuned, summarise_honesty),
+        "speed": ([(name, 0) for name in TIMED], raced, summarise_speed),
+        "early-exit": ([(name, 0) for name in TIMED], with_and_without_exit, summarise_exit),
+    }[options.mode]
+    cases = [case for case in cases if not options.only or case[0] in options.only]
+    if not cases:
+        parser.error(f"--only names none of the plants of {options.mode}")
+    kept = {}
+    if options.results and options.results.exists():
+        lines = map(json.loads, options.results.read_text().splitlines())
+        kept = {(name, order): row for mode, name, order, row in lines if mode == options.mode}
+
+    def sizes(case):
+        return [case[1], *(M.shape for M in baseline.load(options.data, *case).values())]
+
+    rows, last = {}, None
+    for case in sorted(cases, key=sizes):
+        # Plants of one size share a program; keeping a hundred would exhaust the memory maps.
+        if sizes(case) != last:
+            jax.clear_caches()
+        row = rows[case] = kept.get(case) or measure(options.data, *case)
+        last = sizes(case)
+        print(*case, *(f"{key}={value:.7g}" for key, value in row.items()), sep="  ", flush=True)
+        if options.results and case not in kept:
+            with open(options.results, "a") as results:
+                print(json.dumps([options.mode, *case, row]), file=results)
+    summarise({case: rows[case] for case in cases})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,118 @@
+"""What can be read from a plant before tuning: its units, and modes that no controller moves."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Complex, Float
+
+from ._connect import matrices
+from ._plant import Plant, controlled_part
+from ._precision import EPS
+
+# Poles slower than this share of the fastest are integrators, moved by rounding or by a designer.
+SLOWEST = 1e-7
+# The response is sampled to the right of the axis, so that no resonance decides the scales.
+SAMPLES, SAMPLE_DIRECTION = 7, np.exp(1.2j)
+EQUILIBRATION_SWEEPS = 8
+# Rounding splits a repeated pole by about this, relative to A; the mean stays accurate.
+CLUSTER = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """The sizes that a controller for a plant is likely to have.
+
+    A gain of `controls[i] / measurements[j]` makes a loop gain near 1.
+    """
+
+    controls: Float[np.ndarray, " n_ctrl"]
+    measurements: Float[np.ndarray, " n_meas"]
+    speeds: Float[np.ndarray, " k"]  # of the plant's poles, in radians per unit of time
+    dt: float
+    no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]  # where it would make an H2 norm infinite
+
+    @property
+    def gains(self) -> Float[np.ndarray, "n_ctrl n_meas"]:
+        return np.outer(self.controls, 1 / self.measurements)
+
+    @property
+    def speed(self) -> float:
+        return float(np.exp(np.log(self.speeds).mean()))
+
+    def part(self, rows: slice, columns: slice) -> "Units":
+        controls, measurements = self.controls[rows], self.measurements[columns]
+        return Units(
+            controls, measurements, self.speeds, self.dt, self.no_feedthrough[rows, columns]
+        )
+
+
+def in_s(poles: Complex[np.ndarray, " n"], dt: float) -> Any:
+    """Poles in the s-plane. A delay's counts as one that decays to rounding level in a step."""
+    return np.log(np.where(np.abs(poles) < EPS, EPS, poles).astype(complex)) / dt if dt else poles
+
+
+def units_of(plants: Sequence[Plant], no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]) -> Units:
+    dt = plants[0].system.dt
+    poles = np.concatenate([np.linalg.eigvals(np.asarray(plant.system.A)) for plant in plants])
+    speeds = np.minimum(np.abs(in_s(poles, dt)), 1 / dt if dt else np.inf)
+    speeds = speeds[speeds > SLOWEST * (1 / dt if dt else speeds.max(initial=0.0))]
+    speeds = speeds if len(speeds) else np.array([0.1 / dt if dt else 1.0])
+
+    points = SAMPLE_DIRECTION * np.quantile(speeds, (np.arange(SAMPLES) + 0.5) / SAMPLES)
+    responses = [
+        np.abs(C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D)
+        for A, B, C, D in (matrices(controlled_part(plant), np) for plant in plants)
+        for z in (np.exp(points * dt) if dt else points)
+    ]
+    response = np.median(responses, axis=0)
+    controls, measurements = np.ones(response.shape[1]), np.ones(len(response))
+    for _ in range(EQUILIBRATION_SWEEPS):
+        measurements = _positive(np.linalg.norm(response * controls, axis=1))
+        controls = 1 / _positive(np.linalg.norm(response / measurements[:, None], axis=0))
+    return Units(controls, measurements, speeds, dt, no_feedthrough)
+
+
+def _positive(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """A signal that takes no part in the loop gets the size of the largest that does."""
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def fixed_modes(plant: Plant, min_decay: float) -> str:
+    """A description of the modes that are too slow and cannot be moved; empty if there are none.
+
+    This is Hautus' test, at rounding level. A mode that is only nearly hidden passes it.
+    """
+    (A, B, C, _), dt = matrices(controlled_part(plant), np), plant.system.dt
+    if len(A) == 0:
+        return ""
+    _, (d, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    A, B, C = A * d / d[:, None], B / d[:, None], C * d
+    poles, size = np.linalg.eigvals(A).astype(complex), float(np.linalg.norm(A)) or 1.0
+    means = [poles[np.abs(poles - pole) <= CLUSTER * size].mean() for pole in poles]
+    suspects = np.unique(np.concatenate([poles, means]))
+    suspects = suspects[(in_s(suspects, dt).real > -min_decay) & (np.imag(suspects) >= 0)]
+
+    def hidden(A: np.ndarray, B: np.ndarray) -> list[str]:
+        B = B * (size / _positive(np.linalg.norm(B, axis=0)))
+        pencils = (np.hstack([A - pole * np.eye(len(A)), B]) for pole in suspects)
+        least = np.array([np.linalg.svd(pencil, compute_uv=False)[-1] for pencil in pencils])
+        found = suspects[least <= 4 * len(A) * EPS * size]
+        return list(dict.fromkeys(_show(pole, size) for pole in found))
+
+    faults = {
+        "not stabilisable: the controls do not reach": hidden(A, B),
+        "not detectable: the measurements do not see": hidden(A.T, C.T),
+    }
+    return "; and ".join(
+        f"{fault} the mode{'s' * (len(modes) > 1)} at {'z' if dt else 's'} = {', '.join(modes)}"
+        for fault, modes in faults.items()
+        if modes
+    )
+
+
+def _show(pole: complex, size: float) -> str:
+    real, imag = (0.0 if abs(v) < EPS**0.75 * size else v for v in (pole.real, pole.imag))
+    return f"{real:.4g} ± {imag:.4g}j" if imag else f"{real:.4g}"
