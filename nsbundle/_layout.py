@@ -83,7 +83,7 @@ class Layout(eqx.Module):
                     "Pass a complex variable as its real and imaginary parts."
                 )
             shapes.append(jax.ShapeDtypeStruct(leaf.shape, dtype))
-        if not any(shape and shape.size for shape in shapes):
+        if not any(shape is not None and shape.size for shape in shapes):
             raise ValueError(f"{name} has no floating-point entries to optimise.")
         fixed = [x if eqx.is_array(x) and not eqx.is_inexact_array(x) else None for x in leaves]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -92,12 +92,14 @@ class Layout(eqx.Module):
     @property
     def dtype(self) -> Any:
         """The least precise dtype among the variables, since no more accuracy can be had."""
-        return min((shape.dtype for shape in self.shapes if shape), key=lambda d: d.itemsize)
+        return min(
+            (shape.dtype for shape in self.shapes if shape is not None), key=lambda d: d.itemsize
+        )
 
     @property
     def size(self) -> int:
         """The number of variables."""
-        return sum(shape.size for shape in self.shapes if shape)
+        return sum(shape.size for shape in self.shapes if shape is not None)
 
     def flatten(self, tree: PyTree) -> Vector:
         """The variables of a tree of this form, or of its gradient, as a vector."""

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ._compile import compiled
 from ._driver import SolverState
 from ._history import blank_history, trimmed
 from ._layout import Layout, as_floats, is_traced
@@ -84,7 +84,7 @@ def minimize(
     return solution
 
 
-@eqx.filter_jit
+@compiled
 def solve(
     solver: ProximityControl,
     problem: Problem,

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
+from ._compile import compiled
 from ._driver import SolverState
 from ._layout import Layout, as_floats, is_traced
 from ._minimize import solve, step_limit
@@ -103,12 +104,12 @@ def _spread(run: Callable, shared: PyTree, items: PyTree, devices: Devices) -> P
     return eqx.combine(results, rests[-1])
 
 
-@eqx.filter_jit
+@compiled
 def _run_group(shared: tuple, states: SolverState, limits: Any, devices: Devices) -> SolverState:
     return _spread(lambda shared, item: run_on(*shared, *item), shared, (states, limits), devices)
 
 
-@eqx.filter_jit
+@compiled
 def _ranked(runs: Solution, interrupted: bool) -> Multistart:
     flat = runs.state._flat
     feasible = jnp.where(runs.success, True, flat.best.feasible) & ~jnp.isnan(runs.value)
@@ -120,7 +121,7 @@ def _ranked(runs: Solution, interrupted: bool) -> Multistart:
     return Multistart(_take(runs, index), index, runs, interrupted)
 
 
-@eqx.filter_jit
+@compiled
 def _solutions(states: SolverState, stopped: Any, fixed_aux: Any) -> Solution:
     runs = eqx.filter_vmap(lambda state: solution_of(state, fixed_aux))(states)
     return replace(runs, status=jnp.where(stopped, Status.stopped.value, runs.status))
@@ -224,7 +225,7 @@ def multistart(
     return relaying_errors(shared[1], run)
 
 
-@eqx.filter_jit
+@compiled
 def _closed_over(problem: Problem, layout: Layout) -> PyTree:
     """An entry of each array that the problem depends on: it is traced if that array is."""
     x = jnp.zeros(layout.size, layout.dtype)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ._compile import compiled
 from ._driver import Driver, SolverState
 from ._layout import Layout, as_floats, is_traced
 from ._objectives.blackbox import relaying_errors
@@ -200,7 +201,7 @@ class ProximityControl(eqx.Module):
         return relaying_errors(problem, lambda: run_on(self, problem, state, np.int32(1)))
 
 
-@eqx.filter_jit
+@compiled
 def blank_state(
     solver: ProximityControl, problem: Problem, layout: Layout, box: Box | None, x0: PyTree
 ) -> tuple[SolverState, Any]:
@@ -210,7 +211,7 @@ def blank_state(
     return state, driver.fixed_aux
 
 
-@eqx.filter_jit
+@compiled
 def run_on(
     solver: ProximityControl, problem: Problem, state: SolverState, limit: Any
 ) -> SolverState:

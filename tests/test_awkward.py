@@ -27,7 +27,7 @@ SOLVED = {  # function, start, optimum
     "nan gradient": (lambda x: jnp.linalg.norm(x) + off(x) @ off(x), 0, 14.25**0.5 - 0.25),
     "nan gradient at optimum": (jnp.linalg.norm, 0, 0),
     "false zero": (lambda x: jnp.sum(relu(x) - relu(-x) + x**2), 0, -1),
-    "relu at zeros": (lambda x: jnp.sum((relu(x) - 1) ** 2), 0, 0),
+    "relu at zeros": (lambda x: jnp.sum(relu(x) ** 2 - 2 * relu(x) + relu(-x)), 0, -4),
     "nan outside": (lambda x: jnp.sum(x - jnp.log(x)) + abs(x[0] - x[1]), 20, 4),
     "inf outside": (lambda x: jnp.where(jnp.all(x > 0.9), jnp.sum(abs(x - 1)), jnp.inf), 30, 0),
     "start at kink": (lambda x: jnp.sum(abs(x - 1)), 1, 0),
@@ -90,7 +90,9 @@ def test_failure_names_its_cause_and_keeps_the_best_point(name):
     assert solution.message == expected.message
     assert np.all(np.isfinite(solution.x))
     if expected != Status.nonfinite_start:
-        assert solution.value == pytest.approx(fn(solution.x)) and solution.value <= fn(np.ones(4))
+        assert solution.value == pytest.approx(float(fn(solution.x))) and solution.value <= fn(
+            np.ones(4)
+        )
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -116,7 +116,7 @@ def test_resuming_with_another_objective_does_not_trust_old_planes(max_steps):
     old = nsb.minimize(tilted, START, (np.array(0.0),), max_steps=max_steps)
     new = nsb.minimize(tilted, old.x, (np.array(1.0),), state=old.state)
     expected = nsb.minimize(tilted, START, (np.array(1.0),))
-    assert new.success and new.value == pytest.approx(expected.value, abs=1e-8)
+    assert new.success and new.value == pytest.approx(float(expected.value), abs=1e-8)
     with pytest.raises(ValueError, match="state belongs to another problem"):
         nsb.minimize(tilted, np.ones(3), (np.array(0.0),), state=old.state)
 
@@ -150,7 +150,7 @@ def test_own_curvature_may_be_indefinite_and_is_bounded():
     assert np.linalg.eigvalsh(scaled_hessian(np.array([0.0, 1.0]), 1))[0] < 0
     newton, without = solve(1.0), solve(0.0)
     assert newton.success and newton.value < 1e-10
-    assert newton.stats.evaluations < without.stats.evaluations / 2
+    assert 2 * newton.stats.evaluations < without.stats.evaluations
     clipped = solve(-1e30, bound=1.0)
     assert (
         clipped.value < 1e-2

@@ -53,7 +53,7 @@ def steps(request):
 
 def test_model_equals_f_at_the_centre(steps):
     for _, state, args, _ in steps[1][::5]:
-        assert state.centre.value == pytest.approx(rugged(state.centre.x, *args), abs=1e-12)
+        assert state.centre.value == pytest.approx(float(rugged(state.centre.x, *args)), abs=1e-12)
         heights = model_at(state, np.zeros(N))
         assert heights[0] == 0 and np.all(heights[1:] < 0)
 

@@ -118,8 +118,10 @@ def test_several_planes_and_the_early_exit_save_work():
     )
     for solution in (one, several, early):
         assert solution.success and abs(error(solution.value, minimax_fit(A, b)[0])) < 1e-8
-        assert abs(A @ solution.x - b)[solution.aux] == pytest.approx(solution.value, abs=1e-12)
-    assert several.stats.evaluations < 0.7 * one.stats.evaluations
+        assert abs(A @ solution.x - b)[solution.aux] == pytest.approx(
+            float(solution.value), abs=1e-12
+        )
+    assert int(several.stats.evaluations) < 0.7 * int(one.stats.evaluations)
     assert several.stats.cost == 2 * several.stats.evaluations
     assert early.stats.cost < 2 * early.stats.evaluations
 

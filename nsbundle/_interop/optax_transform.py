@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
+from .._compile import compiled
 from .._driver import Driver, SolverState
 from .._layout import Layout
 from .._minimize import step_limit
@@ -99,7 +100,7 @@ def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_lo
     return select(stale, replace(driver.start(x), stats=flat.stats), state)
 
 
-@eqx.filter_jit
+@compiled
 def _update(
     solver: ProximityControl, problem: Problem, old: OptaxState, params: PyTree, value: Any
 ) -> tuple[PyTree, OptaxState]:

@@ -100,7 +100,7 @@ class BlackBox(Objective):
             parts = [(value, ())] + [
                 (leaf, shape.shape)
                 for leaf, shape in zip(leaves, layout.shapes, strict=True)
-                if shape
+                if shape is not None
             ]
             if any(np.iscomplexobj(part) or part is None for part, _ in parts):
                 raise TypeError("it is complex or None")

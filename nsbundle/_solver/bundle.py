@@ -93,6 +93,14 @@ class Tangents(eqx.Module):
             jnp.ones(1, bool),
         )
 
+    def where(self, rows: Bool[Array, " planes"], other: "Tangents") -> "Tangents":
+        """With these rows taken from `other`, which may have just one."""
+
+        def choose(own: Array, new: Array) -> Array:
+            return jnp.where(rows.reshape(-1, *[1] * (own.ndim - 1)), new, own)
+
+        return jax.tree.map(choose, self, other)
+
 
 class Model(eqx.Module):
     """The function `step ↦ max(slopes @ step - errors)`, which models f(x + step) - f(x)."""
@@ -157,10 +165,14 @@ class Bundle(eqx.Module):
         if self.intake < self.at_centre:
             rank = jnp.where(event.moved, self.weights[head], planes.heights)
             cuts = cuts.take(lax.top_k(jnp.where(cuts.used, rank, -jnp.inf), self.intake)[1])
-        centre = select(event.moved | event.probed, new, old.take(head))
-        old = jax.tree.map(lambda rows, top: rows.at[head].set(top), old, centre)
+        bundle = self._insert(old, cuts)
+        places = jnp.arange(len(self.weights))
+        if self.at_centre > 1:
+            new = new.take(jnp.minimum(places, self.at_centre - 1))
+        renewed = (places < self.at_centre) & (event.moved | event.probed)
         return replace(
-            self._insert(old, cuts),
+            bundle,
+            tangents=bundle.tangents.where(renewed, new),
             value=jnp.where(event.moved, planes.value, self.value),
             downshift=jnp.where(event.moved, 0, self.downshift),
         )
@@ -170,34 +182,31 @@ class Bundle(eqx.Module):
 
         Their aggregate takes their multipliers, so the aggregate plane of (26.9) stays in the
         convex hull of the bundle, and the last multipliers stay optimal for the planes kept.
+        Masks do the work, because XLA compiles them faster than sorts, gathers and scatters.
         """
-        active = self.weights > 0
-        ages = jnp.where(active, 0, self.ages + 1)
-        worth = jnp.where(active, self.weights, -ages.astype(self.weights.dtype))
-        worth = jnp.where(tangents.used, worth, -jnp.inf)
-        places = self.at_centre + lax.top_k(-worth[self.at_centre :], self.intake + 1)[1]
-
-        # The last place is kept, and receives the aggregate.
-        weights = jnp.where(tangents.used[places], self.weights[places], 0)
-        lost = jnp.where(cuts.used, weights[:-1], 0)
-        shares = jnp.concatenate([lost, weights[-1:]])
-        total = jnp.sum(shares, keepdims=True)
-        there = tangents.take(places)
-        rows = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts), cuts, there.aggregate(ratio(shares, total))
+        places = jnp.arange(len(self.weights))
+        weights = jnp.where(tangents.used, self.weights, 0)
+        ages = jnp.where(weights > 0, 0, self.ages + 1)
+        worth = jnp.where(weights > 0, weights, -ages.astype(weights.dtype))
+        worth = jnp.where(
+            places < self.at_centre, jnp.inf, jnp.where(tangents.used, worth, -jnp.inf)
         )
-        written = jnp.concatenate([cuts.used, jnp.any(lost > 0, keepdims=True)])
+        earlier = places[None] < places[:, None]
+        below = jnp.where(earlier, worth[None] <= worth[:, None], worth[None] < worth[:, None])
+        rank = jnp.sum(below, axis=1, dtype=jnp.int32)
+        if self.intake > 1:
+            cuts = cuts.take(jnp.minimum(rank, self.intake - 1))
+        evicted = (rank < self.intake) & cuts.used
 
-        def write(whole: Array, new: Array, old: Array) -> Array:
-            mask = written.reshape(-1, *[1] * (new.ndim - 1))
-            return whole.at[places].set(jnp.where(mask, new, old), unique_indices=True)
-
-        new_weights = jnp.concatenate([jnp.zeros_like(lost), total])
+        heir = (rank == self.intake) & jnp.any(evicted & (weights > 0))
+        shares = jnp.where(evicted | heir, weights, 0)
+        total = jnp.sum(shares)
+        tangents = tangents.where(heir, tangents.aggregate(ratio(shares, total)))
         return replace(
             self,
-            tangents=jax.tree.map(write, tangents, rows, there),
-            weights=write(self.weights, new_weights, weights),
-            ages=write(ages, jnp.zeros_like(places), ages[places]),
+            tangents=tangents.where(evicted, cuts),
+            weights=jnp.where(heir, total, jnp.where(evicted, 0, weights)),
+            ages=jnp.where(evicted, 0, ages),
         )
 
     def model(self, x: Vector, view: View, gaps: PerPlane | float = 0.0) -> tuple["Bundle", Model]:

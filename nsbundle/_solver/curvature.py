@@ -33,6 +33,8 @@ class Secant(eqx.Module):
     too_stiff: Flag  # Whether the step was shorter than it could have been.
     due: Flag  # Whether the first-order model has had its chance.
     smooth: bool = eqx.field(static=True)  # Whether `change` is free of the jumps at kinks.
+    quadratic: Flag  # Whether the values and slopes at both ends fit a parabola.
+    alone: Flag  # Whether few planes shaped the step.
     tau: Scalar
     bound: Scalar  # q
 
@@ -112,9 +114,12 @@ class QuasiNewton(AbstractCurvature):
         initial = along if secant.smooth else secant.tau
         # Linear pieces show only rounding errors, and leave Q off.
         begin = secant.due & (initial > epsilon(along) ** 0.5 * secant.tau)
-        learn = _learn_dense if isinstance(state.matrix, Dense) else _learn_limited
+        learn, usable = _learn_dense, secant.usable
+        if not isinstance(state.matrix, Dense):
+            # A few pairs cannot describe many kinks, and only get in the way of the planes.
+            learn, usable = _learn_limited, usable & (secant.smooth | secant.quadratic)
         return lax.cond(
-            secant.usable & (state.matrix.on | begin),
+            usable & (state.matrix.on | begin),
             lambda: learn(state, secant, initial),
             lambda: state,
         )
@@ -146,9 +151,9 @@ def _learn_limited(state: CurvatureState, secant: Secant, initial: Scalar) -> Cu
     last = replace(state.matrix, on=jnp.array(True))
     last = replace(last, shift=jnp.where(state.matrix.on, last.shift, initial))
     *_, change = _bfgs(last, secant.step, secant.change)
-    shift = last.shift
-    if secant.smooth:
-        shift = jnp.where(initial > 0, initial, shift)
+    # The curvature of one piece says little about that of a combination of many.
+    typical = initial if secant.smooth else ratio(change @ change, secant.step @ change)
+    shift = jnp.where((typical > 0) & (secant.smooth | secant.alone), typical, last.shift)
     pairs = _Pairs(
         jnp.concatenate([state.memory.steps[1:], secant.step[None]]),
         jnp.concatenate([state.memory.changes[1:], change[None]]),

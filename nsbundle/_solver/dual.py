@@ -15,7 +15,7 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .arrays import Count, Flag, Scalar, Vector, count, epsilon, ratio, replace, tiny
+from .arrays import Count, Flag, Scalar, Vector, count, epsilon, ratio, tiny
 from .simplex import projected_step
 
 PerPlane = Float[Array, " planes"]
@@ -109,12 +109,10 @@ class _Dual(eqx.Module):
 class _Run(eqx.Module):
     point: DualPoint
     gradient: PerPlane
-    decrease: Scalar
-    value: Scalar
-    gap: Scalar
+    record: Float[Array, " 2"]  # The value and the gap at the minimiser of the last face.
     ridge: Scalar
-    solves: Count
-    again: Flag
+    on_face: Flag  # Whether the next step is Newton's.
+    left: Count
 
 
 def solve_dual(
@@ -133,42 +131,41 @@ def solve_dual(
     vertices = jnp.min(jnp.where(groups, (squares + errors)[None], jnp.inf), axis=1)
     dual = _Dual(slopes, errors, groups, gram, squares + jnp.max(vertices) + tiny(errors))
     usable = jnp.any(groups, axis=0)
-    limit = 20 + 3 * len(errors)
+    limit = 40 + 4 * len(errors)
 
-    def measure(run: _Run, point: DualPoint) -> _Run:
-        gradient, decrease = dual.gradient(point)
-        return replace(run, point=point, gradient=gradient, decrease=decrease)
-
-    def minimise_on_face(run: _Run) -> _Run:
-        direction = dual.newton_direction(run.point.weights > 0, run.gradient, run.ridge)
-        failed = ~jnp.all(jnp.isfinite(direction))
-        point, blocked = dual.search(run.point, run.gradient, jnp.where(failed, 0, direction))
-        return replace(
-            measure(run, point),
-            ridge=jnp.where(failed, RIDGE * run.ridge, run.ridge),
-            solves=run.solves + 1,
-            again=(blocked | failed) & (run.solves < limit),
-        )
-
-    def pick_face(run: _Run) -> _Run:
+    def projected_gradient(run: _Run) -> PerPlane:
         weights = run.point.weights
         steepness = run.gradient * lax.rsqrt(dual.sizes)
         worst = jnp.min(jnp.where(usable & (weights == 0), steepness, 0))
         movable = (weights > 0) | (steepness < ENTERING * worst)
         rates = dual.by_group(jnp.where(movable, 1 / dual.sizes, 0))
         moves, _ = projected_step(dual.by_group(weights), -dual.by_group(run.gradient), rates)
-        return measure(run, dual.search(run.point, run.gradient, jnp.sum(moves, axis=0))[0])
+        return jnp.sum(moves, axis=0)
+
+    def newton(run: _Run) -> PerPlane:
+        return dual.newton_direction(run.point.weights > 0, run.gradient, run.ridge)
 
     def iterate(last: _Run) -> _Run:
-        run = lax.while_loop(lambda run: run.again, minimise_on_face, pick_face(last))
-        gap = -jnp.sum(jnp.min(dual.by_group(run.gradient), axis=1))
-        value = run.decrease - jnp.sum(run.point.slope**2) / 2
-        improved = (value < last.value) | (gap < last.gap / 2)
-        again = (gap > GAP * run.decrease) & improved & (run.solves < limit)
-        return replace(run, value=value, gap=gap, again=again)
+        direction = lax.cond(last.on_face, newton, projected_gradient, last)
+        failed = ~jnp.all(jnp.isfinite(direction))
+        point, blocked = dual.search(last.point, last.gradient, jnp.where(failed, 0, direction))
+        gradient, decrease = dual.gradient(point)
+        gap = -jnp.sum(jnp.min(dual.by_group(gradient), axis=1))
+        record = jnp.stack([decrease - jnp.sum(point.slope**2) / 2, gap])
+        solved = last.on_face & ~blocked & ~failed
+        # At the rounding level neither the value nor the gap improves from one face to the next.
+        improved = (record[0] < last.record[0]) | (gap < last.record[1] / 2)
+        return _Run(
+            point=point,
+            gradient=gradient,
+            record=jnp.where(solved, record, last.record),
+            ridge=jnp.where(failed, RIDGE * last.ridge, last.ridge),
+            on_face=~solved,
+            left=jnp.where(solved & ~(improved & (gap > GAP * decrease)), 0, last.left - 1),
+        )
 
     point = DualPoint(start, start @ slopes)
-    infinite = jnp.full((), jnp.inf, errors.dtype)
+    record = jnp.full(2, jnp.inf, errors.dtype)
     ridge = jnp.full((), RIDGE * epsilon(errors), errors.dtype)
-    first = _Run(point, *dual.gradient(point), infinite, infinite, ridge, count(), jnp.array(True))
-    return lax.while_loop(lambda run: run.again, iterate, first).point
+    first = _Run(point, dual.gradient(point)[0], record, ridge, jnp.array(False), count(limit))
+    return lax.while_loop(lambda run: run.left > 0, iterate, first).point

@@ -219,7 +219,11 @@ def update_curvature(
     due = jnp.array(False)
     if isinstance(curvature, QuasiNewton):
         due = curvature.is_due(new.stats.evaluations, len(change), smooth)
+    step, weights = outcome.event.step, old.memory.objective.weights
+    bend, misfit = step @ change, outcome.rise - old.slope @ step
     secant = Secant(
+        quadratic=jnp.abs(misfit - bend / 2) <= 1e-3 * bend + old.tolerances.noise,
+        alone=jnp.array(True) if smooth else jnp.count_nonzero(weights) <= 4,
         x=new.centre.x,
         step=outcome.event.step,
         change=change,

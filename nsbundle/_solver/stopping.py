@@ -52,10 +52,12 @@ def certificate(parameters: Parameters, trial: Trial, tolerances: Tolerances) ->
     """The certificate that a tangent program gives."""
     aggregate, eps = trial.aggregate, parameters.subgradient_error
     size = norm(aggregate.slope)
-    # ε'' of (26.42): errors in values, as a slope over the distance at which they were compared.
+    # ε'' of (26.42): errors in values, as a slope over the last distance at which they hid
+    # the slope, and the slope that rounding hides at a smooth minimum.
+    shortest = jnp.maximum(aggregate.radius, tolerances.radius) / ZOOM
+    hidden = jnp.sqrt(tolerances.rounding * tolerances.variation) / tolerances.length
     told = parameters.value_error + eps > 0
-    value_error = jnp.where(told, parameters.value_error + tolerances.rounding, 0)
-    from_values = 2 * value_error / jnp.maximum(aggregate.radius, tolerances.radius)
+    from_values = 2 * parameters.value_error / shortest + jnp.where(told, hidden, 0)
     theory = eps + (eps + from_values) / (parameters.cut_ratio - parameters.accept_ratio)
     return Certificate(size, aggregate.radius, aggregate.misfit, jnp.maximum(theory, size + eps))
 
