@@ -198,4 +198,4 @@ def _with_stability(
     heights = jnp.where(excess > 0, reject_above + excess / excess[0], -jnp.inf)
     cuts = _Planes(jnp.where(usable, heights, jnp.inf), poles.slopes / excess[0])
     planes = _choose(phase.stabilising, poles, _choose(too_slow, cuts, goals))
-    return planes, ~phase.stabilising & jnp.where(too_slow, usable, early)
+    return planes, jnp.where(too_slow, usable, early) & ~phase.stabilising

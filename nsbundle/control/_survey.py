@@ -16,6 +16,9 @@ from ._precision import EPS
 SLOWEST = 1e-7
 # The response is sampled to the right of the axis, so that no resonance decides the scales.
 SAMPLES, SAMPLE_DIRECTION = 7, np.exp(1.2j)
+# A typical gain is at least this share of that at the slowest pole, unless there are integrators.
+# At the speed of most of its poles, a diffusion process passes nothing at all.
+ROLL_OFF = 1e-3
 EQUILIBRATION_SWEEPS = 8
 # Rounding splits a repeated pole by about this, relative to A; the mean stays accurate.
 CLUSTER = 1e-5
@@ -62,17 +65,29 @@ def units_of(plants: Sequence[Plant], no_feedthrough: Bool[np.ndarray, "n_ctrl n
     speeds = speeds if len(speeds) else np.array([0.1 / dt if dt else 1.0])
 
     points = SAMPLE_DIRECTION * np.quantile(speeds, (np.arange(SAMPLES) + 0.5) / SAMPLES)
-    responses = [
-        np.abs(C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D)
-        for A, B, C, D in (matrices(controlled_part(plant), np) for plant in plants)
-        for z in (np.exp(points * dt) if dt else points)
-    ]
-    response = np.median(responses, axis=0)
+    response = np.median(_gains(plants, points), axis=0)
+    if len(speeds) == len(poles):
+        lowest = _gains(plants, SAMPLE_DIRECTION * speeds.min(keepdims=True))
+        response = np.maximum(response, ROLL_OFF * lowest.max(0))
     controls, measurements = np.ones(response.shape[1]), np.ones(len(response))
     for _ in range(EQUILIBRATION_SWEEPS):
         measurements = _positive(np.linalg.norm(response * controls, axis=1))
         controls = 1 / _positive(np.linalg.norm(response / measurements[:, None], axis=0))
     return Units(controls, measurements, speeds, dt, no_feedthrough)
+
+
+def _gains(
+    plants: Sequence[Plant], points: Complex[np.ndarray, " k"]
+) -> Float[np.ndarray, "samples n_meas n_ctrl"]:
+    """From u to y, for each plant at each point of the s-plane."""
+    dt = plants[0].system.dt
+    return np.abs(
+        [
+            C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
+            for A, B, C, D in (matrices(controlled_part(plant), np) for plant in plants)
+            for z in (np.exp(points * dt) if dt else points)
+        ]
+    )
 
 
 def _positive(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:

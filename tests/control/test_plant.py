@@ -103,6 +103,14 @@ def test_starts_follow_the_units_of_the_plant():
     np.testing.assert_allclose(second, 1e4 * first)
 
 
+def test_a_start_for_heat_in_a_rod_has_a_moderate_loop_gain():
+    n = 100
+    A, ends = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n), np.eye(n)[[0, -1]]
+    K = first_start(nc.Plant(nc.StateSpace(A, ends.T, ends[::-1]), 1, 1), nc.Gain())[0].K
+    C, B = ends[0], ends[1]
+    assert abs(K.item() * C @ np.linalg.solve(A, B)) < 1e4
+
+
 @pytest.mark.parametrize(
     "A, B, C, dt, words",
     [
