@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,14 +26,19 @@ def _quick_is_available() -> bool:
     return True
 
 
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `grad`, `vmap` or the like."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
 def compiled(fn: F) -> F:
     """`eqx.filter_jit(fn)`, with `QUICK` when it is not part of a larger program."""
     plain, quick = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=QUICK)  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        # Only inside a program being staged is even a constant traced.
-        staged = isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
-        return (quick if not staged and _quick_is_available() else plain)(*args)
+        return (plain if is_transformed() or not _quick_is_available() else quick)(*args)
 
     return cast(F, call)

@@ -10,13 +10,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from ._compile import compiled
+from ._compile import compiled, is_transformed
 from ._driver import SolverState
 from ._layout import Layout, as_floats, is_traced
 from ._minimize import solve, step_limit
 from ._objectives.blackbox import relaying_errors
 from ._objectives.problem import Problem
-from ._objectives.tracing import trace
 from ._proximity_control import ProximityControl, blank_state, given_solver, run_on, whole_number
 from ._solution import Solution, solution_of
 from ._solver.arrays import replace
@@ -207,7 +206,7 @@ def multistart(
         raise ValueError("devices is empty.")
 
     def run() -> Multistart:
-        if not is_traced((shared, each, box, limit, _closed_over(shared[1], layout))):
+        if not is_transformed():
             return _in_stretches(shared, box, each, int(limit), used, callback, every)
         if callback is not None:
             raise TypeError(
@@ -223,11 +222,3 @@ def multistart(
         return _ranked(_take(runs, slice(len(each))), False)
 
     return relaying_errors(shared[1], run)
-
-
-@compiled
-def _closed_over(problem: Problem, layout: Layout) -> PyTree:
-    """An entry of each array that the problem depends on: it is traced if that array is."""
-    x = jnp.zeros(layout.size, layout.dtype)
-    constants = trace(lambda x: problem.sample(layout, x, x[0], None), x).constants
-    return x[0], [jnp.ravel(c)[:1] for c in constants if isinstance(c, jax.core.Tracer)]

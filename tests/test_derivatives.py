@@ -55,7 +55,7 @@ FAMILY = Family(
     ring=lambda x, t, _: (x @ x - 1 - t) ** 2,
     sharp_ring=lambda x, t, _: abs(x @ x - 1 - t),
     verge=lambda x, t, _: T * abs(x[0]) + (x[0] - t) ** 2 / 2 + rest(x, 1),
-    crowded=lambda x, t, _: jnp.sum(abs(x[0] - np.array([0, 1, 3]) * (t - T))) + rest(x, 1),
+    crowded=lambda x, t, _: jnp.sum(abs(x[0] - np.array([0.0, 1, 3]) * (t - T))) + rest(x, 1),
     unbounded=lambda x, t, _: t * x[0],
 )
 

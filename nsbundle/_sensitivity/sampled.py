@@ -72,7 +72,15 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
     tau = tilt / radius
     floor = jnp.maximum(eps**0.125 * tilt * radius / n, at.noise)
 
-    def solve(pieces: _Pieces, target: Vector) -> tuple[_Pieces, tuple[Array, Vector, Flag]]:
+    def solve(pieces: _Pieces, stage: tuple[Vector, Flag]) -> tuple[_Pieces, tuple[Vector, Flag]]:
+        target, final = stage
+        # In the end the pieces found count as level, and share out the multipliers exactly.
+        pieces = replace(
+            pieces,
+            used=jnp.where(final, pieces.needed | (pieces.weights > 0), pieces.used),
+            errors=jnp.where(final, 0, pieces.errors),
+        )
+
         def refine(carry: tuple) -> tuple:
             pieces, _, _, rounds = carry
             errors = jnp.where(pieces.used, pieces.errors, jnp.inf)
@@ -88,7 +96,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
             spare = (dual.weights == 0) & ~pieces.needed
             misses = errors - pieces.slopes @ step
             place = jnp.argmax(jnp.where(spare, misses, -jnp.inf))
-            adds = cuts & jnp.any(spare) & jnp.isfinite(norm(slope))
+            adds = cuts & ~final & jnp.any(spare) & jnp.isfinite(norm(slope))
 
             def put(rows: Array, row: Array) -> Array:
                 return rows.at[place].set(jnp.where(adds, row, rows[place]))
@@ -107,7 +115,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
         start = (pieces, jnp.zeros_like(x), jnp.array(False), count(20 * room))
         pieces, step, solved, _ = lax.while_loop(lambda carry: carry[3] > 0, refine, start)
         needed = pieces.needed | ((pieces.weights > 0) & jnp.any(target != 0))
-        return replace(pieces, needed=needed), (pieces.weights, step, solved)
+        return replace(pieces, needed=needed), (step, solved)
 
     def padded(rows: Array) -> Array:
         return jnp.zeros((room, *rows.shape[1:]), rows.dtype).at[:2].set(rows)
@@ -115,8 +123,10 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
     used = padded(jnp.ones(2, bool))
     weights = padded(jnp.full(2, 0.5, x.dtype))
     pieces = _Pieces(*map(padded, (first, slopes, errors)), used, used & False, weights, count(2))
-    signs = jnp.array([1, -1, 0] if second_order else [0], x.dtype)
-    pieces, (_, steps, solved) = lax.scan(solve, pieces, tilt * signs[:, None] * direction[None])
+    signs = jnp.array([1, -1, 0, 0] if second_order else [0, 0], x.dtype)
+    stages = tilt * signs[:, None] * direction[None], jnp.arange(len(signs)) == len(signs) - 1
+    pieces, (steps, solved) = lax.scan(solve, pieces, stages)
+    steps, solved = steps[:-1], solved[:-1]
 
     weights, offsets = pieces.weights, pieces.offsets
     active = pieces.needed | (weights > 0)

@@ -123,7 +123,8 @@ class Penalty(eqx.Module):
         sizes = jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, self.scales)
         sizes = jnp.where(self.given_up, jnp.max(self.scales), sizes)
         off = jnp.max(jnp.maximum(sizes / self.scales, self.scales / sizes))
-        may_change = event.moved & (self.changes < MOST_CHANGES) & ~self.given_up
+        free = (self.changes < MOST_CHANGES) & ~self.given_up
+        may_change = event.moved & free
         levelled = self.given_up & (off > 1) & (event.moved | event.probed)
         rescale = fresh | (may_change & (off > RESCALE)) | levelled
         scales = jnp.where(rescale, sizes, self.scales)
@@ -134,7 +135,7 @@ class Penalty(eqx.Module):
         lowered = jnp.maximum(
             jnp.maximum(needed, slope), jnp.where(feasible, 0, self.weight / RAISE)
         )
-        lower = (slope > 0) & (2 * lowered < self.weight) & ~self.given_up
+        lower = (slope > 0) & (2 * lowered < self.weight) & free
         lower &= may_change | (feasible & (RESCALE * lowered < self.weight))
         first = jnp.where(slope > 0, 2 * slope, 1)
         weight = jnp.where(fresh, first, jnp.where(lower, lowered, self.weight))
@@ -150,14 +151,15 @@ class Penalty(eqx.Module):
         changes = self.changes + count(lower | rescale)
         return Penalty(bundle, centre, weight, ceiling, scales, changes, self.given_up)
 
-    def needs_raising(self, zero_weight: Scalar, gain: Scalar, decrease: Scalar) -> Flag:
+    def needs_raising(self, zero_weight: Scalar, gain: Scalar, decrease: Scalar, floor: Scalar) -> Flag:
         """Whether a step does too little for feasibility.
 
         The model predicts that it lowers the merit by `decrease` and μv by `gain`. As in Byrd,
         Nocedal and Waltz's steering, a step that stays infeasible must owe half its decrease to
         v. As in Kiwiel's rule, μ also rises where the merit is nearly minimal but v is not zero.
+        A μv below `floor` is rounding.
         """
-        stays_infeasible = (zero_weight < 0.2) & (self.term - gain > 1e-3 * decrease)
+        stays_infeasible = (zero_weight < 0.2) & (self.term - gain > 1e-3 * decrease + floor)
         too_little = (gain < decrease / 2) | (decrease < 1e-3 * self.term)
         return stays_infeasible & too_little & (self.weight < self.ceiling)
 

@@ -160,7 +160,8 @@ class WorkingModel:
             assert memory.penalty is not None
             gain = self._penalty_decrease(memory.penalty, step)
             decrease = gain + self._objective_decrease(step)
-            again = memory.penalty.needs_raising(memory.penalty.bundle.weights[0], gain, decrease)
+            zero_weight = memory.penalty.bundle.weights[0]
+            again = memory.penalty.needs_raising(zero_weight, gain, decrease, 16 * negligible)
             return (memory, step, bound), rounds + 1, again & allowed & (rounds < STEERING_ROUNDS)
 
         bound = None if isinstance(self.objective, Model) else tau
