@@ -9,6 +9,7 @@ from ._minimize import minimize
 from ._multistart import Multistart, multistart
 from ._objectives.blackbox import BlackBox
 from ._objectives.interface import Evaluation, Objective
+from ._objectives.kinks import pin_kinks
 from ._objectives.sum_of_max import SumOfMax, hinge_loss, l1_norm, max_norm
 from ._proximity_control import Curvature, ProximityControl
 from ._solution import Multipliers, Solution
@@ -41,6 +42,7 @@ __all__ = [
     "max_norm",
     "minimize",
     "multistart",
+    "pin_kinks",
     "problems",
     "scipy_method",
 ]

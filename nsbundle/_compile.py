@@ -6,11 +6,12 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-QUICK = {"xla_cpu_use_fusion_emitters": False}
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """Selects XLA's older generator of CPU kernels, where it still exists. The solver compiles in
 less than half the time with it, and runs as fast."""
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -46,9 +47,7 @@ def as_floats(tree: PyTree) -> PyTree:
                 leaf = np.asarray(leaf)
             except ValueError:  # Ragged, so a list of arrays.
                 return [convert(item) for item in leaf]
-        elif _is_number(leaf) and not is_traced(leaf):
-            leaf = np.asarray(leaf)
-        elif hasattr(leaf, "__array__") and not eqx.is_array(leaf):  # A pandas Series, say.
+        elif not eqx.is_array(leaf) and (_is_number(leaf) or hasattr(leaf, "__array__")):
             leaf = np.asarray(leaf)
         if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
             return leaf.astype(float)

@@ -141,7 +141,7 @@ def _in_stretches(
     stopped, fixed_aux, interrupted = set(), None, False
 
     def is_running(index: int) -> bool:
-        return index not in stopped and states[index]._flat.status == Status.running.value
+        return index not in stopped and bool(states[index]._flat.running)
 
     try:
         for first in range(0, len(starts), width):

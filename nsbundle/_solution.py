@@ -76,7 +76,8 @@ class Solution(eqx.Module):
             tally = ", ".join(
                 f"{n} {Status(int(k)).name}" for k, n in zip(kinds, counts, strict=True)
             )
-            return f"Solution of batch shape {self.status.shape}: {tally}\n  value: {_short(self.value)}"
+            title = f"Solution of batch shape {self.status.shape}: {tally}"
+            return f"{title}\n  value: {_short(self.value)}"
         shown, stats = self.certificate, self.stats
         rows = {
             "success": f"{bool(self.success)} ({Status(int(self.status)).name})",
@@ -85,7 +86,8 @@ class Solution(eqx.Module):
             "x": _short(self.x),
             "violation": self.multipliers and f"{float(self.violation):.1e}",
             "certificate": f"|subgradient| {float(shown.subgradient_norm):.1e} within radius "
-            f"{float(shown.radius):.1e}, linearisation error {float(shown.linearisation_error):.1e}",
+            f"{float(shown.radius):.1e}, "
+            f"linearisation error {float(shown.linearisation_error):.1e}",
             "work": f"{stats.evaluations} evaluations: {stats.serious_steps} serious steps, "
             f"{stats.null_steps} null steps",
         }

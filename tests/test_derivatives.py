@@ -103,7 +103,7 @@ def lasso_path(A, x):
 
 def test_lasso_path():
     sizes = set()
-    for t in (0.05, 0.25, 0.4, 0.6, 5):
+    for t in (0.05, 0.25, 0.4, 0.6, 5.0):
         x, dx, dvalue = forward("lasso", t)
         sizes.add(np.sum(np.abs(x) > 1e-6))
         np.testing.assert_allclose(dx, 12 * lasso_path(A, x), atol=1e-4)

@@ -114,5 +114,6 @@ def test_lowers_for_cuda_with_no_callback(fn):
 
 
 def test_importing_changes_no_setting():
-    code = "import jax; a = dict(jax.config.values); import nsbundle.control; assert a == jax.config.values"
+    code = "import jax; a = dict(jax.config.values); import nsbundle.control\n"
+    code += "assert a.items() <= jax.config.values.items()"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])

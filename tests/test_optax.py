@@ -18,7 +18,7 @@ START = jnp.array([1.0, -0.1])
 def stepper(optimiser, fn, with_value_fn=True):
     def step(params, state, *args):
         loss = lambda params: fn(params, *args)  # noqa: E731
-        value, grad = jax.value_and_grad(loss)(params)
+        value, grad = jax.value_and_grad(nsb.pin_kinks(loss))(params)
         extra = {"value_fn": loss} if with_value_fn else {}
         updates, state = optimiser.update(grad, state, params, value=value, grad=grad, **extra)
         return optax.apply_updates(params, updates), state
@@ -50,7 +50,7 @@ def test_converges_like_minimize_and_stays_put(run):
     path, state = run()
     solution = nsb.minimize(cb2, START)
     assert state.solver.success and state.solver.value == pytest.approx(CB2_OPTIMUM, abs=1e-7)
-    np.testing.assert_allclose(path[-1], solution.x, atol=1e-6)  # The gradients round differently.
+    np.testing.assert_allclose(path[-1], solution.x, atol=1e-9)
     np.testing.assert_array_equal(path[-20:], np.tile(path[-1], (20, 1)))
     assert state.solver.stats.evaluations == solution.stats.evaluations
 
@@ -70,9 +70,8 @@ def test_notices_moved_parameters_and_a_changed_objective(run):
     assert cb2(run(jnp.asarray(path[-1] + 1), state)[0][-1]) == pytest.approx(CB2_OPTIMUM, abs=1e-7)
     moved = run(jnp.asarray(path[-1]), state, shift=2.0)[0][-1]
     assert cb2(moved - 2) == pytest.approx(CB2_OPTIMUM, abs=1e-7)
-    if run.inner_loop:
-        _, state = run(steps=200, tamper=lambda old, new: (old + new) / 2)
-        assert state.solver.value == pytest.approx(CB2_OPTIMUM, abs=1e-6)
+    _, state = run(steps=200, tamper=lambda old, new: (old + new) / 2)
+    assert state.solver.value == pytest.approx(CB2_OPTIMUM, abs=1e-6)
 
 
 def scan(step, params, state, length):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import nsbundle as nsb
-from nsbundle._objectives.kinks import pin_kinks
 
 from .helpers import Family, distance_to_hull, error
 
@@ -63,6 +62,6 @@ def test_success_only_at_critical_points(name):
 def test_compiled_subgradients_are_those_of_the_active_pieces(name):
     """Plain `jit(grad(fn))` gets these wrong with JAX 0.10 on a CPU."""
     problem = PROBLEMS[name]
-    compiled = jax.jit(jax.value_and_grad(pin_kinks(problem.fn)))
+    compiled = jax.jit(jax.value_and_grad(nsb.pin_kinks(problem.fn)))
     for x in problem.x0 + np.random.default_rng(0).normal(size=(40, len(problem.x0))) / 2:
         np.testing.assert_allclose(compiled(x)[1], jax.grad(problem.fn)(x), rtol=1e-9, atol=1e-11)

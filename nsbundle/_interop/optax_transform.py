@@ -174,4 +174,5 @@ def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransforma
             problem = Problem.of(Told(), (value, slope), None, None, False)
         return _update(solver, problem, state, params, value)
 
-    return optax.GradientTransformationExtraArgs(functools.partial(_init, solver), update)
+    functions: tuple[Any, Any] = functools.partial(_init, solver), update
+    return optax.GradientTransformationExtraArgs(*functions)

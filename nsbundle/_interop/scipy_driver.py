@@ -44,6 +44,25 @@ def _equalities(x: Vector, *args: Array) -> Array:
     return _told(x, args[3])
 
 
+def _with_tolerance(solver: ProximityControl, tol: float | None) -> ProximityControl:
+    if tol is None:
+        return solver
+    numbers = solver._numbers | {"tolerance": ProximityControl(tolerance=tol).tolerance}
+    return eqx.tree_at(lambda solver: solver._numbers, solver, numbers)
+
+
+def _split(pair: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`fun` and `jac` from a function that returns both; `jac` must be called second."""
+    slopes = []
+
+    def fun(x: np.ndarray, *args: Any) -> Any:
+        value, slope = pair(x, *args)
+        slopes.append(slope)
+        return value
+
+    return fun, lambda x, *args: slopes.pop()
+
+
 def _result(state: SolverState) -> OptimizeResult:
     stats = state.stats
     return OptimizeResult(
@@ -108,21 +127,14 @@ def scipy_method(
     refused = [name for name, value in others.items() if value is not None]
     if refused:
         raise ValueError(f"nsbundle.scipy_method cannot honour {', '.join(refused)}.")
-    solver = given_solver(solver)
-    if tol is not None:
-        tolerance = ProximityControl(tolerance=tol).tolerance
-        solver = eqx.tree_at(
-            lambda s: s._numbers, solver, solver._numbers | {"tolerance": tolerance}
-        )
+    solver = _with_tolerance(given_solver(solver), tol)
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real.")
     x0 = np.asarray(x0, float).ravel()
     most_steps = np.inf if maxiter is None else whole_number("maxiter", int(maxiter), 0)
     most_calls = None if maxfev is None else whole_number("maxfev", int(maxfev), 1)
     if jac is True:  # SciPy splits such a function itself, but a direct call does not.
-        pair, last = fun, {}
-        fun = lambda x, *args: last.update(both=pair(x, *args)) or last["both"][0]  # noqa: E731
-        jac = lambda x, *args: last["both"][1]  # noqa: E731
+        fun, jac = _split(fun)
 
     with jax.enable_x64(True):
         objective = scipy_problem.linearised(fun, jac, args, x0, "fun")
@@ -141,7 +153,8 @@ def scipy_method(
         box = layout.box(sides)
         told = evaluate(x0 if box is None else np.clip(x0, box.lower, box.upper))
         functions: Any = {"constraints": _inequalities, "equalities": _equalities} if ranges else {}
-        state, steps, code = solver.init(Told(), x0, told, bounds=sides, **functions), 0, None
+        state = solver.init(Told(), x0, told, bounds=sides, **functions)
+        steps, code, message = 0, None, ""
         while code is None:
             state = solver.step(Told(), state, told, **functions)
             stepped, steps = int(state.stats.serious_steps) > steps, int(state.stats.serious_steps)

@@ -42,8 +42,8 @@ def linearised(fun: Callable, jac: Any, args: tuple, x0: np.ndarray, name: str) 
         compiled = jax.jit(jax.jacrev(pin_kinks(twice), has_aux=True)).lower(x0).compile()
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise ValueError(
-            f"nsbundle.scipy_method needs jac for {name}, or a function that JAX can differentiate. "
-            "Finite differences are not used, because across a kink they give no subgradient."
+            f"nsbundle.scipy_method needs jac for {name}, or a function that JAX can "
+            "differentiate. Finite differences across a kink give no subgradient."
         ) from error
 
     def automatic(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,6 @@ from .._layout import Layout, as_floats
 from .interface import Evaluation, Objective
 from .tracing import no_derivative
 
-
 _FIRST_ONLY = "A BlackBox has a first derivative in x, and none in its args or of higher order."
 
 

@@ -80,5 +80,10 @@ def trace_pinned(fn: Callable[..., Any], *inputs: Any) -> Traced:
 
 
 def pin_kinks(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, traced and pinned at each call."""
+    """`fn`, with maxima and minima whose compiled gradient is sure to be that of an active piece.
+
+    `minimize` does this by itself. Use it where you differentiate on your own, as for optax or
+    SciPy: with JAX 0.10 on a CPU, `jit(grad(fn))` can silently drop a term that has a maximum.
+    `fn` is traced at each call, so compile what uses it.
+    """
     return lambda *inputs: trace_pinned(fn, *inputs)(*inputs)

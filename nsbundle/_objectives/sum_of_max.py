@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._solver.oracle import Blocks
+from .._solver.oracle import Blocks, sum_of_maxima
 from .interface import Objective, real_array, real_scalar
 
 Function = Callable[..., Any]
@@ -51,8 +52,7 @@ class SumOfMax(Objective):
         )
 
     def __call__(self, x: PyTree, *args: Any) -> Float[Array, ""]:
-        first, *rest = (jnp.sum(jnp.max(block, axis=1)) for block in self.blocks(x, *args))
-        return sum(rest, first)
+        return sum_of_maxima(self.blocks(x, *args))
 
     def __add__(self, other: "SumOfMax | Function") -> "SumOfMax":
         if isinstance(other, SumOfMax):

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._solver.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, scatter
-from .manifold import Manifold, Optimum, Theta
+from .manifold import Manifold, Optimum, Theta, nearness
 from .minres import minres
 
 DENSE_VARIABLES = 500
@@ -111,8 +111,17 @@ def minimiser_tangent(
     step = solve(gradient, pushed[0])
     pushed, restored = jnp.concatenate(pushed), jnp.concatenate(in_x(step)[1:])
     value_change = jax.jvp(lambda theta: manifold.lagrangian(x, theta), (theta,), (trial,))[1]
-    scale = norm(pushed) + manifold.gap_slope * (
-        norm(step) + 1e-3 * jnp.abs(value_change) / at.slope
-    )
-    consistent = norm(pushed + restored) <= epsilon(x) ** 0.3 * scale
-    return solve(*in_theta(tangent)[:2]), isolated & consistent
+    scale = norm(pushed) / manifold.gap_slope + norm(step) + 1e-3 * jnp.abs(value_change) / at.slope
+    consistent = norm(pushed + restored) <= epsilon(x) ** 0.3 * scale * manifold.gap_slope
+
+    # Kinks that coincide at θ look like one. If they part, f leaves the pieces that were found.
+    length = 3 * nearness(x) * jnp.minimum(ratio(at.length, norm(step), 1), 1)
+
+    def excess(t: Scalar) -> Scalar:
+        moved = x + t * step, [a + t.astype(a.dtype) * b for a, b in zip(theta, trial, strict=True)]
+        return manifold.merit(*moved) - manifold.lagrangian(*moved)
+
+    here, ahead, behind = lax.map(excess, jnp.array([0, 1, -1], x.dtype) * length)
+    allowed = epsilon(x) ** 0.125 * length * scale * at.slope
+    holds = ahead + behind - 2 * here <= allowed + 8 * at.noise
+    return solve(*in_theta(tangent)[:2]), isolated & consistent & holds

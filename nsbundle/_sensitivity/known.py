@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._solver.arrays import Scalar, Vector, count, epsilon, norm, ratio, scatter
-from .._solver.oracle import Blocks
+from .._solver.oracle import Blocks, sum_of_maxima
 from .manifold import Manifold, Optimum, Theta
 
 
@@ -59,6 +59,10 @@ def known_manifold(
     residual = norm(centre)
     stationary = smooth & (residual <= eps**0.15 * at.slope)
     one = jnp.ones((), x.dtype)
+
+    def merit(point: Vector, theta: Theta) -> Scalar:
+        return sum_of_maxima(pieces(point, theta))
+
     return Manifold(
-        lagrangian, differences(strong), differences(weak), one, residual, stationary, smooth
+        merit, lagrangian, differences(strong), differences(weak), one, residual, stationary, smooth
     )

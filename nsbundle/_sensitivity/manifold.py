@@ -6,11 +6,16 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from .._solver.arrays import Flag, Scalar, Vector
+from .._solver.arrays import Flag, Scalar, Vector, epsilon
 from .._solver.oracle import Blocks
 
 Theta = PyTree
 """All that a problem depends on: the arrays that its functions close over, and its bounds."""
+
+
+def nearness(x: Vector) -> float:
+    """A relative distance far above the error of x across a kink: 1e-6 in float64."""
+    return epsilon(x) ** 0.38
 
 
 class Optimum(eqx.Module):
@@ -35,6 +40,7 @@ class Manifold:
     As θ moves, the solution keeps `gaps` at zero and is stationary for `lagrangian` along them.
 
     Attributes:
+        merit: The nonsmooth function itself, with constraints as exact penalties.
         lagrangian: The active pieces, weighted by their multipliers.
         gaps: Differences between the pieces with positive multipliers. Rows may be dependent.
         ties: The same for pieces that are active with no multiplier. They must stay at zero too.
@@ -44,6 +50,7 @@ class Manifold:
         regular: Whether the pieces that are active are sure to stay so.
     """
 
+    merit: Callable[[Vector, Theta], Scalar]
     lagrangian: Callable[[Vector, Theta], Scalar]
     gaps: Callable[[Vector, Theta], Float[Array, " gaps"]]
     ties: Callable[[Vector, Theta], Float[Array, " ties"]]

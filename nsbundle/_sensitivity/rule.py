@@ -20,7 +20,7 @@ from .._objectives.tracing import Traced, no_derivative
 from .._solution import Solution
 from .._solver.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scatter, tiny
 from .._solver.linearisation import Linearisation
-from .._solver.oracle import Blocks, Box
+from .._solver.oracle import Blocks, Box, sum_of_maxima
 from .._solver.state import State
 from .kkt import minimiser_tangent
 from .known import known_manifold
@@ -68,8 +68,7 @@ def _manifold(parts: Callable, theta: Theta, at: Optimum) -> tuple[Manifold, boo
 
     def merit(x: Vector, theta: Theta) -> Scalar:
         blocks, below, level, box = parts(x, theta, clipped=True)
-        blocks = (*blocks, *penalised(x, box, below, level))
-        return jnp.sum(jnp.stack([jnp.sum(jnp.max(block, axis=1)) for block in blocks]))
+        return sum_of_maxima((*blocks, *penalised(x, box, below, level)))
 
     # Constraints may hide kinks, which only sampling finds.
     if at.weights is None or (len(at.multipliers) and 2 * len(at.x) < MOST_PIECES):

@@ -15,9 +15,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._solver.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
+from .._solver.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    epsilon,
+    norm,
+    ratio,
+    replace,
+    scatter,
+)
 from .._solver.dual import solve_dual
-from .manifold import Manifold, Optimum, Theta
+from .manifold import Manifold, Optimum, Theta, nearness
 
 MOST_PIECES = 512
 """The room for pieces. Up to 2(n + 1) are needed; beyond this, no derivative is given."""
@@ -46,7 +57,7 @@ def _has_hessian(f: Callable[[Vector], Scalar], x: Vector) -> bool:
 def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:
     """The manifold of an unconstrained `merit`, and whether it has second derivatives."""
     x, n, eps = at.x, len(at.x), epsilon(at.x)
-    radius = eps**0.38 * at.length  # 1e-6: far above the error of x across a kink.
+    radius = nearness(x) * at.length
     room = min(2 * n + 6, MOST_PIECES)
 
     def f(x: Vector) -> Scalar:
@@ -89,7 +100,8 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
             dual = solve_dual(rows, shifted, pieces.used[None], pieces.weights)
             step = -dual.slope * lax.rsqrt(tau)
             # The step ends on a kink, where autodiff can lie, so sample next to it.
-            offset = step + 1e-2 * floor / jump * scatter(pieces.samples, n, x)
+            offset = step * jnp.minimum(ratio(2 * radius, norm(step)), 1)
+            offset += 1e-2 * floor / jump * scatter(pieces.samples, n, x)
             offset += 4 * eps * jnp.abs(x) * scatter(pieces.samples + 1, n, x)
             slope, error = sample(offset)
             cuts = slope @ step - error > jnp.max(pieces.slopes @ step - errors) + floor
@@ -122,7 +134,9 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
 
     used = padded(jnp.ones(2, bool))
     weights = padded(jnp.full(2, 0.5, x.dtype))
-    pieces = _Pieces(*map(padded, (first, slopes, errors)), used, used & False, weights, count(2))
+    pieces = _Pieces(
+        padded(first), padded(slopes), padded(errors), used, used & False, weights, count(2)
+    )
     signs = jnp.array([1, -1, 0, 0] if second_order else [0, 0], x.dtype)
     stages = tilt * signs[:, None] * direction[None], jnp.arange(len(signs)) == len(signs) - 1
     pieces, (steps, solved) = lax.scan(solve, pieces, stages)
@@ -147,6 +161,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
     lopsided = norm(jnp.sum(steps, axis=0) - len(steps) * steps[-1])
     same_function = jnp.abs(value - at.value) <= eps**0.25 * at.slope * at.length + 4 * at.noise
     return Manifold(
+        merit=merit,
         lagrangian=lagrangian,
         gaps=gaps,
         ties=lambda point, theta: point[:0],

@@ -42,7 +42,7 @@ def solve_explicit(
     errors = jnp.concatenate([model.errors for model in models])
     weights = jnp.concatenate([model.weights for model in models])
     usable = jnp.isfinite(errors)
-    groups = members & usable[None]
+    groups = usable[None] & members
     errors, slopes = jnp.where(usable, errors, 0), jnp.where(usable[:, None], slopes, 0)
 
     def split(weights: Array) -> list[Array]:

@@ -13,6 +13,12 @@ from .arrays import Count, Flag, Scalar, Vector, norm
 Blocks = tuple[Float[Array, "terms pieces"], ...]
 
 
+def sum_of_maxima(blocks: Blocks) -> Scalar:
+    """The sum, over the rows of all blocks, of the largest entry."""
+    first, *rest = (jnp.sum(jnp.max(block, axis=1)) for block in blocks)
+    return sum(rest, first)
+
+
 class Planes(eqx.Module):
     """Tangents, taken at one point, to a function or to functions below it.
 

@@ -151,7 +151,9 @@ class Penalty(eqx.Module):
         changes = self.changes + count(lower | rescale)
         return Penalty(bundle, centre, weight, ceiling, scales, changes, self.given_up)
 
-    def needs_raising(self, zero_weight: Scalar, gain: Scalar, decrease: Scalar, floor: Scalar) -> Flag:
+    def needs_raising(
+        self, zero_weight: Scalar, gain: Scalar, decrease: Scalar, floor: Scalar
+    ) -> Flag:
         """Whether a step does too little for feasibility.
 
         The model predicts that it lowers the merit by `decrease` and μv by `gain`. As in Byrd,

@@ -4,42 +4,27 @@
 outer loop are thus one loop, with one call of the objective in it, which every interface drives.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
 
-from .arrays import Count, Flag, Scalar, Vector, count, norm, ratio, replace, scalar, select
-from .bundle import Bundle, Event
+from .acceptance import Outcome, acceptance_test
+from .arrays import Vector, count, norm, ratio, replace, scalar, select
+from .bundle import Bundle
 from .curvature import QuasiNewton, Secant
+from .ending import choose_next, is_racing, least_decrease, stopping_test
 from .oracle import Sample, Structure
 from .parameters import Parameters
-from .probe import MOST_PROBES, probe_point
 from .proximity import Proximity
-from .scales import Scales, Tolerances, rounding_error
+from .scales import Scales, rounding_error
 from .state import Point, State, Stats
-from .status import Status
-from .stopping import certificate
 from .tangent import WorkingModel
 
-FARTHEST = 1e15
-"""A centre this many times farther out than the start (or than 1) has run away."""
+PARABOLIC = 1e-3
+"""A step is smooth if its rise fits a parabola this well. Many kinks average to a worse fit."""
 
-RACE = 1e-6
-"""While it converges fast, a model of known pieces goes on to this share of the tolerance."""
+FEW_PLANES = 4
 
 LEARNING_NULL_STEPS = 200
 """Q learns from so many null steps of an inner loop, and is then fixed, as the proofs need."""
-
-
-class Outcome(eqx.Module):
-    """What a sample means."""
-
-    event: Event
-    stepping: Flag  # The point was a trial.
-    serious: Flag
-    finite: Flag  # Its value is.
-    has_slope: Flag
-    rise: Scalar  # Of the merit, from the centre.
-    rho: Scalar
 
 
 def advance(parameters: Parameters, structure: Structure, state: State, sample: Sample) -> State:
@@ -53,32 +38,8 @@ def advance(parameters: Parameters, structure: Structure, state: State, sample: 
     new = update_proximity(parameters, state, new, outcome, model)
     new = update_curvature(parameters, state, new, outcome, change)
     new = generate_trial(new, model)
-    new = stopping_test(parameters, new, view.slack, _is_racing(state, new, outcome))
-    return _choose_next(structure, state, new, sample, outcome)
-
-
-def acceptance_test(parameters: Parameters, state: State, sample: Sample) -> Outcome:
-    """Step 5."""
-    merit, has_slope = sample.value, jnp.isfinite(norm(sample.slope))
-    if state.memory.penalty is not None and sample.constraints is not None:
-        merit += state.memory.penalty.term_at(sample.constraints)
-        matters = sample.constraints.violations >= 0
-        has_slope &= jnp.all(jnp.isfinite(norm(sample.constraints.gradients)) | ~matters)
-    finite = jnp.isfinite(merit) & jnp.all(jnp.isfinite(state.point))
-    probing = state.probes > 0
-    stepping = ~state.starting & ~probing
-    rise = merit - state.merit
-    accepted = (merit <= state.reject_above(parameters)) & (rise < 0)
-    serious = stepping & finite & sample.exact & accepted
-    event = Event(
-        point=state.point,
-        step=state.point - state.centre.x,
-        moved=serious | state.starting,
-        rejected=stepping & ~serious & jnp.isfinite(sample.value),
-        probed=probing & finite & has_slope,
-    )
-    rho = ratio(-rise, state.trial.predicted)
-    return Outcome(event, stepping, serious, finite, has_slope, rise, rho)
+    new = stopping_test(parameters, new, view.slack, is_racing(state, new, outcome))
+    return choose_next(structure, state, new, sample, outcome)
 
 
 def _gradient_change(structure: Structure, state: State, sample: Sample) -> Vector:
@@ -219,11 +180,11 @@ def update_curvature(
     due = jnp.array(False)
     if isinstance(curvature, QuasiNewton):
         due = curvature.is_due(new.stats.evaluations, len(change), smooth)
-    step, weights = outcome.event.step, old.memory.objective.weights
+    step, model = outcome.event.step, old.memory.objective
     bend, misfit = step @ change, outcome.rise - old.slope @ step
     secant = Secant(
-        quadratic=jnp.abs(misfit - bend / 2) <= 1e-3 * bend + old.tolerances.noise,
-        alone=jnp.array(True) if smooth else jnp.count_nonzero(weights) <= 4,
+        quadratic=jnp.abs(misfit - bend / 2) <= PARABOLIC * bend + old.tolerances.noise,
+        alone=jnp.count_nonzero(model.weights) <= FEW_PLANES if isinstance(model, Bundle) else due,
         x=new.centre.x,
         step=outcome.event.step,
         change=change,
@@ -246,7 +207,8 @@ def generate_trial(state: State, model: WorkingModel) -> State:
         matrix=replace(matrix, on=matrix.on & ~check.active),
         tau=jnp.where(check.active, state.tolerances.tau, state.proximity.tau),
         reach=jnp.where(check.active, check.reach, state.proximity.reach),
-        negligible=jnp.where(check.active, state.tolerances.value, _floor(state.tolerances)) / 4,
+        negligible=jnp.where(check.active, state.tolerances.value, least_decrease(state.tolerances))
+        / 4,
         checking=check.active,
     )
     if memory.penalty is not None and state.memory.penalty is not None:
@@ -254,115 +216,3 @@ def generate_trial(state: State, model: WorkingModel) -> State:
         same = memory.penalty.weight == state.memory.penalty.weight
         state = replace(state, scales=replace(state.scales, measured=state.scales.measured & same))
     return replace(state, memory=memory, trial=trial)
-
-
-def _floor(tolerances: Tolerances) -> Scalar:
-    return jnp.maximum(tolerances.noise, RACE * tolerances.value)
-
-
-def _is_racing(old: State, new: State, outcome: Outcome) -> Flag:
-    """Whether a model of known pieces converges so fast that further digits are all but free."""
-    if isinstance(new.memory.objective, Bundle):
-        return jnp.array(False)
-    promise = new.trial.promise
-    return outcome.serious & (promise < old.trial.promise / 2) & (promise > _floor(new.tolerances))
-
-
-def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: Flag) -> State:
-    """Step 2. It stops the run, or begins a check, or leaves the trial to be evaluated."""
-    check, tolerances, memory = state.check, state.tolerances, state.memory
-    if isinstance(memory.objective, Bundle):
-        # A bundle's errors are already reduced by the slack.
-        slack, most_strikes, most_steps = 0 * slack, 16, 100 + 8 * len(memory.objective.weights)
-    else:
-        most_strikes, most_steps = (1, 8) if memory.penalty is None else (16, 500)
-    settled = check.is_settled(parameters, state.trial, tolerances, slack)
-    went_on, status = check.verdict(state.trial, tolerances, most_strikes, most_steps)
-    told = parameters.value_error + parameters.subgradient_error > 0
-    noisy = told | (tolerances.noise > jnp.maximum(tolerances.value, 100 * tolerances.rounding))
-    passed = jnp.where(noisy, Status.converged_to_noise.value, Status.converged.value)
-    farthest = jnp.maximum(tolerances.length, 1)
-    # Nothing is known of lengths while the centre is a start at 0.
-    farthest = jnp.where(jnp.all(state.centre.x == 0), FARTHEST**0.5, farthest)
-    went_on, trial, scouting = went_on.scout(
-        settled
-        & went_on.active
-        & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error),
-        state.trial,
-        tolerances,
-        farthest,
-    )
-    status = jnp.where(settled & check.active & ~scouting, count(passed), status)
-    begin = settled & ~check.active & ~racing
-    check = went_on.begun(begin, state.merit, tolerances)
-
-    if (penalty := memory.penalty) is not None:
-        infeasible = (begin | (status != Status.running.value)) & ~state.centre.feasible
-        push = infeasible & (penalty.weight < penalty.ceiling)
-        given_up = (penalty.given_up | (infeasible & ~push)) & ~state.centre.feasible
-        memory = replace(memory, penalty=replace(penalty.raised(push), given_up=given_up))
-        check = replace(check, active=check.active & ~push)
-        cause = jnp.where(state.best.feasible, Status.stalled.value, Status.infeasible.value)
-        status = jnp.where(infeasible & ~begin, count(cause), status)
-        status = jnp.where(push, Status.running.value, status)
-        state = replace(state, scales=replace(state.scales, measured=state.scales.measured & ~push))
-    shown = certificate(parameters, state.trial, tolerances)
-    return replace(state, trial=trial, check=check, memory=memory, status=status, certificate=shown)
-
-
-def _failure(old: State, new: State, sample: Sample, outcome: Outcome, blind: Flag) -> Count:
-    """The status, if something has gone wrong that no further step can mend."""
-    x = new.centre.x
-    farthest = jnp.minimum(
-        FARTHEST * jnp.maximum(new.scales.unit, 1), jnp.finfo(x.dtype).max ** 0.48
-    )
-    plunged = outcome.stepping & (sample.value == -jnp.inf)
-    if sample.constraints is not None:
-        plunged &= jnp.all(sample.constraints.violations <= 0)
-    ran_away = outcome.serious & ((norm(x) > farthest) | (new.merit < -farthest * farthest))
-    causes = {
-        Status.invalid_curvature: jnp.isnan(new.curvature.lowest),
-        Status.nonfinite_subgradient: blind & (old.probes >= MOST_PROBES),
-        Status.unbounded: plunged | ran_away,
-        Status.nonfinite_start: old.starting & ~outcome.finite,
-    }
-    status = count(Status.running.value)
-    for cause, happened in causes.items():
-        status = jnp.where(happened, cause.value, status)
-    return status
-
-
-def _choose_next(
-    structure: Structure, old: State, new: State, sample: Sample, outcome: Outcome
-) -> State:
-    """The trial point, or a probe if the slope at the centre is in doubt."""
-    event, x = outcome.event, new.centre.x
-    blind = jnp.where(event.moved, ~outcome.has_slope, old.blind & ~event.probed)
-    flat = new.fresh & (norm(new.slope) == 0) & (old.probes < 3) & new.centre.feasible
-    missed = (old.probes > 0) & ~event.probed & (old.probes < MOST_PROBES)
-    # Known pieces are smooth, so their slopes at the centre need no second opinion.
-    began = new.check.active & (new.check.steps == 0) & isinstance(new.memory.objective, Bundle)
-    probing = blind | flat | missed | began
-    probes = jnp.where(probing, old.probes + 1, 0)
-    # Until the slope can be trusted nothing is shown, and the first step is still to be tried.
-    doubtful = blind | flat
-    status = jnp.where(probing, Status.running.value, new.status)
-    failure = _failure(old, new, sample, outcome, blind)
-    unknown = doubtful | (failure == Status.nonfinite_start.value)
-
-    point = x + new.trial.step
-    if structure.box is not None:
-        point = structure.box.clip(point)
-    return replace(
-        new,
-        point=jnp.where(
-            probing, probe_point(x, new.tolerances.radius, probes, structure.box), point
-        ),
-        starting=jnp.array(False),
-        probes=probes,
-        blind=blind,
-        probed=event.probed | (old.probed & ~event.moved),
-        check=replace(new.check, active=new.check.active & ~doubtful),
-        status=jnp.where(failure == Status.running.value, status, failure),
-        certificate=select(unknown, old.certificate, new.certificate),
-    )

@@ -175,8 +175,9 @@ class WorkingModel:
         memory, full, bound = self._steer(matrix, tau, negligible, ~checking)
         penalty, weights = memory.penalty, memory.objective.weights
         if isinstance(self.objective, Model):
-            own = _aggregate(replace(self.objective, weights=weights))
-            steepness = jnp.sum(weights * jnp.sum(self.objective.slopes**2, axis=1))
+            model = replace(self.objective, weights=weights)
+            own = _aggregate(model)
+            steepness = jnp.sum(model.weights * jnp.sum(self.objective.slopes**2, axis=1))
         else:
             error = self.objective.error(tuple(weights))
             own = Aggregate(self.objective.transpose(tuple(weights)), error, error, self.offset)

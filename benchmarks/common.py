@@ -1,0 +1,41 @@
+"""Timing, errors and tables, for all benchmarks of the solver."""
+
+import resource
+import sys
+import time
+
+import jax
+
+
+def error(value, optimum):
+    return (float(value) - optimum) / (1 + abs(optimum))
+
+
+def timed(call, budget=1.0):
+    """The result, the seconds that compiling added to the first call, and the warm seconds.
+
+    The warm time is the least of as many calls as fit in `budget` seconds, and at least one.
+    """
+    times = []
+    while len(times) < 2 or (sum(times[1:]) < budget and len(times) < 8):
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - began)
+    return result, max(times[0] - min(times[1:]), 0), min(times[1:])
+
+
+def peak_megabytes():
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
