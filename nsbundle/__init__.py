@@ -1,6 +1,5 @@
 """Nonsmooth, nonconvex minimisation in JAX by the proximity-control bundle method."""
 
-from . import problems
 from ._driver import SolverState
 from ._history import History
 from ._interop.optax_transform import OptaxState, as_optax
@@ -17,6 +16,9 @@ from ._solver.curvature import NoCurvature, QuasiNewton
 from ._solver.state import Stats
 from ._solver.status import Status
 from ._solver.stopping import Certificate
+
+# isort: split
+from . import control, plot, problems  # They use the names above.
 
 __all__ = [
     "BlackBox",
@@ -37,12 +39,14 @@ __all__ = [
     "Status",
     "SumOfMax",
     "as_optax",
+    "control",
     "hinge_loss",
     "l1_norm",
     "max_norm",
     "minimize",
     "multistart",
     "pin_kinks",
+    "plot",
     "problems",
     "scipy_method",
 ]

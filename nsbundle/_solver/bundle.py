@@ -209,6 +209,16 @@ class Bundle(eqx.Module):
             ages=jnp.where(evicted, 0, ages),
         )
 
+    def _squares(self, x: Vector) -> PerPlane:
+        """Mean square distances. The centre's planes stand for x, even if taken at a probe."""
+        t = self.tangents
+        of_centre = jnp.arange(len(t.errors)) < self.at_centre
+        return jnp.where(of_centre, 0, norm(t.anchors - x[None]) ** 2 + t.variances)
+
+    def downshifted(self, x: Vector, c: Scalar, gaps: PerPlane | float = 0.0) -> PerPlane:
+        """How far below f(x) each plane is after the downshift (26.6)."""
+        return gaps + jnp.maximum(self.tangents.errors - gaps, 0) + c * self._squares(x)
+
     def model(self, x: Vector, view: View, gaps: PerPlane | float = 0.0) -> tuple["Bundle", Model]:
         """The working model at the centre `x`, and the bundle with the c that it used.
 
@@ -218,19 +228,16 @@ class Bundle(eqx.Module):
         """
         t = self.tangents
         own = t.errors - gaps
-        apart = norm(t.anchors - x[None])
-        distances, squares = apart + t.spreads, apart**2 + t.variances
-        # The centre's planes stand for x itself, even when they were taken at a probe.
-        of_centre = jnp.arange(len(apart)) < self.at_centre
-        squares = jnp.where(of_centre, 0, squares)
+        distances = norm(t.anchors - x[None]) + t.spreads
+        of_centre = jnp.arange(len(own)) < self.at_centre
 
         downshift = view.least_downshift
         if view.adaptive:
             excess = jnp.where(t.used, -own - view.noise, 0)
-            seen = CONCAVITY_MARGIN * jnp.max(ratio(excess, squares))
+            seen = CONCAVITY_MARGIN * jnp.max(ratio(excess, self._squares(x)))
             downshift = jnp.maximum(jnp.maximum(downshift, self.downshift), seen)
             downshift = jnp.minimum(downshift, jnp.finfo(x.dtype).max)
-        shifted = gaps + jnp.maximum(own, 0) + downshift * squares  # (26.6)
+        shifted = self.downshifted(x, downshift, gaps)
         local = jnp.maximum(jnp.maximum(t.errors - view.slack, -own - view.overshoot), 0)
         local = jnp.where(of_centre | (distances <= view.radius), local, jnp.inf)
         errors = jnp.where(t.used, jnp.where(view.checking, local, shifted), jnp.inf)

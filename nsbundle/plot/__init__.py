@@ -1,0 +1,13 @@
+"""Pictures of runs and designs. Each takes optional matplotlib axes, and returns them."""
+
+from ._designs import pole_map, singular_values, step_response
+from ._runs import convergence, cutting_planes, iterates
+
+__all__ = [
+    "convergence",
+    "cutting_planes",
+    "iterates",
+    "pole_map",
+    "singular_values",
+    "step_response",
+]
