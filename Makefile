@@ -2,8 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The folder of reference data, and the Python of an environment with PyGRANSO; both are optional.
+NSBUNDLE_DATA ?= $(wildcard ../shared/data)
+PYGRANSO ?=
 
-.PHONY: demo test lint notebooks bench clean
+.PHONY: demo test lint docs notebooks bench clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -27,6 +30,26 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.installed-test
+	$(BIN)/python docs/make_reference.py --check
+	$(BIN)/python docs/run_examples.py
+
+notebooks: $(VENV)/.installed-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace --timeout 900 notebooks/*.ipynb
+
+bench: export OPENBLAS_NUM_THREADS = 1
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.peers $(if $(PYGRANSO),--pygranso $(PYGRANSO))
+	$(BIN)/python -m benchmarks.standard
+	$(BIN)/python -m benchmarks.structured
+	$(BIN)/python -m benchmarks.growth
+ifneq ($(NSBUNDLE_DATA),)
+	$(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts slicot speed
+	$(BIN)/python -m benchmarks.tuning $(NSBUNDLE_DATA) speed
+else
+	@echo "Set NSBUNDLE_DATA to the folder of reference data for the control benchmarks."
+endif
 
 clean:
 	rm -rf $(VENV)

@@ -1,5 +1,6 @@
 """Timing, errors and tables, for all benchmarks of the solver."""
 
+import multiprocessing
 import resource
 import sys
 import time
@@ -29,6 +30,12 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
+
+
+def in_own_process(fn, *args):
+    """`fn(*args)`, where it has its own peak of memory and nothing is compiled yet."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(fn, args)
 
 
 def row(*cells):

@@ -3,7 +3,6 @@
 python -m benchmarks.structured [haarala] [growth] [regression]
 """
 
-import multiprocessing
 import sys
 import time
 
@@ -14,7 +13,7 @@ from scipy.optimize import linprog
 
 import nsbundle as nsb
 
-from .common import error, header, peak_megabytes, row, timed
+from .common import error, header, in_own_process, peak_megabytes, row, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -39,10 +38,8 @@ def measure(name, n):
 
 def table(title, cases):
     header(title, *COLUMNS)
-    # A process for each case, so that each has its own peak of memory.
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for case in cases:
-            row(*pool.apply(measure, case))
+    for case in cases:
+        row(*in_own_process(measure, *case))
 
 
 def residuals(x, A, b):

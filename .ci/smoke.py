@@ -1,0 +1,32 @@
+"""Each part of an installed nsbundle once, with no extras."""
+
+import importlib.resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import nsbundle as nsb
+from nsbundle import control as nc
+
+assert importlib.resources.files(nsb).joinpath("py.typed").is_file()
+
+# In float32, as for a user who never switched on x64.
+sol = nsb.minimize(lambda x: jnp.max(jnp.abs(x - 2)), [0, 0], constraints=lambda x: x @ x - 2)
+assert sol.success and abs(sol.value - 1) < 1e-3, sol
+
+# For x' = -x + w + u and z = (x, u), the gain u = -kx has the norm sqrt(1 + k²) / (1 + k).
+plant = nc.Plant(nc.StateSpace([[-1]], [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1], [0, 0]]), 1, 1)
+design = nc.tune(plant, nc.Gain(), starts=2)
+assert design.success and abs(design.gamma - 0.5**0.5) < 1e-4, design
+
+result = optimize.minimize(
+    lambda x: abs(x[0] - 1), [3], jac=lambda x: np.sign(x - 1), method=nsb.scipy_method
+)
+assert result.success and result.fun < 1e-9, result
+
+jax.config.update("jax_enable_x64", True)
+slope = jax.grad(lambda t: nsb.minimize(nsb.l1_norm(lambda x: x - t**2), 0.0).x)(1.5)
+assert abs(slope - 3) < 1e-6, slope
+print(f"nsbundle works with JAX {jax.__version__}")
