@@ -9,7 +9,22 @@ from pathlib import Path
 import nsbundle as nsb
 
 PAGE = Path(__file__).with_name("reference.md")
-RESULTS = {"Certificate", "Design", "GoalResult", "History", "Multipliers", "Multistart", "OptaxState", "PeakGain", "Problem", "Run", "Solution", "SolverState", "Stats", "Status"}  # fmt: skip
+RESULTS = {
+    "Certificate",
+    "Design",
+    "GoalResult",
+    "History",
+    "Multipliers",
+    "Multistart",
+    "OptaxState",
+    "PeakGain",
+    "Problem",
+    "Run",
+    "Solution",
+    "SolverState",
+    "Stats",
+    "Status",
+}
 """Classes that users receive rather than build, whose constructors are not shown."""
 
 

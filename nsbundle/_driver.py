@@ -38,7 +38,8 @@ class SolverState(eqx.Module):
     def _point(self) -> Point:
         # A rejected trial can be better than the centre, but a certificate is about the centre.
         flat = self._flat
-        return select(self.success, flat.centre, flat.best)
+        point = select(self.success, flat.centre, flat.best)
+        return replace(point, x=flat.outer(point.x))
 
     @property
     def x(self) -> PyTree:
@@ -140,7 +141,9 @@ class Driver:
 
         def step(loop: tuple) -> tuple:
             before, history, steps = loop
-            sample = self._sample(before, before.point, before.reject_above(self.parameters))
+            sample = self._sample(
+                before, before.outer(before.point), before.reject_above(self.parameters)
+            )
             after = advance(self.parameters, self.structure, before, sample)
             if progress:
                 report(steps + 1, after)
@@ -178,18 +181,19 @@ class Driver:
         """
         self.check_state(state, x)
         old, new = jax.lax.stop_gradient(state._flat), self.start(x)
-        same = jnp.all(x == old.centre.x) | jnp.all(x == old.best.x)
+        centre = old.outer(old.centre.x)
+        same = jnp.all(x == centre) | jnp.all(x == old.outer(old.best.x))
         box = self.structure.box
         if (box is None) != (state._box is None):
             same = jnp.array(False)
         elif box is not None and state._box is not None:
             same &= jnp.all((box.lower == state._box.lower) & (box.upper == state._box.upper))
         same &= old.running & ~old.starting
-        sample = self._sample(old, jnp.where(same, old.centre.x, new.point), scalar(jnp.inf, x))
+        sample = self._sample(old, jnp.where(same, centre, new.point), scalar(jnp.inf, x))
         same &= jnp.abs(sample.value - old.centre.value) <= old.tolerances.noise
         # A slope that came from a probe need not agree, nor need noisy ones.
         allowed = 1e-3 * norm(old.slope) + 2 * self.parameters.subgradient_error
-        same &= ~(norm(sample.slope - old.slope) > allowed) | old.probed
+        same &= ~(norm(old.units.of_sample(sample).slope - old.slope) > allowed) | old.probed
         if (penalty := old.memory.penalty) is not None and sample.constraints is not None:
             gaps = jnp.abs(sample.constraints.values - penalty.centre.values) / penalty.scales
             same &= jnp.all(penalty.weight * gaps <= old.tolerances.noise)

@@ -101,14 +101,14 @@ def _multipliers(state: SolverState) -> Multipliers | None:
     both, split = memory.forces[:0], 0
     if memory.penalty is not None:
         both, split = memory.penalty.multipliers, memory.penalty.centre.inequalities
-    forces = state._layout.unflatten(memory.forces, only_variables=True)
+    forces = state._layout.unflatten(memory.forces / state._flat.units.sizes, only_variables=True)
     return Multipliers(both[:split], both[split:], forces)
 
 
 def solution_of(state: SolverState, fixed_aux: Any, history: History | None = None) -> Solution:
     """The result of a run. `fixed_aux` holds the leaves of `aux` that are not arrays."""
     flat, layout, point = state._flat, state._layout, state._point
-    radius = flat.certificate.radius + norm(point.x - flat.centre.x)
+    radius = flat.certificate.radius + norm(point.x - flat.outer(flat.centre.x))
     if history is not None and history.x is not None:
         history = replace(history, x=layout.unflatten(history.x, only_variables=True))
     return Solution(

@@ -35,7 +35,13 @@ SOLVED = {  # function, start, optimum
     "constant": (lambda x: 0 * x[0] + 1, 1, 1),
     "plateau": (lambda x: jnp.sum(relu(1 - x)), -1, 0),
     "steep start": (lambda x: jnp.sum(jnp.exp(x) - x), 30, 4),
+    "wild first trial": (
+        lambda x: jnp.exp(200 * x[0]) - 400 * x[0] + x[1:] @ x[1:],
+        0,
+        2 - np.log(4),
+    ),
     "tiny start": (lambda x: jnp.sum(abs(off(x))), 1e-12, 0),
+    "mixed units": (lambda x: jnp.sum(abs(x * jnp.array([1e5, 1, 1e-5, 1], x.dtype) - 1)), 0, 0),
     "far start": (lambda x: jnp.sum(abs(off(x))), 1e4, 0),
 }
 FAILED = {  # from a start at ones

@@ -12,7 +12,7 @@ from .helpers import Family, l1_fit, minimax_fit
 
 RNG = np.random.default_rng(0)
 A, B, SHIFT = RNG.normal(size=(41, 4)), RNG.normal(size=41), RNG.normal(size=41)
-T = 0.25
+T, COLUMNS = 0.25, np.array([1, 1e3, 1, 1e-2])
 
 
 def cb2_pieces(x, t):
@@ -48,6 +48,7 @@ FAMILY = Family(
     ),
     lasso=lambda x, t, _: jnp.sum((A @ x - B) ** 2) / 2 + 12 * t * jnp.sum(abs(x)),
     l1=lambda x, t, _: jnp.sum(abs(A @ x - B - t * SHIFT)),
+    scaled=lambda x, t, _: jnp.sum(abs((A * COLUMNS[None]) @ x - 1e4 * A[:, 0] - B - t * SHIFT)),
     minimax=lambda x, t, _: jnp.max(abs(A @ x - B - t * SHIFT)),
     cb2=lambda x, t, _: jnp.max(cb2_pieces(x, t)) + rest(x, 2),
     quadratics=lambda x, t, data: jnp.max(quadratics(x, t, data)),
@@ -120,6 +121,12 @@ def fit_derivatives(fit):
 @pytest.mark.parametrize("name, fit", [("l1", l1_fit), ("minimax", minimax_fit)])
 def test_fits(name, fit):
     np.testing.assert_allclose(np.r_[forward(name)[1:]], np.r_[fit_derivatives(fit)], atol=1e-4)
+
+
+def test_fit_with_unequal_columns_and_a_large_coefficient():
+    np.testing.assert_allclose(
+        forward("scaled")[1] * COLUMNS, fit_derivatives(l1_fit)[0], atol=1e-4
+    )
 
 
 def by_optimality(pieces, x):
@@ -234,6 +241,13 @@ def test_second_derivatives_and_black_boxes_raise():
     box = nsb.BlackBox(lambda x, t: (abs(x - t), np.sign(x - t)))
     with pytest.raises(TypeError, match="BlackBox"):
         jax.eval_shape(jax.grad(lambda t: nsb.minimize(box, 0.0, (t,)).x), T)
+
+
+def test_objective_with_a_custom_vjp_can_be_differentiated():
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
+    slope = jax.grad(lambda t: nsb.minimize(lambda x: abs(x) + square(x - t), 0.0).x)
+    assert slope(2.0) == pytest.approx(1, abs=1e-4)
 
 
 def test_plain_solve_has_none_of_the_machinery():

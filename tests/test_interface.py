@@ -9,6 +9,7 @@ import pytest
 
 import nsbundle as nsb
 from nsbundle import Status
+from nsbundle._objectives.captured import Captured
 
 from .helpers import CB2_OPTIMUM, cb2, error, status
 
@@ -234,3 +235,15 @@ def test_mistakes_in_structure_name_the_argument(fn, x0, options, kind, match):
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         nsb.ProximityControl(**options)
+
+
+def test_a_variable_that_was_rebound_or_overwritten_is_noticed():
+    def fn(x):
+        return distance(x, target)
+
+    for target in (np.ones(2), np.full(2, 3.0)):  # noqa: B007
+        np.testing.assert_allclose(nsb.minimize(fn, START).x, target, atol=1e-9)
+    before = Captured(fn)
+    assert Captured(fn) == before
+    target[0] = 5
+    assert Captured(fn) != before

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import nsbundle as nsb
 
@@ -74,6 +75,14 @@ def test_black_box_is_a_plain_function_of_a_pytree():
     np.testing.assert_array_equal(jax.vmap(box, (None, 0))(x, np.array([1, 2])), [11, 20])
     with pytest.raises(TypeError, match="BlackBox has a first derivative in x"):
         jax.grad(box, argnums=1)(x, 2.0)
+
+
+def test_black_box_gets_its_arguments_as_they_are():
+    given, got = (np.array([1.7e9 + 1]), np.array(2**40 + 1), sparse.eye(2), np.array(["a"])), []
+    box = nsb.BlackBox(lambda x, *args: got.append(args) or (np.abs(x).sum(), np.sign(x)))
+    with jax.enable_x64(False):
+        assert nsb.minimize(box, [1, 2], given).success
+    assert all(a is b for a, b in zip(got[-1], given, strict=True))
 
 
 def test_black_box_keeps_float64_that_is_switched_on_locally():

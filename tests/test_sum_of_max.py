@@ -104,3 +104,28 @@ def test_arithmetic():
     with pytest.raises(ValueError, match="weight >= 0"):
         -1 * nsb.l1_norm()
     assert np.isnan(jax.jit(lambda weight: (weight * nsb.l1_norm())(x))(-1.0))
+
+
+def line_residuals(x, t, y):
+    return x[0] + x[1] * t - y
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [nsb.l1_norm(line_residuals), lambda *a: jnp.sum(jnp.abs(line_residuals(*a)))],
+    ids=["pieces", "plain"],
+)
+@pytest.mark.parametrize(
+    "first, spacing, dtype, accuracy",
+    [(1980, 1, np.float32, 1e-4), (1.7e9, 86400, np.float64, 1e-6)],
+)
+def test_regression_on_years_and_timestamps(fn, first, spacing, dtype, accuracy):
+    """The intercept's slope is tiny beside the other's, and the optimum is far along it."""
+    for seed in range(4):
+        steps = np.arange(40.0)
+        y = 0.3 * steps + np.random.default_rng(seed).normal(size=40)
+        solution = nsb.minimize(fn, np.zeros(2, dtype), (dtype(first + spacing * steps), dtype(y)))
+        assert (
+            solution.success
+            and error(solution.value, l1_fit(np.c_[steps * 0 + 1, steps], y)[0]) < accuracy
+        )

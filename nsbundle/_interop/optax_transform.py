@@ -77,9 +77,10 @@ def _bound(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[...,
 def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_loop: bool) -> State:
     """The solver's state, made to agree with where the parameters are and with their value."""
     flat, moved = old.solver._flat, old.request.is_missed_by(x)
+    z = x / flat.units.sizes
     new_centre = replace(
         flat,
-        point=x,
+        point=z,
         starting=jnp.array(True),
         probes=count(),
         check=replace(flat.check, active=jnp.array(False)),
@@ -89,9 +90,9 @@ def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_lo
         state = select(moved | flat.starting, new_centre, flat)
     else:
         # Any point serves as a trial, but a probe has to be next to the centre.
-        trial = replace(flat, point=x, probes=jnp.where(moved, 0, flat.probes))
+        trial = replace(flat, point=z, probes=jnp.where(moved, 0, flat.probes))
         state = select(moved & ~flat.running, new_centre, trial)
-    stale = flat.starting | ~jnp.isfinite(flat.centre.value)
+    stale = ~jnp.isfinite(flat.centre.value)
     if value is not None:
         known = flat.centre.value if inner_loop else old.solver.value
         known = jnp.where(flat.running, known, old.solver.value)
@@ -109,15 +110,16 @@ def _update(
     limit = count(step_limit(None, layout) if inner_loop else 1)
     flat, _ = driver.run(_reconciled(driver, old, x, value, inner_loop), limit, until_serious=True)
     state = replace(old.solver, _flat=flat)
-    goal = jnp.where(flat.running, flat.centre.x if inner_loop else flat.point, state._point.x)
+    centre = flat.outer(flat.centre.x)
+    goal = jnp.where(flat.running, centre if inner_loop else flat.outer(flat.point), state._point.x)
     ulps = 2 * epsilon(x) * jnp.abs(goal)
     change = jnp.where(~flat.running & (jnp.abs(goal - x) <= ulps), 0, goal - x)
     change = jnp.where(jnp.isfinite(change), change, 0)
-    known = inner_loop & jnp.all(goal == flat.centre.x)
+    known = inner_loop & jnp.all(goal == centre)
     return layout.unflatten(change, only_variables=True), OptaxState(
         solver=state,
         value=jnp.where(known, flat.centre.value, jnp.inf),
-        grad=layout.unflatten(flat.slope, only_variables=True),
+        grad=layout.unflatten(flat.slope / flat.units.sizes, only_variables=True),
         request=_Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x)),
     )
 

@@ -77,6 +77,7 @@ def _result(state: SolverState) -> OptimizeResult:
 
 def _calls_for_stop(callback: Callable[..., Any], state: SolverState) -> bool:
     centre = state._flat.centre
+    x = np.array(state._flat.outer(centre.x))
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # A builtin without a signature.
@@ -84,12 +85,10 @@ def _calls_for_stop(callback: Callable[..., Any], state: SolverState) -> bool:
     try:
         if wants_result:
             result = _result(state)
-            result.update(
-                x=np.array(centre.x), fun=float(centre.value), maxcv=float(centre.violation)
-            )
+            result.update(x=x, fun=float(centre.value), maxcv=float(centre.violation))
             callback(intermediate_result=result)
         else:
-            callback(np.array(centre.x))
+            callback(x)
     except StopIteration:
         return True
     return False
@@ -166,11 +165,11 @@ def scipy_method(
                 limit = "iterations (maxiter)" if steps >= most_steps else "evaluations (maxfev)"
                 code, message = LIMIT_REACHED, f"The maximum number of {limit} was reached."
             else:
-                told = evaluate(np.array(state._flat.point))
+                told = evaluate(np.array(state._flat.point) * np.array(state._flat.units.sizes))
 
         result = _result(state)
         certificate = jax.tree.map(float, solution_of(state, None).certificate)
-        slope = np.array(state._flat.trial.aggregate.slope)
+        slope = np.array(state._flat.trial.aggregate.slope / state._flat.units.sizes)
     result.update(
         success=code == 0, status=code, message=message, jac=slope, certificate=certificate
     )

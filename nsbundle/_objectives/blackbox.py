@@ -1,8 +1,6 @@
 """Objectives written in NumPy or other foreign code."""
 
-import contextlib
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,51 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._compile import is_transformed
 from .._layout import Layout, as_floats
+from .host import RELAY, HostArgs
 from .interface import Evaluation, Objective
 from .tracing import no_derivative
 
 _FIRST_ONLY = "A BlackBox has a first derivative in x, and none in its args or of higher order."
-
-
-class _Relay:
-    """Carries an exception from a callback, on JAX's thread, to the call that waits for it.
-
-    An exception that leaves a callback is logged at length and reaches the caller with another
-    type. So while exactly one solve waits for its result, the callback keeps the exception and
-    returns NaN, and the solve raises it. Under the user's own `jit` nobody waits, and JAX's error,
-    which quotes the message, is what arrives.
-    """
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.waiting: dict[int, list[list[BaseException]]] = {}
-
-    def mailbox(self, f: Callable[..., Any]) -> list[BaseException] | None:
-        with self.lock:
-            boxes = self.waiting.get(id(f), [])
-            return boxes[0] if len(boxes) == 1 else None
-
-    @contextlib.contextmanager
-    def wait(self, functions: list[Callable[..., Any]]) -> Iterator[None]:
-        errors: list[BaseException] = []
-        keys = {id(f) for f in functions}
-        with self.lock:
-            for key in keys:
-                self.waiting.setdefault(key, []).append(errors)
-        try:
-            yield
-        finally:
-            with self.lock:
-                for key in keys:
-                    self.waiting[key] = [box for box in self.waiting[key] if box is not errors]
-                    if not self.waiting[key]:
-                        del self.waiting[key]
-        if errors:
-            raise errors[0]
-
-
-_RELAY = _Relay()
 
 
 def relaying_errors(functions: PyTree, call: Callable[[], Any]) -> Any:
@@ -64,7 +24,7 @@ def relaying_errors(functions: PyTree, call: Callable[[], Any]) -> Any:
     boxes = [leaf.f for leaf in leaves if isinstance(leaf, BlackBox)]
     if not boxes:
         return call()
-    with _RELAY.wait(boxes):
+    with RELAY.wait(boxes):
         return jax.block_until_ready(call())
 
 
@@ -76,8 +36,9 @@ class BlackBox(Objective):
     """An objective or constraint that JAX cannot trace, called on the host.
 
     Args:
-        f: `f(x, *args)` returns `(value, subgradient)`. It gets NumPy arrays, `x` in the form of
-            `x0`, and should not depend on when or how often it is called.
+        f: `f(x, *args)` returns `(value, subgradient)`. It gets `x` as NumPy arrays in the form
+            of `x0`, and `args` as they are; under `jit`, as NumPy copies of JAX's arrays. It
+            should not depend on when or how often it is called.
         size: For a vector of constraints, their number. `f` then returns the values and their
             Jacobian, whose leading axis has this length.
     """
@@ -130,8 +91,10 @@ class BlackBox(Objective):
                 for leaf, (form, dtype) in zip(sent, forms, strict=True)
             )
             args, fixed = eqx.combine(jax.tree.unflatten(structure, got), rest)
+            if args and isinstance(args[0], HostArgs):
+                args = args[0].redeem()
             point = eqx.tree_at(lambda layout: layout.fixed, blank, fixed).unflatten(x)
-            table, errors = np.full(shape, np.nan, blank.dtype), _RELAY.mailbox(self.f)
+            table, errors = np.full(shape, np.nan, blank.dtype), RELAY.mailbox(self.f)
             try:
                 if errors:  # -inf ends the run at once.
                     table[:] = -np.inf
@@ -156,6 +119,7 @@ class BlackBox(Objective):
     def __call__(self, x: PyTree, *args: Any) -> Array:
         """The value at `x`. Its derivative in `x` is the subgradient; there is none in `args`."""
         layout = Layout.of(x := as_floats(x), "x")
+        args = args if is_transformed() else (HostArgs.holding(args),)
         arrays, rest = eqx.partition(args, eqx.is_array)
 
         @jax.custom_jvp

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._compile import is_transformed
 from .._layout import Layout
 from .._solver.arrays import Scalar, Vector, count
 from .._solver.oracle import Blocks, Constraints, Planes, Sample
 from .blackbox import BlackBox
+from .captured import Captured
+from .host import HostArgs
 from .interface import Evaluation, Objective, differentiate, real_array, real_scalar, split_aux
 from .kinks import pin_kinks
 from .sum_of_max import SumOfMax
@@ -30,6 +33,15 @@ def _offers_planes(fn: Function) -> bool:
     return isinstance(fn, Objective) and not isinstance(fn, BlackBox | SumOfMax)
 
 
+def _if_traceable(leaf: Any) -> Any:
+    """Numbers, which a `Curvature` may need; only the host needs the rest."""
+    return (
+        leaf
+        if eqx.is_array_like(leaf) and jnp.issubdtype(getattr(leaf, "dtype", float), jnp.number)
+        else None
+    )
+
+
 class Problem(eqx.Module):
     """What the user asked to have minimised."""
 
@@ -37,6 +49,8 @@ class Problem(eqx.Module):
     args: tuple
     inequalities: tuple[Function, ...]
     equalities: tuple[Function, ...]
+    host: HostArgs | None
+    captured: Captured = eqx.field(static=True)
     has_aux: bool = eqx.field(static=True)
 
     @classmethod
@@ -50,13 +64,20 @@ class Problem(eqx.Module):
             raise TypeError(f"has_aux=True does not apply to a {type(fn).__name__}.")
         # As in SciPy, anything but a tuple is one argument.
         args = args if type(args) is tuple else (args,)
-        inequalities = _functions(constraints, "constraints")
-        return cls(fn, args, inequalities, _functions(equalities, "equalities"), bool(has_aux))
+        below, level = _functions(constraints, "constraints"), _functions(equalities, "equalities")
+        foreign, host = [isinstance(f, BlackBox) for f in (fn, *below, *level)], None
+        if any(foreign) and not is_transformed():
+            host = HostArgs.holding(args)
+            args = jax.tree.map(_if_traceable, args) if all(foreign) else args
+        return cls(fn, args, below, level, host, Captured((fn, below, level)), bool(has_aux))
+
+    def _args(self, fn: Function) -> tuple:
+        return (self.host,) if self.host is not None and isinstance(fn, BlackBox) else self.args
 
     def value(self, layout: Layout, x: Vector) -> Scalar:
         """The objective, differentiable in `x` and in all that it depends on."""
         has_aux = self.has_aux and not isinstance(self.fn, Objective)
-        result = split_aux(self.fn(layout.unflatten(x), *self.args), has_aux)[0]
+        result = split_aux(self.fn(layout.unflatten(x), *self._args(self.fn)), has_aux)[0]
         return real_scalar(result).astype(x.dtype)
 
     def blocks(self, layout: Layout, x: Vector) -> Blocks:
@@ -66,7 +87,7 @@ class Problem(eqx.Module):
 
     def values_of(self, fn: Function, name: str, layout: Layout, x: Vector) -> Float[Array, " m"]:
         """One constraint function, with its results in a row."""
-        leaves = jax.tree.leaves(fn(layout.unflatten(x), *self.args))
+        leaves = jax.tree.leaves(fn(layout.unflatten(x), *self._args(fn)))
         parts = [jnp.ravel(real_array(leaf, name)).astype(x.dtype) for leaf in leaves]
         if not parts:
             raise TypeError(f"{name} must return real numbers, but it returned none.")
@@ -75,7 +96,7 @@ class Problem(eqx.Module):
     def _evaluate(self, fn: Function, layout: Layout, x: Vector, level: Scalar) -> Evaluation:
         if not isinstance(fn, Objective):
             return differentiate(fn, layout.unflatten(x), self.args, self.has_aux)
-        result = fn.evaluate(layout.unflatten(x), *self.args, reject_above=level)
+        result = fn.evaluate(layout.unflatten(x), *self._args(fn), reject_above=level)
         if not isinstance(result, Evaluation):
             raise TypeError(f"{type(fn).__name__}.evaluate must return an Evaluation.")
         return result

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._solver.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, scatter
-from .manifold import Manifold, Optimum, Theta, nearness
+from .manifold import Manifold, Optimum, Theta
 from .minres import minres
 
 DENSE_VARIABLES = 500
@@ -87,6 +87,13 @@ def _matrix_free(
     return solve, response * _least_curvature(manifold, at, stiffness) < norm(trial)
 
 
+def value_tangent(manifold: Manifold, at: Optimum, theta: Theta, tangent: Theta) -> Scalar:
+    """The change of the optimal value. In reverse mode, which every objective supports."""
+    slopes = jax.grad(manifold.lagrangian, argnums=1)(at.x, theta)
+    parts = [jnp.sum(a * b).real.astype(at.x.dtype) for a, b in zip(slopes, tangent, strict=True)]
+    return sum(parts, jnp.zeros_like(at.value))
+
+
 def minimiser_tangent(
     manifold: Manifold, at: Optimum, theta: Theta, tangent: Theta, trial: Theta
 ) -> tuple[Vector, Flag]:
@@ -110,12 +117,13 @@ def minimiser_tangent(
     gradient, *pushed = in_theta(trial)
     step = solve(gradient, pushed[0])
     pushed, restored = jnp.concatenate(pushed), jnp.concatenate(in_x(step)[1:])
-    value_change = jax.jvp(lambda theta: manifold.lagrangian(x, theta), (theta,), (trial,))[1]
-    scale = norm(pushed) / manifold.gap_slope + norm(step) + 1e-3 * jnp.abs(value_change) / at.slope
-    consistent = norm(pushed + restored) <= epsilon(x) ** 0.3 * scale * manifold.gap_slope
+    value_change = value_tangent(manifold, at, theta, trial)
+    scale = norm(pushed) / manifold.gap_slope + norm(step) + jnp.abs(value_change) / at.slope
+    allowed = epsilon(x) ** 0.3 * norm(pushed) + epsilon(x) ** 0.5 * scale * manifold.gap_slope
+    consistent = norm(pushed + restored) <= allowed
 
     # Kinks that coincide at θ look like one. If they part, f leaves the pieces that were found.
-    length = 3 * nearness(x) * jnp.minimum(ratio(at.length, norm(step), 1), 1)
+    length = at.distance(errors=1e3, noises=1e5) / jnp.maximum(norm(step), at.length)
 
     def excess(t: Scalar) -> Scalar:
         moved = x + t * step, [a + t.astype(a.dtype) * b for a, b in zip(theta, trial, strict=True)]

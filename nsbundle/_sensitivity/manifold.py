@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._solver.arrays import Flag, Scalar, Vector, epsilon
@@ -13,24 +14,33 @@ Theta = PyTree
 """All that a problem depends on: the arrays that its functions close over, and its bounds."""
 
 
-def nearness(x: Vector) -> float:
-    """A relative distance far above the error of x across a kink: 1e-6 in float64."""
-    return epsilon(x) ** 0.38
-
-
 class Optimum(eqx.Module):
     """What the solver found. Nothing here carries a derivative."""
 
+    units: Vector  # x here, with its slopes, is in these.
+    steepest: Vector  # The steepest slope seen along each variable.
     x: Vector
     value: Scalar
     success: Flag
     length: Scalar  # The problem's scales of length...
     slope: Scalar  # ...and of slope.
     noise: Scalar
+    error: Scalar  # How far the value may be above the minimum.
     weights: Blocks | None  # Multipliers of the pieces of a SumOfMax,
     multipliers: Float[Array, " constraints"]  # of the constraints,
     forces: Vector  # and of the bounds.
     penalties: Float[Array, " constraints"]  # Weights that make a penalty on each one exact.
+
+    def distance(self, errors: float, noises: float) -> Scalar:
+        """Over which f changes by so many times its error and its noise; at most 1e-6 lengths."""
+        change = jnp.maximum(errors * self.error, noises * self.noise)
+        least = 30 * epsilon(self.x) * jnp.max(jnp.abs(self.x))
+        return (
+            jnp.maximum(
+                jnp.minimum(change / self.slope, epsilon(self.x) ** 0.38 * self.length), least
+            )
+            + epsilon(self.x) ** 0.75 * self.length
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,7 +22,8 @@ from .._solver.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, 
 from .._solver.linearisation import Linearisation
 from .._solver.oracle import Blocks, Box, sum_of_maxima
 from .._solver.state import State
-from .kkt import minimiser_tangent
+from .._solver.units import balancing
+from .kkt import minimiser_tangent, value_tangent
 from .known import known_manifold
 from .manifold import Manifold, Optimum, Theta
 from .sampled import MOST_PIECES, sampled_manifold
@@ -37,17 +38,36 @@ def _optimum(state: State, success: Flag) -> Optimum:
         penalties = 2 * jnp.abs(multipliers) + slope / penalty.scales
     weights = memory.objective.weights if isinstance(memory.objective, Linearisation) else None
     return Optimum(
+        units=state.units.sizes,
+        steepest=state.units.slopes,
         x=x,
         value=state.centre.value,
         success=success,
-        length=tolerances.length,
+        length=jnp.minimum(tolerances.length, tolerances.variation / slope),
         slope=slope,
         noise=tolerances.noise,
+        error=state.certificate.linearisation_error + state.trial.promise,
         weights=weights,
         multipliers=multipliers,
         forces=memory.forces,
         penalties=penalties,
     )
+
+
+def _balanced(parts: Callable, theta: Theta, at: Optimum) -> Optimum:
+    """In units that make all slopes alike, since kinks are told apart by their slopes."""
+
+    def steepness(x: Vector) -> Vector:
+        def sizes(x: Vector) -> Scalar:
+            blocks, *constraints, _ = parts(x, theta, at.units, clipped=True)
+            return sum_of_maxima(blocks) + at.multipliers @ jnp.concatenate(constraints)
+
+        return jnp.nan_to_num(jnp.abs(jax.grad(sizes)(x)), posinf=0)
+
+    # A variable that began at its optimum has shown no slope yet, so look a little way off.
+    offset = 0.1 * at.length * jnp.sign(scatter(count(), len(at.x), at.x))
+    factors = balancing(jnp.maximum(at.steepest, steepness(at.x + offset)))
+    return replace(at, units=at.units * factors, x=at.x / factors, forces=at.forces * factors)
 
 
 def _manifold(parts: Callable, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:
@@ -111,18 +131,20 @@ def _tangents(
     leaves = [no_derivative(leaf, reason) for leaf in leaves]
     theta, tangent = [leaves[i] for i in moving], [changes[i] for i in moving]
 
-    def parts(x: Vector, theta: Theta, clipped: bool) -> tuple:
+    def parts(x: Vector, theta: Theta, units: Vector, clipped: bool) -> tuple:
         given = dict(zip(moving, theta, strict=True))
         constants, box = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
         if box is not None:
+            box = Box(box.lower / units, box.upper / units)
             # Nothing is evaluated outside the bounds. Known pieces keep their slopes there.
             inside = jnp.where(x < box.lower, box.lower, jnp.where(x > box.upper, box.upper, x))
             x = inside if clipped else x + lax.stop_gradient(inside - x)
-        return *dataclasses.replace(functions, constants=constants)(x), box
+        return *dataclasses.replace(functions, constants=constants)(x * units), box
 
-    manifold, second_order = _manifold(parts, theta, at)
+    at = _balanced(parts, theta, at)
+    manifold, second_order = _manifold(functools.partial(parts, units=at.units), theta, at)
     valid = at.success & manifold.stationary
-    value = jax.jvp(lambda theta: manifold.lagrangian(at.x, theta), (theta,), (tangent,))[1]
+    value = value_tangent(manifold, at, theta, tangent)
     x, exists = value * jnp.ones_like(at.x), jnp.array(False)
     if second_order:
         trial = []
@@ -132,7 +154,7 @@ def _tangents(
             draw = scatter(count(4 + index), leaf.size, at.x) * jnp.where(size > 0, size, 1)
             trial.append(draw.reshape(leaf.shape).astype(leaf.dtype))
         x, exists = minimiser_tangent(manifold, at, theta, tangent, trial)
-    return _void_unless(valid & manifold.regular & exists, x), _void_unless(valid, value)
+    return _void_unless(valid & manifold.regular & exists, x * at.units), _void_unless(valid, value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

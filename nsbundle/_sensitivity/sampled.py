@@ -28,7 +28,7 @@ from .._solver.arrays import (
     scatter,
 )
 from .._solver.dual import solve_dual
-from .manifold import Manifold, Optimum, Theta, nearness
+from .manifold import Manifold, Optimum, Theta
 
 MOST_PIECES = 512
 """The room for pieces. Up to 2(n + 1) are needed; beyond this, no derivative is given."""
@@ -57,7 +57,7 @@ def _has_hessian(f: Callable[[Vector], Scalar], x: Vector) -> bool:
 def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:
     """The manifold of an unconstrained `merit`, and whether it has second derivatives."""
     x, n, eps = at.x, len(at.x), epsilon(at.x)
-    radius = nearness(x) * at.length
+    radius = at.distance(errors=1e5, noises=1e8)  # The tilt must outweigh both.
     room = min(2 * n + 6, MOST_PIECES)
 
     def f(x: Vector) -> Scalar:
@@ -151,8 +151,8 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
 
     def gaps(point: Vector, theta: Theta) -> Array:
         def at_x(offset: Vector) -> Scalar:
-            height, rise = jax.jvp(lambda y: merit(y, theta), (point + offset,), (offset,))
-            return height - rise
+            height, slope = jax.value_and_grad(merit)(point + offset, theta)
+            return height - slope @ offset
 
         heights = lax.map(at_x, offsets)
         return jnp.where(active, heights - heights[jnp.argmax(weights)], 0)

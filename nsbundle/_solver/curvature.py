@@ -26,6 +26,7 @@ class Secant(eqx.Module):
     """What a step has shown about curvature."""
 
     x: Vector  # The centre after the step.
+    units: Vector
     step: Vector
     change: Vector  # Of the gradient of the Lagrangian.
     moved: Flag
@@ -149,14 +150,15 @@ def _learn_dense(state: CurvatureState, secant: Secant, initial: Scalar) -> Curv
 def _learn_limited(state: CurvatureState, secant: Secant, initial: Scalar) -> CurvatureState:
     assert isinstance(state.matrix, LowRank)
     last = replace(state.matrix, on=jnp.array(True))
-    last = replace(last, shift=jnp.where(state.matrix.on, last.shift, initial))
+    last = select(state.matrix.on, last, LowRank(initial, 0 * last.added, 0 * last.added, last.on))
     *_, change = _bfgs(last, secant.step, secant.change)
     # The curvature of one piece says little about that of a combination of many.
     typical = initial if secant.smooth else ratio(change @ change, secant.step @ change)
     shift = jnp.where((typical > 0) & (secant.smooth | secant.alone), typical, last.shift)
     pairs = _Pairs(
         jnp.concatenate([state.memory.steps[1:], secant.step[None]]),
-        jnp.concatenate([state.memory.changes[1:], change[None]]),
+        # Pairs from before Q was last switched off are in other units.
+        jnp.concatenate([jnp.where(state.matrix.on, state.memory.changes[1:], 0), change[None]]),
     )
 
     def replay(index: Count, matrix: LowRank) -> LowRank:
@@ -189,11 +191,14 @@ class GivenCurvature(AbstractCurvature):
 
     def init(self, x: Vector) -> CurvatureState:
         kind = Dense if len(self.shape) == 2 else Diagonal
-        return CurvatureState(kind(jnp.zeros(self.shape, x.dtype), jnp.array(True)), scalar(0, x))
+        entries = jnp.zeros(self.shape or x.shape, x.dtype)
+        return CurvatureState(kind(entries, jnp.array(True)), scalar(0, x))
 
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
         def evaluate() -> CurvatureState:
-            given, bound = self.fn(secant.x), secant.bound
+            units, bound = secant.units, secant.bound
+            given = self.fn(secant.x * units)
+            given = given * (jnp.outer(units, units) if given.ndim == 2 else units**2)
             if given.ndim == 2:
                 values, vectors = jnp.linalg.eigh(given)
                 values = jnp.clip(values, -bound, bound)
@@ -202,6 +207,8 @@ class GivenCurvature(AbstractCurvature):
                 entries = values = jnp.clip(given, -bound, bound)
             lowest = jnp.minimum(jnp.min(values), 0)
             lowest = select(jnp.all(jnp.isfinite(given)), lowest, scalar(jnp.nan, given))
-            return CurvatureState(replace(state.matrix, entries=entries), lowest)
+            return CurvatureState(
+                replace(state.matrix, entries=entries, on=jnp.array(True)), lowest
+            )
 
         return lax.cond(secant.moved, evaluate, lambda: state)

@@ -1,9 +1,11 @@
 """The end of a step: whether the run stops, and if not, which point is evaluated next."""
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from .acceptance import Outcome
-from .arrays import Count, Flag, Scalar, count, norm, replace, select
+from .arrays import Count, Flag, Scalar, count, epsilon, norm, replace, select
 from .bundle import Bundle
 from .oracle import Sample, Structure
 from .parameters import Parameters
@@ -11,7 +13,9 @@ from .probe import MOST_PROBES, probe_point
 from .scales import Tolerances
 from .state import State
 from .status import Status
-from .stopping import certificate
+from .stopping import Check, certificate
+from .tangent import Memory
+from .units import Units, balancing
 
 FARTHEST = 1e15
 """A centre this many times farther out than the start (or than 1) has run away."""
@@ -37,6 +41,44 @@ def is_racing(old: State, new: State, outcome: Outcome) -> Flag:
     )
 
 
+def _neglected(parameters: Parameters, state: State) -> Array:
+    """Variables whose slope is not small by their own standard. Declared errors could be that."""
+    x, slope = state.centre.x, state.trial.aggregate.slope
+    tolerance = jnp.sqrt(parameters.relative_tolerance(x) * epsilon(x) ** 0.125)
+    return state.units.neglected(slope, 2 * tolerance) & (parameters.subgradient_error == 0)
+
+
+def restart_if_unbalanced(parameters: Parameters, state: State) -> State:
+    """Rather than stop with a variable neglected, begin again from the centre in better units."""
+    endings = (Status.converged, Status.converged_to_noise, Status.stalled)
+    again = jnp.any(state.status == jnp.array(endings, jnp.int32)) & jnp.any(
+        _neglected(parameters, state)
+    )
+    units, memory, matrix = state.units, state.memory, state.curvature.matrix
+    factors = lax.cond(again, balancing, jnp.ones_like, units.slopes)
+    objective, penalty, z = memory.objective, memory.penalty, state.centre.x / factors
+    return replace(
+        state,
+        units=Units(
+            units.sizes * factors, jnp.where(again, 0, units.slopes), units.restarts + count(again)
+        ),
+        point=jnp.where(again, z, state.point),
+        centre=replace(state.centre, x=z),
+        best=replace(state.best, x=state.best.x / factors),
+        # A fresh start renews the scales, τ and the penalty with its bundle.
+        memory=Memory(
+            objective.forget(again) if isinstance(objective, Bundle) else objective,
+            penalty,
+            memory.forces * factors,
+        ),
+        curvature=replace(state.curvature, matrix=replace(matrix, on=matrix.on & ~again)),
+        check=select(again, Check.idle(z), state.check),
+        starting=again,
+        fresh=state.fresh | again,
+        status=jnp.where(again, Status.running.value, state.status),
+    )
+
+
 def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: Flag) -> State:
     """Step 2. It stops the run, or begins a check, or leaves the trial to be evaluated."""
     check, tolerances, memory = state.check, state.tolerances, state.memory
@@ -52,12 +94,15 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     passed = jnp.where(noisy, Status.converged_to_noise.value, Status.converged.value)
     farthest = jnp.maximum(tolerances.length, 1)
     # Nothing is known of lengths while the centre is a start at 0.
-    farthest = jnp.where(jnp.all(state.centre.x == 0), FARTHEST**0.5, farthest)
+    farthest = jnp.where(
+        jnp.all(state.centre.x == 0), jnp.maximum(FARTHEST**0.5, farthest), farthest
+    )
     went_on, trial, scouting = went_on.scout(
         settled
         & went_on.active
         & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error),
         state.trial,
+        _neglected(parameters, state),
         tolerances,
         farthest,
     )
@@ -75,13 +120,13 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
         status = jnp.where(infeasible & ~begin, count(cause), status)
         status = jnp.where(push, Status.running.value, status)
         state = replace(state, scales=replace(state.scales, measured=state.scales.measured & ~push))
-    shown = certificate(parameters, state.trial, tolerances)
+    shown = certificate(parameters, state.trial, tolerances, state.units.sizes)
     return replace(state, trial=trial, check=check, memory=memory, status=status, certificate=shown)
 
 
 def _failure(old: State, new: State, sample: Sample, outcome: Outcome, blind: Flag) -> Count:
     """The status, if something has gone wrong that no further step can mend."""
-    x = new.centre.x
+    x = new.outer(new.centre.x)
     farthest = jnp.minimum(
         FARTHEST * jnp.maximum(new.scales.unit, 1), jnp.finfo(x.dtype).max ** 0.48
     )

@@ -108,7 +108,8 @@ class Scales(eqx.Module):
         relative = jnp.where(told, jnp.minimum(relative, finest), relative)
         # The cap at 1 + |f| only ever tightens: it guards against an overestimated variation.
         tolerance = relative * jnp.minimum(variation, 1 + jnp.abs(value))
-        floor = jnp.maximum(eps**1.25 * variation, tiny(x))
+        # A wild trial can inflate the variation by any factor, but not the slope at the start.
+        floor = jnp.maximum(eps**1.25 * jnp.minimum(variation, self.first_slope * length), tiny(x))
         tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, floor))
         variation = jnp.minimum(variation, tolerance / relative)
         radius = 20 * jnp.sqrt(jnp.minimum(relative, 1e-5)) * jnp.minimum(length, self.travel(x))

@@ -18,6 +18,7 @@ from .scales import Scales, Tolerances
 from .status import Status
 from .stopping import Certificate, Check
 from .tangent import Aggregate, Memory, Trial
+from .units import Units
 
 
 class Stats(eqx.Module):
@@ -49,6 +50,7 @@ class Point(eqx.Module):
 class State(eqx.Module):
     """The solver between two evaluations."""
 
+    units: Units  # Every vector below is in these.
     point: Vector  # To be evaluated next...
     starting: Flag  # ...as the start, or a centre forced on the solver,
     probes: Count  # ...or as a probe, if this is positive, or else as a trial.
@@ -74,6 +76,10 @@ class State(eqx.Module):
         """The value at the centre of the function that serious steps lower."""
         penalty = self.memory.penalty
         return self.centre.value if penalty is None else self.centre.value + penalty.term
+
+    def outer(self, z: Vector) -> Vector:
+        """A point in the user's units."""
+        return z * self.units.sizes
 
     @property
     def running(self) -> Flag:
@@ -106,6 +112,7 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
     aggregate = Aggregate(zeros, zero, zero, zero)
     start = Point(x, unknown, zero if penalty is None else unknown, no, like.aux)
     return State(
+        units=Units.ones(x),
         point=x,
         starting=jnp.array(True),
         probes=count(),

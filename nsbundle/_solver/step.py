@@ -10,10 +10,10 @@ from .acceptance import Outcome, acceptance_test
 from .arrays import Vector, count, norm, ratio, replace, scalar, select
 from .bundle import Bundle
 from .curvature import QuasiNewton, Secant
-from .ending import choose_next, is_racing, least_decrease, stopping_test
+from .ending import choose_next, is_racing, least_decrease, restart_if_unbalanced, stopping_test
 from .oracle import Sample, Structure
 from .parameters import Parameters
-from .proximity import Proximity
+from .proximity import WILD, Proximity
 from .scales import Scales, rounding_error
 from .state import Point, State, Stats
 from .tangent import WorkingModel
@@ -29,6 +29,7 @@ LEARNING_NULL_STEPS = 200
 
 def advance(parameters: Parameters, structure: Structure, state: State, sample: Sample) -> State:
     """Steps 5 to 8 for the point just evaluated, then steps 2 to 4 for the next."""
+    structure, sample = state.units.of_structure(structure), state.units.of_sample(sample)
     outcome = acceptance_test(parameters, state, sample)
     change = _gradient_change(structure, state, sample)
     new = update_model(parameters, state, sample, outcome)
@@ -39,7 +40,7 @@ def advance(parameters: Parameters, structure: Structure, state: State, sample: 
     new = update_curvature(parameters, state, new, outcome, change)
     new = generate_trial(new, model)
     new = stopping_test(parameters, new, view.slack, is_racing(state, new, outcome))
-    return choose_next(structure, state, new, sample, outcome)
+    return restart_if_unbalanced(parameters, choose_next(structure, state, new, sample, outcome))
 
 
 def _gradient_change(structure: Structure, state: State, sample: Sample) -> Vector:
@@ -119,13 +120,14 @@ def update_scales(
     distance, slope = norm(outcome.event.step), norm(sample.slope)
     valid = outcome.stepping & outcome.finite
     scales = new.scales.observe(x, slope + pull, norm(change) / distance, valid)
-    steepest = jnp.maximum(slope, norm(old.slope))
+    steepest, entries = jnp.maximum(slope, norm(old.slope)), jnp.abs(sample.slope)
     if old.memory.penalty is not None and sample.constraints is not None:
         steepest += old.memory.penalty.steepest(sample.constraints)
+        entries += jnp.abs(old.memory.penalty.multipliers) @ jnp.abs(sample.constraints.gradients)
     scales = scales.listen(outcome.rise, steepest, distance, valid & sample.exact, old.tolerances)
 
     first = Scales.at_start(x, norm(new.slope) + pull, rounding)
-    first_move = outcome.serious & (old.stats.serious_steps == 0)
+    first_move = outcome.serious & jnp.all(old.centre.x == old.scales.start)
     scales = select(new.fresh, first, scales.after_first_step(first_move, distance))
     tolerances = scales.tolerances(parameters, x, new.merit, rounding)
     bold = not isinstance(new.memory.objective, Bundle)
@@ -140,7 +142,11 @@ def update_scales(
     check = replace(new.check, active=new.check.active & ~refuted & same_merit)
     check = replace(check, failures=jnp.where(refuted, 0, check.failures))
     proximity = proximity.released(refuted, tau)
-    return replace(new, scales=scales, tolerances=tolerances, proximity=proximity, check=check)
+    # Far up an exponential the slopes say nothing of the scales, unless a check went there.
+    units = new.units.observe(entries, ~(outcome.rho < WILD) | old.check.active)
+    return replace(
+        new, units=units, scales=scales, tolerances=tolerances, proximity=proximity, check=check
+    )
 
 
 def update_proximity(
@@ -186,6 +192,7 @@ def update_curvature(
         quadratic=jnp.abs(misfit - bend / 2) <= PARABOLIC * bend + old.tolerances.noise,
         alone=jnp.count_nonzero(model.weights) <= FEW_PLANES if isinstance(model, Bundle) else due,
         x=new.centre.x,
+        units=new.units.sizes,
         step=outcome.event.step,
         change=change,
         moved=outcome.event.moved,

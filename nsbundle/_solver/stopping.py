@@ -9,8 +9,21 @@ instead, the run goes on.
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .arrays import Count, Flag, Scalar, count, epsilon, norm, ratio, replace, scalar, select
+from .arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    epsilon,
+    norm,
+    ratio,
+    replace,
+    scalar,
+    select,
+)
 from .bundle import View
 from .parameters import Parameters
 from .scales import Tolerances
@@ -48,10 +61,12 @@ class Certificate(eqx.Module):
     bound: Scalar
 
 
-def certificate(parameters: Parameters, trial: Trial, tolerances: Tolerances) -> Certificate:
-    """The certificate that a tangent program gives."""
+def certificate(
+    parameters: Parameters, trial: Trial, tolerances: Tolerances, units: Vector
+) -> Certificate:
+    """The certificate that a tangent program gives, in the user's units."""
     aggregate, eps = trial.aggregate, parameters.subgradient_error
-    size = norm(aggregate.slope)
+    size, radius = norm(aggregate.slope / units), aggregate.radius * jnp.max(units)
     # ε'' of (26.42): errors in values, as a slope over the last distance at which they hid
     # the slope, and the slope that rounding hides at a smooth minimum.
     shortest = jnp.maximum(aggregate.radius, tolerances.radius) / ZOOM
@@ -59,7 +74,7 @@ def certificate(parameters: Parameters, trial: Trial, tolerances: Tolerances) ->
     told = parameters.value_error + eps > 0
     from_values = 2 * parameters.value_error / shortest + jnp.where(told, hidden, 0)
     theory = eps + (eps + from_values) / (parameters.cut_ratio - parameters.accept_ratio)
-    return Certificate(size, aggregate.radius, aggregate.misfit, jnp.maximum(theory, size + eps))
+    return Certificate(size, radius, aggregate.misfit, jnp.maximum(theory, size + eps))
 
 
 class Check(eqx.Module):
@@ -72,14 +87,14 @@ class Check(eqx.Module):
     steps: Count
     strikes: Count  # Trials that brought nothing new.
     hit_edge: Flag  # Whether a trial was outside the domain.
-    scouted: Flag
+    scouts: Count  # 1 after a trial along neglected variables, 2 after one along all.
     failures: Count
 
     @classmethod
     def idle(cls, like: Scalar) -> "Check":
         """No check."""
         zero, no = scalar(0, like), jnp.array(False)
-        return cls(no, zero, zero, zero, count(), count(), no, no, count())
+        return cls(no, zero, zero, zero, count(), count(), no, count(), count())
 
     def begun(self, condition: Flag, merit: Scalar, tolerances: Tolerances) -> "Check":
         """A new check, if `condition` holds."""
@@ -110,18 +125,28 @@ class Check(eqx.Module):
         return self.active & (self.merit - merit > tolerances.slack)
 
     def scout(
-        self, passed: Flag, trial: Trial, tolerances: Tolerances, farthest: Scalar
+        self, ending: Flag, trial: Trial, neglected: Array, tolerances: Tolerances, farthest: Scalar
     ) -> tuple["Check", Trial, Flag]:
-        """Before a check is passed, follow the slope that is left as far as it takes to matter.
+        """Before a check ends, follow the slope that is left as far as it takes to matter.
 
-        That slope is small beside the others, but where variables differ in scale by decades it
-        may still lead far down. Returns whether such a trial is to be made.
+        If some variables are `neglected`, go along them alone. A slope that was weak only because
+        its variable began at its optimum then shows its true size. Returns whether such a trial
+        is to be made.
         """
-        size, gain = norm(trial.aggregate.slope), SCOUT * tolerances.slack
-        worthwhile = passed & ~self.scouted & (gain < size * farthest)
-        step = -ratio(gain, size) * ratio(trial.aggregate.slope, size)
-        trial = select(worthwhile, replace(trial, step=step, predicted=gain), trial)
-        return replace(self, scouted=self.scouted | worthwhile), trial, worthwhile
+        doubt = jnp.any(neglected) & (self.scouts == 0)
+        slope = jnp.where(doubt & ~neglected, 0, trial.aggregate.slope)
+        size = norm(slope)
+        length = jnp.where(
+            doubt, jnp.maximum(tolerances.length, 1), ratio(SCOUT * tolerances.slack, size, jnp.inf)
+        )
+        worthwhile = ending & (self.scouts < 2) & (length <= farthest)
+        far = replace(trial, step=-length * ratio(slope, size), predicted=length * size)
+        scouts = jnp.where(worthwhile, 2 - count(doubt), self.scouts)
+        return (
+            replace(self, scouts=scouts),
+            select(worthwhile, far, trial),
+            worthwhile,
+        )
 
     def after_null_step(
         self, too_bad: Flag, finite: Flag, shortfall: Scalar, tolerances: Tolerances
