@@ -50,6 +50,16 @@ def full_order_hinf():
         yield f"plant {seed}: norm over hinfsyn's", ratio, 1.01
 
 
+def full_order_discrete():
+    """Tustin's map keeps every norm, and so the optimum. It also makes D22 nonzero."""
+    for seed in range(3):
+        P = regular_plant(seed)
+        sampled = ct.c2d(P, 1e-3, "tustin")
+        design = nc.tune(nc.Plant(sampled, 1, 1), nc.FixedOrder(3))
+        ratio = norm(sampled.lft(design.system.to_control())) / ct.hinfsyn(P, 1, 1)[2]
+        yield f"plant {seed}: norm over hinfsyn's", ratio, 1.01
+
+
 def full_order_h2():
     for seed in range(5):
         P = regular_plant(seed)
@@ -148,6 +158,7 @@ def discrete_h2():
 
 DESIGNS = (
     full_order_hinf,
+    full_order_discrete,
     full_order_h2,
     mixed_sensitivity,
     pid_with_hard_goals,

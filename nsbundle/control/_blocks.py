@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._connect import diagonal, namespace, static_gain
-from ._parameters import Parameter, Slot, slots_of
+from ._parameters import Parameter, Slot, parameter_field, slots_of
 from ._plant import count
 from ._precision import is_traced
 from ._survey import Units
@@ -64,7 +64,7 @@ class Gain(Block):
         K: a starting value, or a `Parameter`.
     """
 
-    K: Any = None
+    K: Any = parameter_field("K")
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
 
     def __call__(self) -> StateSpace:
@@ -86,10 +86,10 @@ class FixedOrder(Block):
     """
 
     order: int = eqx.field(static=True)
-    A: Any = eqx.field(default=None, kw_only=True)
-    B: Any = eqx.field(default=None, kw_only=True)
-    C: Any = eqx.field(default=None, kw_only=True)
-    D: Any = eqx.field(default=None, kw_only=True)
+    A: Any = parameter_field("A", kw_only=True)
+    B: Any = parameter_field("B", kw_only=True)
+    C: Any = parameter_field("C", kw_only=True)
+    D: Any = parameter_field("D", kw_only=True)
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -101,8 +101,10 @@ class FixedOrder(Block):
 
     def _template(self, units: Units) -> "FixedOrder":
         rate = np.full(self.order, units.speed * (units.dt or 1))
+        # Under fast sampling, A is close to the identity.
+        origin = np.eye(self.order) * bool(units.dt)
         return self._with(
-            A=Slot("A", self.A, np.sqrt(np.outer(rate, rate))),
+            A=Slot("A", self.A, np.sqrt(np.outer(rate, rate)), origin),
             B=Slot("B", self.B, np.outer(rate, 1 / units.measurements)),
             C=Slot("C", self.C, np.outer(units.controls, np.ones(self.order))),
             D=_feedthrough("D", self.D, units),

@@ -1,5 +1,6 @@
 """The worst of some goals over some plants, as an objective or a constraint for the solver."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from ._objective import Reading, linearise
 from ._parameters import Coordinates
 from ._plant import Plant
 from ._poles import read_poles
+from ._precision import EPS
+from ._search import MAX_NOISE
 
 # The planes that an evaluation offers, its own included.
 PLANES = 6
@@ -24,6 +27,9 @@ PLANES = 6
 DOUBT = 1.0
 # Hard goals are tightened by this, relatively, so that what the solver tolerates still meets them.
 MARGIN = 1e-4
+# The most that rounding each parameter once may change a soft goal, relatively. Closing the loop
+# rounds a few times.
+MAX_ROUNDING = MAX_NOISE / 4
 
 
 class Phase(eqx.Module):
@@ -173,8 +179,15 @@ class Criterion(Objective):
             excess = reading.pieces - offset
             slopes = slopes / jnp.hypot(excess, unit)[:, None]
             planes.append(_Planes(jnp.arcsinh(excess / unit), slopes))
+            if soft:
+                # A norm driven towards zero by cancellation loses its digits as the loop is closed,
+                # which its own certificate cannot see.
+                sizes = jnp.abs(x + coordinates.origin / coordinates.scale)
+                noise = EPS * jnp.abs(slopes[jnp.argmax(excess)]) @ sizes
+                upper = jnp.where(noise > MAX_ROUNDING, jnp.inf, reading.upper)
+                reading = dataclasses.replace(reading, upper=upper)
             if reading.modes is not None:
-                modes, reading = reading.modes, eqx.tree_at(lambda r: r.modes, reading, None)
+                modes, reading = reading.modes, dataclasses.replace(reading, modes=None)
             readings.append(reading)
         of_goals = _joined(planes) if planes else None
         if not self.is_objective:

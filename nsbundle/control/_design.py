@@ -20,7 +20,8 @@ class GoalResult:
         value: what the controller achieves. NaN if no stabilising controller was found.
         bound: what was asked, or None for a soft goal.
         relation: "<=" or ">=": how the value has to compare with the bound.
-        met: whether the value is certified and, for a hard goal, within the bound.
+        met: whether the value is finite, certified if an H-infinity norm, and, for a hard goal,
+            within the bound.
         active: whether the goal limits the design: within 0.1% of the worst soft goal or of its
             bound, or beyond its bound.
         frequencies: for `Hinf` and `Margins`, those of the peaks within 0.1% of the highest;
@@ -74,8 +75,8 @@ class Design:
         gamma: the worst soft goal; by default the H-infinity norm of the closed loop, certified
             as by `peak_gain`. Without soft goals it is the worst `Hinf` or `H2` goal, or NaN if
             there is none. It is inf if a loop is unstable or the norm could not be certified.
-        success: whether every loop is stable, every value certified, and every hard goal met.
-            It does not say that no better controller exists.
+        success: whether every loop is stable, every H-infinity norm certified, and every hard
+            goal met. It does not say that no better controller exists.
         message: how the search ended, and what to try.
         goals: a `GoalResult` for each goal and plant. `Poles` gives one for each limit.
         closed_loops: from w to z, for each plant. Empty if the loop is ill-posed.

@@ -1,5 +1,6 @@
 """A block's parameters, and the coordinates in which the solver moves them."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -35,14 +36,24 @@ class Parameter(eqx.Module):
         self.lower, self.upper = np.asarray(lower, float), np.asarray(upper, float)
 
 
-class Slot:
-    """A parameter at its full shape, with its typical size. A leaf, as far as pytrees go."""
+def as_field(name: str, given: Any) -> Any:
+    """Numbers and lists as arrays, so that a block inside the user's module is tuned too."""
+    return given if given is None or isinstance(given, Parameter) else as_real_array(name, given)
 
-    def __init__(self, name: str, given: Any, scale: Any) -> None:
+
+def parameter_field(name: str, *, kw_only: bool = False) -> Any:
+    return eqx.field(default=None, converter=partial(as_field, name), kw_only=kw_only)
+
+
+class Slot:
+    """A parameter at its full shape, typically within `scale` of `origin`. A leaf of a pytree."""
+
+    def __init__(self, name: str, given: Any, scale: Any, origin: Any = 0.0) -> None:
         if not isinstance(given, Parameter):
-            given = Parameter(None if given is None else as_real_array(name, given))
+            given = Parameter(as_field(name, given))
         self.scale, self.given = np.asarray(scale, float), given.value is not None
         self.value = self._shaped(name, given.value if self.given else np.zeros(()))
+        self.origin = self._shaped(name, np.asarray(origin))
         self.fixed = self._shaped(f"The mask of {name}", given.fixed)
         self.lower = self._shaped(f"The lower bound of {name}", given.lower)
         self.upper = self._shaped(f"The upper bound of {name}", given.upper)
@@ -76,7 +87,7 @@ def gathered(slots: list[Slot], field: str) -> np.ndarray:
 
 
 class Coordinates(eqx.Module):
-    """The free parameters are `scale * x`.
+    """The free parameters are `origin + scale * x`.
 
     Good gains often lie decades above `scale`, but along a straight valley, which quasi-Newton
     steps follow and a logarithmic map would bend.
@@ -85,6 +96,7 @@ class Coordinates(eqx.Module):
     rest: PyTree  # the block, with None for each parameter
     values: Float[np.ndarray, " all"]
     free: Int[np.ndarray, " n"]
+    origin: Float[np.ndarray, " n"]
     scale: Float[np.ndarray, " n"]
     lower: Float[np.ndarray, " n"]
     upper: Float[np.ndarray, " n"]
@@ -103,13 +115,14 @@ class Coordinates(eqx.Module):
                 "feedthrough would make an H2 norm infinite. In a module of your own, parameters "
                 "are floating-point arrays."
             )
-        scale, lower, upper = (gathered(slots, name)[free] for name in ("scale", "lower", "upper"))
+        names = "origin", "scale", "lower", "upper"
+        origin, scale, lower, upper = (gathered(slots, name)[free] for name in names)
         values, shapes = gathered(slots, "value"), tuple(slot.value.shape for slot in slots)
-        return cls(rest, values, free, scale, lower, upper, structure, shapes)
+        return cls(rest, values, free, origin, scale, lower, upper, structure, shapes)
 
     def block(self, x: Float[Array | np.ndarray, " n"]) -> PyTree:
         xp = namespace(x)
-        free = self.scale * x
+        free = self.origin + self.scale * x
         if xp is np:
             values = np.array(self.values)
             # Mapping a bound there and back can leave it by a rounding error.
@@ -123,9 +136,9 @@ class Coordinates(eqx.Module):
 
     def point(self, values: Float[np.ndarray, " all"]) -> Float[np.ndarray, " n"]:
         """The x nearest to these values of all parameters."""
-        return np.clip(values[self.free], self.lower, self.upper) / self.scale
+        return (np.clip(values[self.free], self.lower, self.upper) - self.origin) / self.scale
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
         if np.isinf(self.lower).all() and np.isinf(self.upper).all():
             return None
-        return self.lower / self.scale, self.upper / self.scale
+        return (self.lower - self.origin) / self.scale, (self.upper - self.origin) / self.scale

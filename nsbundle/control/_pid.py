@@ -7,7 +7,7 @@ import numpy as np
 
 from ._blocks import Block, Generator, values_of
 from ._connect import namespace
-from ._parameters import Slot, slots_of
+from ._parameters import Slot, parameter_field, slots_of
 from ._survey import Units
 from ._system import StateSpace
 
@@ -26,10 +26,10 @@ class PID(Block):
             away: `PID(kd=Parameter(fixed=True))` is a PI controller.
     """
 
-    kp: Any = None
-    ki: Any = None
-    kd: Any = None
-    tf: Any = None
+    kp: Any = parameter_field("kp")
+    ki: Any = parameter_field("ki")
+    kd: Any = parameter_field("kd")
+    tf: Any = parameter_field("tf")
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
     _states: tuple[int, ...] = eqx.field(default=(0, 1), static=True, kw_only=True, repr=False)
 

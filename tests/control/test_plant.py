@@ -96,6 +96,24 @@ def test_block_diagonal_with_sizes_values_and_fixed_entries():
     assert not start().B[:, 0].any() and not start().C[:2].any()
 
 
+def test_a_block_inside_a_module_of_the_user_is_tuned():
+    class Wrapper(eqx.Module):
+        inner: nc.PID
+
+        def __call__(self):
+            return self.inner()
+
+    start, free = first_start(SISO, Wrapper(nc.PID(2, 3, 4, nc.Parameter(0.5, fixed=True))))
+    assert free == 3
+    assert_same_response(start(), 2 + 3 / s + 4 * s / (0.5 * s + 1))
+
+
+def test_order_zero_is_a_gain():
+    start, free = first_start(PLANT, nc.FixedOrder(0, D=np.ones((3, 2))))
+    assert free == 6 and start().A.size == 0
+    np.testing.assert_allclose(start().D, 1)
+
+
 def test_starts_follow_the_units_of_the_plant():
     P = random_system(6, 3, 2, 2)
     rescaled = ct.ss(P.A, P.B * [1, 1e-6], P.C * [[1], [1e2]], P.D * [[1, 1e-6], [1e2, 1e-4]])

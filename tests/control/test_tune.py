@@ -2,6 +2,7 @@
 
 import json
 import logging
+from fractions import Fraction
 
 import control as ct
 import equinox as eqx
@@ -108,6 +109,15 @@ def test_an_infimum_at_infinite_gain_ends_and_says_so():
     k = design.controller.K.item()
     assert design.success and "infinity" in design.message and -1e10 < k < -1e6
     assert design.gamma == pytest.approx(1 / (-k - 1), rel=1e-8)
+
+
+def test_a_norm_that_cancellation_drives_to_zero_keeps_its_digits():
+    """z = x + 0.3 u and y = 0.7 x, so the norm is |1 + 0.21 k| / (1 - 0.7 k)."""
+    design = nc.tune(plant_of([[-1]], [[1, 1]], [[1], [0.7]], [[0, 0.3], [0, 0]]), nc.Gain())
+    u = Fraction(design.controller.K.item()) * Fraction(0.7)
+    exact = float(abs(1 + Fraction(0.3) * u) / (1 - u))
+    assert design.success and exact < 1e-6
+    assert design.gamma == pytest.approx(exact, rel=1e-6, abs=0)
 
 
 def test_no_static_gain_stabilises_a_double_integrator():
