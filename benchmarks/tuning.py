@@ -170,7 +170,12 @@ def summarise_speed(rows):
 
 
 def summarise_exit(rows):
-    for key in ("eigensolves", "seconds", "evaluations", "norm"):
+    # In total, because a bound on the modal form spares some plants every eigensolve.
+    totals = (
+        sum(r[f"eigensolves {label}"] for r in rows.values()) for label in ("with", "without")
+    )
+    print("eigensolves in all: {} with, {} without".format(*totals))
+    for key in ("seconds", "evaluations", "norm"):
         print(f"{key}, with over without: {mean_ratio(rows, f'{key} with', f'{key} without'):.4f}")
 
 
