@@ -27,6 +27,11 @@ SOLVED = {  # function, start, optimum
     "nan gradient": (lambda x: jnp.linalg.norm(x) + off(x) @ off(x), 0, 14.25**0.5 - 0.25),
     "nan gradient at optimum": (jnp.linalg.norm, 0, 0),
     "false zero": (lambda x: jnp.sum(relu(x) - relu(-x) + x**2), 0, -1),
+    "one false zero": (
+        lambda x: relu(x[0]) - relu(-x[0]) + x[0] ** 2 + jnp.sum(abs(x[1:] - 1)),
+        0,
+        -0.25,
+    ),
     "relu at zeros": (lambda x: jnp.sum(relu(x) ** 2 - 2 * relu(x) + relu(-x)), 0, -4),
     "nan outside": (lambda x: jnp.sum(x - jnp.log(x)) + abs(x[0] - x[1]), 20, 4),
     "inf outside": (lambda x: jnp.where(jnp.all(x > 0.9), jnp.sum(abs(x - 1)), jnp.inf), 30, 0),

@@ -65,7 +65,9 @@ def update_model(parameters: Parameters, state: State, sample: Sample, outcome: 
     slope = jnp.where(jnp.isfinite(norm(sample.slope)), sample.slope, 0)
     slope = jnp.where(renewed, slope, state.slope)
     if isinstance(memory.objective, Bundle):
-        memory = replace(memory, objective=memory.objective.absorb(sample.objective, event))
+        # A variable with a false zero slope never moves off its kink, so every plane shares the lie.
+        bundle = memory.objective.forget(event.probed & state.units.awakens(sample.slope))
+        memory = replace(memory, objective=bundle.absorb(sample.objective, event))
     else:
         memory = replace(memory, objective=memory.objective.absorb(event))
 

@@ -60,6 +60,11 @@ class Units(eqx.Module):
         seen = jnp.where(valid & jnp.isfinite(slopes), slopes, 0)
         return replace(self, slopes=jnp.maximum(self.slopes, seen))
 
+    def awakens(self, slope: Vector) -> Flag:
+        """Whether `slope` is substantial along a variable that has never shown any."""
+        least = epsilon(slope) ** 0.35 * jnp.max(self.slopes)
+        return jnp.any((self.slopes == 0) & (jnp.abs(slope) > least))
+
     def neglected(self, aggregate: Vector, tolerance: Scalar) -> Bool[Array, " n"]:
         """The weak variables along which `aggregate` is not small by their own standard."""
         weak = (IMBALANCE * self.slopes < jnp.max(self.slopes)) & (self.slopes > 0)
