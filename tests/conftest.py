@@ -4,6 +4,13 @@ from pathlib import Path
 import jax
 import pytest
 
+# Tests inside an outer jit would take twice as long without the option that `minimize` itself uses.
+# XLA aborts on an unknown flag, and later versions dropped this one.
+if jax.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    )
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -72,7 +72,7 @@ def test_pytree_with_a_module_aux_and_history():
 
     stats = solution.stats
     assert len(history.value) == history.length == stats.evaluations
-    assert history.serious.sum() == stats.serious_steps + 1
+    assert int(history.serious.sum()) == stats.serious_steps + 1
     assert stats.evaluations > 1 + stats.serious_steps + stats.null_steps  # The probes.
     assert np.all(np.diff(history.value) <= 0) and history.value[-1] == solution.value
     np.testing.assert_array_equal(

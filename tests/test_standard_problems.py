@@ -62,6 +62,7 @@ def test_success_only_at_critical_points(name):
 def test_compiled_subgradients_are_those_of_the_active_pieces(name):
     """Plain `jit(grad(fn))` gets these wrong with JAX 0.10 on a CPU."""
     problem = PROBLEMS[name]
-    compiled = jax.jit(jax.value_and_grad(nsb.pin_kinks(problem.fn)))
+    usual = {"xla_cpu_use_fusion_emitters": True} if jax.__version__.startswith("0.10.") else {}
+    compiled = jax.jit(jax.value_and_grad(nsb.pin_kinks(problem.fn)), compiler_options=usual)
     for x in problem.x0 + np.random.default_rng(0).normal(size=(40, len(problem.x0))) / 2:
         np.testing.assert_allclose(compiled(x)[1], jax.grad(problem.fn)(x), rtol=1e-9, atol=1e-11)

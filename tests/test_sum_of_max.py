@@ -27,15 +27,19 @@ def margins(x, A, b):
     return jnp.sign(b) * (A @ x)
 
 
-def solve(l1=0.0, largest=0.0, hinge=0.0, lasso=0.0, fit=0.0, A=A, b=B):
+def weighted_sum(l1=0.0, largest=0.0, hinge=0.0, lasso=0.0, fit=0.0):
     """One weighted sum serves for all, since new weights do not recompile."""
-    objective = (
+    return (
         l1 * nsb.l1_norm(residuals)
         + nsb.max_norm(residuals) * largest
         + hinge * nsb.hinge_loss(margins)
         + lasso * nsb.l1_norm()
         + fit * (0.0 * nsb.l1_norm() + squares)
     )
+
+
+def solve(A=A, b=B, **weights):
+    objective = weighted_sum(**weights)
     solution = nsb.minimize(objective, np.zeros(20), (A, b))
     assert solution.success and solution.value == pytest.approx(objective(solution.x, A, b))
     return solution
@@ -117,10 +121,14 @@ def line_residuals(x, t, y):
 )
 @pytest.mark.parametrize(
     "first, spacing, dtype, accuracy",
-    [(1980, 1, np.float32, 1e-4), (1.7e9, 86400, np.float64, 1e-6)],
+    [(1980, 1, np.float32, 1e-2), (1.7e9, 86400, np.float64, 1e-6)],
 )
 def test_regression_on_years_and_timestamps(fn, first, spacing, dtype, accuracy):
-    """The intercept's slope is tiny beside the other's, and the optimum is far along it."""
+    """The intercept's slope is tiny beside the other's, and the optimum is far along it.
+
+    Neglecting it costs an error of about 4. In float32, terms of 600 in each of 40 residuals put
+    the rounding error of f at 1e-3 of its value, and a certificate allows for 7 times that.
+    """
     for seed in range(4):
         steps = np.arange(40.0)
         y = 0.3 * steps + np.random.default_rng(seed).normal(size=40)
@@ -129,3 +137,12 @@ def test_regression_on_years_and_timestamps(fn, first, spacing, dtype, accuracy)
             solution.success
             and error(solution.value, l1_fit(np.c_[steps * 0 + 1, steps], y)[0]) < accuracy
         )
+
+
+def test_start_at_the_optimum():
+    basis = np.linalg.qr(A)[0]
+    objective = weighted_sum(lasso=15.0, fit=1.0)
+    start = np.sign(basis.T @ B) * np.maximum(np.abs(basis.T @ B) - 15, 0)
+    solution = nsb.minimize(objective, start, (basis, B))
+    assert solution.success and solution.stats.evaluations < 10
+    np.testing.assert_allclose(solution.x, start, atol=1e-9)

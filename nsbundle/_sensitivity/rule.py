@@ -66,7 +66,8 @@ def _balanced(parts: Callable, theta: Theta, at: Optimum) -> Optimum:
 
     # A variable that began at its optimum has shown no slope yet, so look a little way off.
     offset = 0.1 * at.length * jnp.sign(scatter(count(), len(at.x), at.x))
-    factors = balancing(jnp.maximum(at.steepest, steepness(at.x + offset)))
+    nearby = lax.map(steepness, jnp.stack([at.x + offset, at.x - offset]))
+    factors = balancing(jnp.maximum(at.steepest, jnp.max(nearby, axis=0)))
     return replace(at, units=at.units * factors, x=at.x / factors, forces=at.forces * factors)
 
 

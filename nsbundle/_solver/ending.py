@@ -59,9 +59,7 @@ def restart_if_unbalanced(parameters: Parameters, state: State) -> State:
     objective, penalty, z = memory.objective, memory.penalty, state.centre.x / factors
     return replace(
         state,
-        units=Units(
-            units.sizes * factors, jnp.where(again, 0, units.slopes), units.restarts + count(again)
-        ),
+        units=Units(units.sizes * factors, units.slopes * factors, units.restarts + count(again)),
         point=jnp.where(again, z, state.point),
         centre=replace(state.centre, x=z),
         best=replace(state.best, x=state.best.x / factors),
@@ -97,16 +95,13 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     farthest = jnp.where(
         jnp.all(state.centre.x == 0), jnp.maximum(FARTHEST**0.5, farthest), farthest
     )
-    went_on, trial, scouting = went_on.scout(
-        settled
-        & went_on.active
-        & (norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error),
-        state.trial,
-        _neglected(parameters, state),
-        tolerances,
-        farthest,
+    ending = settled & check.active
+    beyond_errors = norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error
+    scouted, trial, scouting = check.scout(
+        ending & beyond_errors, state.trial, _neglected(parameters, state), tolerances, farthest
     )
-    status = jnp.where(settled & check.active & ~scouting, count(passed), status)
+    went_on = select(scouting, replace(scouted, steps=went_on.steps), went_on)
+    status = jnp.where(ending, jnp.where(scouting, Status.running.value, count(passed)), status)
     begin = settled & ~check.active & ~racing
     check = went_on.begun(begin, state.merit, tolerances)
 

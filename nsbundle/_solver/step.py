@@ -17,6 +17,7 @@ from .proximity import WILD, Proximity
 from .scales import Scales, rounding_error
 from .state import Point, State, Stats
 from .tangent import WorkingModel
+from .units import MOST_RESTARTS
 
 PARABOLIC = 1e-3
 """A step is smooth if its rise fits a parabola this well. Many kinks average to a worse fit."""
@@ -146,6 +147,9 @@ def update_scales(
     proximity = proximity.released(refuted, tau)
     # Far up an exponential the slopes say nothing of the scales, unless a check went there.
     units = new.units.observe(entries, ~(outcome.rho < WILD) | old.check.active)
+    # A scout that has left the domain cannot tell a weak variable from one at its optimum.
+    lost = old.check.active & (old.check.scouts == 1) & ~outcome.finite
+    units = replace(units, restarts=jnp.where(lost, MOST_RESTARTS, units.restarts))
     return replace(
         new, units=units, scales=scales, tolerances=tolerances, proximity=proximity, check=check
     )

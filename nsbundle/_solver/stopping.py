@@ -134,13 +134,15 @@ class Check(eqx.Module):
         is to be made.
         """
         doubt = jnp.any(neglected) & (self.scouts == 0)
-        slope = jnp.where(doubt & ~neglected, 0, trial.aggregate.slope)
-        size = norm(slope)
+        slope = trial.aggregate.slope
+        direction = jnp.where(doubt, jnp.where(neglected, jnp.sign(slope), 0), slope)
+        direction = ratio(direction, norm(direction))
+        size = slope @ direction
         length = jnp.where(
             doubt, jnp.maximum(tolerances.length, 1), ratio(SCOUT * tolerances.slack, size, jnp.inf)
         )
         worthwhile = ending & (self.scouts < 2) & (length <= farthest)
-        far = replace(trial, step=-length * ratio(slope, size), predicted=length * size)
+        far = replace(trial, step=-length * direction, predicted=length * size)
         scouts = jnp.where(worthwhile, 2 - count(doubt), self.scouts)
         return (
             replace(self, scouts=scouts),

@@ -27,7 +27,7 @@ def balancing(slopes: Vector) -> Vector:
 
 
 class Units(eqx.Module):
-    """The units, and the steepest slope seen along each variable since they were set."""
+    """The units, and the steepest slope seen along each variable."""
 
     sizes: Vector
     slopes: Vector
@@ -67,7 +67,10 @@ class Units(eqx.Module):
 
     def neglected(self, aggregate: Vector, tolerance: Scalar) -> Bool[Array, " n"]:
         """The weak variables along which `aggregate` is not small by their own standard."""
-        weak = (IMBALANCE * self.slopes < jnp.max(self.slopes)) & (self.slopes > 0)
+        # 1/400 of the steepest in float64, and 1/14 in float32, where the test has less to spare.
+        weak = (self.slopes < epsilon(aggregate) ** (1 / 6) * jnp.max(self.slopes)) & (
+            self.slopes > 0
+        )
         return (
             weak & (jnp.abs(aggregate) > tolerance * self.slopes) & (self.restarts < MOST_RESTARTS)
         )
