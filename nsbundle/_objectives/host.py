@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _HELD: dict[int, tuple] = {}
@@ -32,9 +33,7 @@ class HostArgs(eqx.Module):
         """The arguments, with numeric JAX arrays as NumPy's."""
 
         def is_numeric(arg: Any) -> bool:
-            return isinstance(arg, jax.Array) and not jax.dtypes.issubdtype(
-                arg.dtype, jax.dtypes.prng_key
-            )
+            return isinstance(arg, jax.Array) and not jnp.issubdtype(arg.dtype, jax.dtypes.prng_key)
 
         return tuple(np.asarray(arg) if is_numeric(arg) else arg for arg in _HELD[int(self.key)])
 

@@ -66,7 +66,7 @@ def update_model(parameters: Parameters, state: State, sample: Sample, outcome: 
     slope = jnp.where(jnp.isfinite(norm(sample.slope)), sample.slope, 0)
     slope = jnp.where(renewed, slope, state.slope)
     if isinstance(memory.objective, Bundle):
-        # A variable with a false zero slope never moves off its kink, so every plane shares the lie.
+        # A variable with a false zero slope never leaves its kink, so every plane shares the lie.
         bundle = memory.objective.forget(event.probed & state.units.awakens(sample.slope))
         memory = replace(memory, objective=bundle.absorb(sample.objective, event))
     else:

@@ -42,7 +42,7 @@ def _frequencies(systems: list[StateSpace], peaks: np.ndarray) -> np.ndarray:
     if dt := systems[0].dt:
         low, high = min(low, 0.01 / dt), np.pi / dt
     # Resonances are narrower than any grid, so it includes them.
-    grid = np.r_[np.geomspace(low, high, SAMPLES), marks, np.abs(poles.imag)]
+    grid = np.r_[np.geomspace(low, high, SAMPLES), marks, np.abs(np.imag(poles))]
     return np.unique(grid[(grid >= low) & (grid <= high)])
 
 
@@ -103,7 +103,7 @@ def _duration(system: StateSpace) -> float:
     """Six time constants of the slowest mode that shows in the step response."""
     A, B, C, _ = _matrices(system)
     poles, vectors = np.linalg.eig(A)
-    rates = -np.log(np.maximum(np.abs(poles), 1e-9)) / system.dt if system.dt else -poles.real
+    rates = -np.log(np.maximum(np.abs(poles), 1e-9)) / system.dt if system.dt else -np.real(poles)
     sizes = np.linalg.norm(C @ vectors, axis=0) * np.linalg.norm(
         np.linalg.pinv(vectors) @ B, axis=1
     )
@@ -155,7 +155,9 @@ def pole_map(subject: Any, *, ax: Any = None) -> Any:
     """The poles of a system, or of every closed loop of a `Design`, and the edge of stability."""
     if isinstance(subject, Design):
         _goal(subject, None)
-    systems = subject.closed_loops if isinstance(subject, Design) else [as_state_space(subject)]
+    systems = list(
+        subject.closed_loops if isinstance(subject, Design) else [as_state_space(subject)]
+    )
     ax = given_or_new(ax)
     for index, system in enumerate(systems):
         poles = np.linalg.eigvals(_matrices(system)[0])

@@ -115,7 +115,7 @@ def cutting_planes(
     if interval is None:
         low, high = min(anchors.min(), trial), max(anchors.max(), trial)
         margin = 0.25 * (high - low or 1)
-        interval = (low - margin, high + margin)
+        interval = (float(low - margin), float(high + margin))
     grid = np.linspace(*interval, 600)
     values = _values(fn, args, layout, np.r_[grid, anchors][:, None])
     values, at_anchors = values[: len(grid)], values[len(grid) :]
