@@ -6,10 +6,34 @@ import sys
 import time
 
 import jax
+import numpy as np
+from scipy.optimize import nnls
 
 
 def error(value, optimum):
     return (float(value) - optimum) / (1 + abs(optimum))
+
+
+def criticality(problem, x):
+    """The distance from 0 to the subdifferential at x, relative to the steepest active piece.
+
+    Pieces within 1e-6 of the largest count as active. The problem must have `pieces`.
+    """
+    slopes, terms = [], []
+    blocks = zip(
+        jax.tree.leaves(problem.pieces(x)),
+        jax.tree.leaves(jax.jacobian(problem.pieces)(x)),
+        strict=True,
+    )
+    for values, jacobian in blocks:
+        for row, gradients in zip(np.asarray(values), np.asarray(jacobian), strict=True):
+            active = row > row.max() - 1e-6
+            slopes.append(gradients[active])
+            terms.append(np.full(active.sum(), len(terms)))
+    slopes, terms = np.concatenate(slopes), np.concatenate(terms)
+    slopes = slopes / np.linalg.norm(slopes, axis=1).max()
+    sums = 1e4 * (terms == np.unique(terms)[:, None])  # Each term's multipliers sum to 1.
+    return nnls(np.r_[slopes.T, sums], np.r_[np.zeros(len(x)), np.full(len(sums), 1e4)])[1]
 
 
 def timed(call, budget=1.0):

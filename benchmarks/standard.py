@@ -9,11 +9,10 @@ import sys
 
 import jax
 import numpy as np
-from scipy.optimize import nnls
 
 import nsbundle as nsb
 
-from .common import error, header, row
+from .common import criticality, error, header, row
 
 jax.config.update("jax_enable_x64", True)
 
@@ -53,18 +52,8 @@ def table(title, problems):
     print(f"\n{solved[1e-6]} to 1e-6, {solved[1e-4]} to 1e-4, median count {np.median(counts):g}")
 
 
-def criticality(fn, x, rng):
-    """The distance from 0 to the hull of gradients within 1e-6 of x, relative to the largest."""
-    near = x + 1e-6 * rng.normal(size=(100 * len(x), len(x)))
-    gradients = np.asarray(jax.vmap(jax.grad(fn))(near))
-    gradients = gradients / np.linalg.norm(gradients, axis=1).max()
-    rows, side = np.r_[gradients.T, np.ones((1, len(near)))], np.r_[np.zeros(len(x)), 1]
-    weights, _ = nnls(rows, side, maxiter=100 * len(near))
-    return np.linalg.norm(weights @ gradients / weights.sum())
-
-
 def perturbed(repeats=10):
-    """Half of the runs are also rotated. A success above the optimum is checked by sampling."""
+    """Half of the runs are also rotated. A success above the optimum is checked by SciPy."""
     rng, tally, worst = np.random.default_rng(0), collections.Counter(), 0
     for name, problem in small_problems().items():
         n = len(problem.x0)
@@ -74,7 +63,7 @@ def perturbed(repeats=10):
             solution = solve(problem, small_problems(), start, rotation)
             outcome = nsb.Status(int(solution.status)).name
             if solution.success and error(solution.value, problem.optimum) > 1e-6:
-                distance = criticality(problem.fn, rotation @ np.asarray(solution.x), rng)
+                distance = criticality(problem, rotation @ np.asarray(solution.x))
                 worst = max(worst, distance)
                 outcome = (
                     f"{'another critical point' if distance < 1e-3 else 'FALSE SUCCESS'} of {name}"
@@ -83,7 +72,7 @@ def perturbed(repeats=10):
     header("Perturbed starts and rotated variables", "Outcome", "Runs")
     for outcome, runs in tally.most_common():
         row(outcome, runs)
-    print(f"\nLargest relative distance from 0 to the sampled subdifferential: {worst:.0e}")
+    print(f"\nLargest relative distance from 0 to the subdifferential: {worst:.0e}")
 
 
 def variants():

@@ -27,6 +27,11 @@ def _quick_is_available() -> bool:
     return True
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is known only when a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_transformed() -> bool:
     """Whether the caller is inside `jit`, `grad`, `vmap` or the like."""
     here = get_opaque_trace_state()

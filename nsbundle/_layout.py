@@ -10,13 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ._compile import is_traced
 from ._solver.arrays import Vector
 from ._solver.oracle import Box
-
-
-def is_traced(tree: PyTree) -> bool:
-    """Whether any leaf is known only when a compiled program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _is_number(value: Any) -> bool:

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._compile import compiled
+from ._compile import compiled, is_traced
 from ._driver import SolverState
 from ._history import blank_history, trimmed
-from ._layout import Layout, as_floats, is_traced
+from ._layout import Layout, as_floats
 from ._objectives.blackbox import relaying_errors
 from ._objectives.problem import Problem
 from ._proximity_control import ProximityControl, given_solver, whole_number

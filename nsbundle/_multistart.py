@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from ._compile import compiled, is_transformed
+from ._compile import compiled, is_traced, is_transformed
 from ._driver import SolverState
-from ._layout import Layout, as_floats, is_traced
+from ._layout import Layout, as_floats
 from ._minimize import solve, step_limit
 from ._objectives.blackbox import relaying_errors
 from ._objectives.problem import Problem

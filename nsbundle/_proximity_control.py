@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._compile import compiled
+from ._compile import compiled, is_traced
 from ._driver import Driver, SolverState
-from ._layout import Layout, as_floats, is_traced
+from ._layout import Layout, as_floats
 from ._objectives.blackbox import relaying_errors
 from ._objectives.interface import real_array
 from ._objectives.problem import Problem

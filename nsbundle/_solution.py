@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._compile import is_traced
 from ._driver import SolverState
 from ._history import History
-from ._layout import is_traced
 from ._solver.arrays import norm, replace
 from ._solver.state import Stats
 from ._solver.status import Status

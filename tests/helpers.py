@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog
 
 import nsbundle as nsb
 
@@ -26,10 +26,6 @@ class Family:
 
 def status(solution):
     return nsb.Status(int(solution.status))
-
-
-def error(value, optimum):
-    return (float(value) - optimum) / (1 + abs(optimum))
 
 
 def cb2(x):
@@ -56,11 +52,3 @@ def minimax_fit(A, b):
     cost = np.r_[np.zeros(A.shape[1]), 1]
     result = linprog(cost, A_ub=rows, b_ub=np.r_[b, -b], bounds=(None, None))
     return result.fun, result.x[:-1]
-
-
-def distance_to_hull(points):
-    """The distance from 0 to the convex hull of the rows of `points`, by SciPy."""
-    scale = max(np.abs(points).max(), 1e-300)
-    rows = np.r_[points.T / scale, np.ones((1, len(points)))]
-    weights, _ = nnls(rows, np.r_[np.zeros(points.shape[1]), 1], maxiter=100 * len(points))
-    return np.linalg.norm(weights @ points / weights.sum())

@@ -7,9 +7,10 @@ import pytest
 from jax.nn import relu
 
 import nsbundle as nsb
+from benchmarks.common import error
 from nsbundle import Status
 
-from .helpers import Family, error, status
+from .helpers import Family, status
 
 TARGET = np.array([1, -2, 0.5, 3], np.float32)
 STIFFNESS = np.array([1, 10, 100, 1000], np.float32)

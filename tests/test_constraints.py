@@ -7,9 +7,10 @@ import pytest
 from scipy.optimize import linprog
 
 import nsbundle as nsb
+from benchmarks.common import error
 from nsbundle import Status
 
-from .helpers import Family, error, status
+from .helpers import Family, status
 
 R2 = 2**0.5
 

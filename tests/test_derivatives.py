@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import fsolve
 
 import nsbundle as nsb
+from nsbundle import control as nc
 
 from .helpers import Family, l1_fit, minimax_fit
 
@@ -256,3 +257,17 @@ def test_plain_solve_has_none_of_the_machinery():
         for fn in (lambda t: kink(t).x, jax.grad(lambda t: kink(t).x))
     )
     assert "gesdd" in derived and "gesdd" not in plain
+
+
+def test_optimal_norm_for_designing_a_plant_with_its_controller():
+    """For x' = -ax + w + u and z = (x, u), the best gain u = -x/a has the norm 1/sqrt(1 + a²)."""
+
+    def loop(k, a):
+        return nc.StateSpace(-a - k, 1.0, jnp.stack([jnp.ones_like(k), -k])[:, None])
+
+    def solve(a):
+        solution = nsb.minimize(nc.HinfObjective(loop), 2.0, (a,))
+        return solution.x, solution.value
+
+    _, (dk, dvalue) = jax.jvp(solve, (1.5,), (1.0,))
+    assert dvalue == pytest.approx(-1.5 / 3.25**1.5, abs=1e-4) and np.isnan(dk)

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import nsbundle as nsb
+from benchmarks.common import error
 from nsbundle import Status
 from nsbundle._objectives.captured import Captured
 
-from .helpers import CB2_OPTIMUM, cb2, error, status
+from .helpers import CB2_OPTIMUM, cb2, status
 
 START = np.array([1.0, -0.1])
 

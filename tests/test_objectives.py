@@ -7,8 +7,9 @@ import pytest
 from scipy import sparse
 
 import nsbundle as nsb
+from benchmarks.common import error
 
-from .helpers import error, minimax_fit
+from .helpers import minimax_fit
 
 
 class Foreign:

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import nsbundle as nsb
+from benchmarks.common import criticality, error
 
-from .helpers import Family, distance_to_hull, error
+from .helpers import Family
 
 HAARALA = {f"Haarala {name}": problem for name, problem in nsb.problems.haarala(50).items()}
 PROBLEMS = nsb.problems.luksan_vlcek() | HAARALA
@@ -53,9 +54,18 @@ def test_success_only_at_critical_points(name):
         assert solution.success
         if error(solution.value, problem.optimum) > 1e-6:
             assert name in LOCAL_MINIMA
-            near = rotation @ solution.x + 1e-6 * rng.normal(size=(100 * n, n))
-            gradients = np.asarray(jax.vmap(jax.grad(problem.fn))(near))
-            assert distance_to_hull(gradients) < 1e-3 * np.linalg.norm(gradients, axis=1).max()
+            assert criticality(problem, rotation @ np.asarray(solution.x)) < 1e-3
+
+
+def test_the_check_of_criticality_can_fail():
+    problem = PROBLEMS["Haarala CrescentII"]
+    local_minimum = np.r_[np.zeros(49), 2]
+    assert (
+        criticality(problem, local_minimum)
+        < 1e-9
+        < 0.1
+        < criticality(problem, local_minimum + 0.01)
+    )
 
 
 @pytest.mark.parametrize("name", ["ElAttar", "Mifflin2"])

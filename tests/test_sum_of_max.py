@@ -7,8 +7,9 @@ import pytest
 from scipy.optimize import linprog
 
 import nsbundle as nsb
+from benchmarks.common import error
 
-from .helpers import error, l1_fit, minimax_fit
+from .helpers import l1_fit, minimax_fit
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(600, 20))

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compile import is_traced
 from ._connect import diagonal, namespace, static_gain
 from ._parameters import Parameter, Slot, parameter_field, slots_of
 from ._plant import count
-from ._precision import is_traced
 from ._survey import Units
 from ._system import StateSpace
 

@@ -8,7 +8,8 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from ._precision import EPS, is_traced
+from .._compile import is_traced
+from ._precision import EPS
 from ._system import StateSpace
 
 # I - D22 Dk counts as singular if rounding leaves its inverse fewer than about three digits.

@@ -9,9 +9,10 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Complex, Float
 
+from .._compile import is_traced
 from ._axis import as_complex
 from ._modes import balancing, find_modes
-from ._precision import EPS, in_float64, is_traced
+from ._precision import EPS, in_float64
 from ._system import StateSpace, as_state_space
 
 # The expansion costs O(n⁴). Larger systems take a Gramian, which is less accurate if the

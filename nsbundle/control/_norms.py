@@ -11,8 +11,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
+from .._compile import is_traced
 from ._modes import find_modes, growth_rates
-from ._precision import in_float64, is_traced
+from ._precision import in_float64
 from ._response import minorants
 from ._search import DEFAULT_RTOL, search
 from ._system import StateSpace, as_state_space

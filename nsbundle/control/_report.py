@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from .._compile import compiled
 from ._blocks import system_of
 from ._criterion import Criterion, Findings
 from ._design import Design, GoalResult, Run
@@ -58,7 +58,7 @@ def gamma_of(task: Task, outcome: Outcome) -> float:
     return max(values, default=np.nan)
 
 
-@eqx.filter_jit
+@compiled
 def _findings(criterion: Criterion, *arguments: object) -> Sequence[Findings]:
     # The solver keeps the `aux` of its objective, but not of its constraints.
     return criterion.evaluate(*arguments, reject_above=jax.numpy.array(np.inf)).aux

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._precision import is_traced
+from .._compile import is_traced
 
 # Larger matrices print as their shape alone.
 MAX_PRINTED_ENTRIES = 64

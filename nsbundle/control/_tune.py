@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._compile import is_traced
 from .._progress import progress_bar
 from ._design import Design
 from ._goals import number
 from ._plant import Plant, count
-from ._precision import in_float64, is_traced
+from ._precision import in_float64
 from ._refine import GOLDEN
 from ._report import design_of, gamma_of
 from ._runs import FINE, ROUGH, UNSTABLE, Outcome, Runner
