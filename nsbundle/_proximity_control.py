@@ -53,7 +53,8 @@ def _number(name: str, value: ArrayLike | None, zero_allowed: bool = False) -> A
         return value
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number, not {value!r}.")
-    number = np.asarray(value, float)
+    # A scalar: JAX 0.10 fails on a NumPy array that it has seen both with and without x64.
+    number = np.float64(np.asarray(value))
     if not (np.isfinite(number) and (number >= 0 if zero_allowed else number > 0)):
         raise ValueError(
             f"{name} must be finite and {'>=' if zero_allowed else '>'} 0, not {value}."

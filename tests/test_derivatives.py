@@ -146,7 +146,7 @@ def by_optimality(pieces, x):
         return np.r_[np.array(rows)[:, active] @ z[n + 1 :] / 12e-3, level, z[n + 1 :].sum() - 1]
 
     guess = np.r_[x, values.max(), np.full(len(active), 1 / len(active))]
-    low, high = (fsolve(conditions, guess, (t,), xtol=1e-11)[: n + 1] for t in (T - 1e-4, T + 1e-4))
+    low, high = (fsolve(conditions, guess, (t,), xtol=1e-10)[: n + 1] for t in (T - 1e-4, T + 1e-4))
     return (high - low) / 2e-4
 
 

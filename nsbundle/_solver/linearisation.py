@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .arrays import Scalar, Vector, replace
+from .arrays import Scalar, Vector, count, replace, scatter
 from .bundle import Event, Model
 from .oracle import Blocks
 
@@ -62,6 +62,14 @@ class Linearisation(eqx.Module):
     def lagrangian_gradient(self, pieces: Pieces, x: Vector) -> Vector:
         """The gradient at `x` of the pieces, weighted by their last multipliers."""
         return jax.vjp(pieces, x)[1](self.weights)[0]
+
+    def column_sizes(self, pieces: Pieces, x: Vector) -> Vector:
+        """An estimate of how steep the pieces, active or not, are along each variable."""
+        values, pull_back = jax.vjp(pieces, x)
+        signs = [
+            jnp.sign(scatter(count(i), v.size, x)).reshape(v.shape) for i, v in enumerate(values)
+        ]
+        return jnp.abs(pull_back(tuple(signs))[0])
 
     def terms(self, pieces: Pieces, x: Vector) -> Terms:
         """The working model at the centre `x`."""

@@ -5,6 +5,7 @@ outer loop are thus one loop, with one call of the objective in it, which every 
 """
 
 import jax.numpy as jnp
+from jax import lax
 
 from .acceptance import Outcome, acceptance_test
 from .arrays import Vector, count, norm, ratio, replace, scalar, select
@@ -33,7 +34,7 @@ def advance(parameters: Parameters, structure: Structure, state: State, sample: 
     structure, sample = state.units.of_structure(structure), state.units.of_sample(sample)
     outcome = acceptance_test(parameters, state, sample)
     change = _gradient_change(structure, state, sample)
-    new = update_model(parameters, state, sample, outcome)
+    new = update_model(parameters, _survey(structure, state), sample, outcome)
     new = update_scales(parameters, state, new, sample, outcome, change)
     view = new.check.view(parameters, new.tolerances, new.proximity.first_tau)
     model = WorkingModel.build(structure, new.memory, new.centre.x, view)
@@ -42,6 +43,17 @@ def advance(parameters: Parameters, structure: Structure, state: State, sample: 
     new = generate_trial(new, model)
     new = stopping_test(parameters, new, view.slack, is_racing(state, new, outcome))
     return restart_if_unbalanced(parameters, choose_next(structure, state, new, sample, outcome))
+
+
+def _survey(structure: Structure, state: State) -> State:
+    """At a start, note the slopes of all known pieces; a subgradient shows only the largest."""
+    objective, pieces = state.memory.objective, structure.pieces
+    if isinstance(objective, Bundle) or pieces is None:
+        return state
+    sizes = lax.cond(
+        state.starting, lambda x: objective.column_sizes(pieces, x), jnp.zeros_like, state.point
+    )
+    return replace(state, units=state.units.observe(sizes, state.starting))
 
 
 def _gradient_change(structure: Structure, state: State, sample: Sample) -> Vector:
