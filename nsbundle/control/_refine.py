@@ -15,11 +15,12 @@ from ._system import StateSpace
 
 # A climb stops when it expects to gain less than this fraction of `rtol`.
 CLIMB_TOLERANCE = 1e-3
-# The first sweep has one frequency per pole, and as many plus these on a logarithmic grid,
+# The first sweep has two frequencies per pole, and one per pole plus these on a logarithmic grid,
 # which reaches beyond the poles by this factor.
 GRID_POINTS, GRID_OVERHANG = 16, 4.0
-# One level test serves this many decades of poles, losing at most half as many digits.
-DECADES_PER_SHIFT = 7.0
+# One level test serves this many decades of poles. Far from its shift it misses the crossings of
+# a flat loop under high gain: with 7 decades, a tuned AC3 was certified 2e-4 too low.
+DECADES_PER_SHIFT = 3.0
 # Shifts are scattered by the golden ratio, so that none repeats or falls on a round number.
 GOLDEN = (5**0.5 - 1) / 2
 # One round is usual. Convergence is quadratic, so reaching this limit means trouble.
@@ -62,7 +63,13 @@ def refine(
         [
             band,
             hints,
-            jnp.where(poles.imag > 0, poles.imag, speeds),
+            # A zero beside a resonance moves its peak to one flank, so look at both.
+            jnp.where(
+                poles.imag != 0,
+                jnp.abs(jnp.abs(poles.imag) + jnp.sign(poles.imag) * poles.real),
+                speeds,
+            ),
+            jnp.where(poles.imag > 0, poles.imag, jnp.where(poles.imag < 0, speeds, speeds / 2)),
             jnp.exp(slowest - overhang + spread * (span + 2 * overhang)),
         ]
     )
