@@ -13,7 +13,8 @@ from ._history import blank_history, trimmed
 from ._layout import Layout, as_floats
 from ._objectives.blackbox import relaying_errors
 from ._objectives.problem import Problem
-from ._proximity_control import ProximityControl, given_solver, whole_number
+from ._options import whole_number
+from ._proximity_control import ProximityControl, given_solver
 from ._sensitivity.rule import with_derivatives
 from ._solution import Solution, solution_of
 from ._solver.arrays import Count, count, replace

@@ -16,7 +16,8 @@ from ._layout import Layout, as_floats
 from ._minimize import solve, step_limit
 from ._objectives.blackbox import relaying_errors
 from ._objectives.problem import Problem
-from ._proximity_control import ProximityControl, blank_state, given_solver, run_on, whole_number
+from ._options import whole_number
+from ._proximity_control import ProximityControl, blank_state, given_solver, run_on
 from ._solution import Solution, solution_of
 from ._solver.arrays import replace
 from ._solver.oracle import Box

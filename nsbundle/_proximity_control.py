@@ -1,6 +1,5 @@
 """The solver as users hold it: its options, and `init` and `step`."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +16,7 @@ from ._objectives.blackbox import relaying_errors
 from ._objectives.interface import real_array
 from ._objectives.problem import Problem
 from ._objectives.tracing import trace
+from ._options import whole_number
 from ._solver.arrays import Vector, replace
 from ._solver.curvature import AbstractCurvature, GivenCurvature, NoCurvature, QuasiNewton
 from ._solver.oracle import Box
@@ -66,15 +66,6 @@ def _require_below(options: dict[str, Any], name: str, other: str | None) -> Non
     value, limit = options[name], 1 if other is None else options[other]
     if value is not None and limit is not None and not is_traced((value, limit)) and value >= limit:
         raise ValueError(f"{name} must be below {other or 1}, but it is {value}.")
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """An option that must be an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
 
 
 class ProximityControl(eqx.Module):

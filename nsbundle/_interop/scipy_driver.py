@@ -17,7 +17,8 @@ from scipy.optimize import OptimizeResult
 from .._driver import SolverState
 from .._layout import Layout
 from .._minimize import step_limit
-from .._proximity_control import ProximityControl, given_solver, whole_number
+from .._options import whole_number
+from .._proximity_control import ProximityControl, given_solver
 from .._solution import solution_of
 from .._solver.arrays import Vector
 from .._solver.status import Status

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._compile import is_traced
+from .._options import whole_number
 from ._connect import diagonal, namespace, static_gain
 from ._parameters import Parameter, Slot, parameter_field, slots_of
-from ._plant import count
 from ._survey import Units
 from ._system import StateSpace
 
@@ -93,7 +93,7 @@ class FixedOrder(Block):
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        count("order", self.order, 0)
+        whole_number("order", self.order, 0)
 
     def __call__(self) -> StateSpace:
         A, B, C, D = values_of(self, *"ABCD")
@@ -138,7 +138,9 @@ class BlockDiagonal(Block):
             raise ValueError("sizes must have a pair (n_ctrl, n_meas) for each block.")
         pairs = () if sizes is None else sizes
         self.blocks = blocks
-        self.sizes = tuple((count("sizes", m, 1), count("sizes", p, 1)) for m, p in pairs)
+        self.sizes = tuple(
+            (whole_number("sizes", m, 1), whole_number("sizes", p, 1)) for m, p in pairs
+        )
 
     def __call__(self) -> StateSpace:
         systems = [system_of(block) for block in self.blocks]

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._options import whole_number
 from ._connect import channel, namespace, series
 from ._h2 import h2_norm
 from ._norms import checked_band
 from ._objective import Reading, read_norm
-from ._plant import Plant, count, system_or_gain, weight_on
+from ._plant import Plant, system_or_gain, weight_on
 from ._survey import in_s
 from ._system import StateSpace
 
@@ -24,7 +25,7 @@ Indices = tuple[int, ...] | None
 def indices(name: str, given: Any) -> Indices:
     if given is None:
         return None
-    chosen = tuple(count(name, i, 0) for i in (given if np.ndim(given) else [given]))
+    chosen = tuple(whole_number(name, i, 0) for i in (given if np.ndim(given) else [given]))
     if not chosen:
         raise ValueError(f"{name} is empty.")
     return chosen

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._options import whole_number
 from ._connect import channel, diagonal, feedback, matrices, namespace, series, static_gain
 from ._system import StateSpace, as_real_array, as_state_space
 
@@ -26,7 +27,10 @@ class Plant(eqx.Module):
 
     def __init__(self, system: Any, n_meas: int, n_ctrl: int) -> None:
         self.system = as_state_space(system)
-        self.n_meas, self.n_ctrl = count("n_meas", n_meas, 1), count("n_ctrl", n_ctrl, 1)
+        self.n_meas, self.n_ctrl = (
+            whole_number("n_meas", n_meas, 1),
+            whole_number("n_ctrl", n_ctrl, 1),
+        )
         outputs, inputs = self.system.D.shape
         if n_meas > outputs:
             raise ValueError(f"n_meas is {n_meas}, but C has only {outputs} rows.")
@@ -45,14 +49,6 @@ class Plant(eqx.Module):
                 f"n_meas, but has shape {controller.D.shape}."
             )
         return feedback(self.system, controller)
-
-
-def count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
 
 
 def system_or_gain(name: str, given: Any, dt: float | None = None) -> StateSpace:

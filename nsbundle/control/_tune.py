@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._compile import is_traced
+from .._options import whole_number
 from .._progress import progress_bar
 from ._design import Design
 from ._goals import number
-from ._plant import Plant, count
+from ._plant import Plant
 from ._precision import in_float64
 from ._refine import GOLDEN
 from ._report import design_of, gamma_of
@@ -65,7 +66,7 @@ def tune(
     """
     if is_traced((plant, block, goals)):
         raise TypeError("tune cannot run under jit, vmap or grad. Use HinfObjective there.")
-    starts, seed = count("starts", starts, 1), count("seed", seed, 0)
+    starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed, 0)
     min_decay = float(number("min_decay", min_decay))
     if min_decay < 0:
         raise ValueError(f"min_decay must not be negative, but is {min_decay}.")
