@@ -244,7 +244,25 @@ def test_a_variable_that_was_rebound_or_overwritten_is_noticed():
 
     for target in (np.ones(2), np.full(2, 3.0)):  # noqa: B007
         np.testing.assert_allclose(nsb.minimize(fn, START).x, target, atol=1e-9)
+    target[0] = 5
+    np.testing.assert_allclose(nsb.minimize(fn, START).x, [5, 3], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        lambda data: lambda x: data @ x,
+        lambda data: lambda x, data=data: data @ x,
+        lambda data: lambda x, *, data=data: data @ x,
+        lambda data: jax.vmap(lambda x: data @ x),
+        lambda data: nsb.pin_kinks(lambda x: data @ x),
+    ],
+    ids=["closure", "default", "keyword", "vmap", "pin_kinks"],
+)
+def test_a_change_in_a_large_array_is_noticed_however_it_is_read(reading):
+    data = np.zeros((2**19, 4))[:, ::2]
+    fn = reading(data)
     before = Captured(fn)
     assert Captured(fn) == before
-    target[0] = 5
+    data[-1, -1] = 1
     assert Captured(fn) != before

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-CHECKSUM_BYTES = 2**22
-"""NumPy arrays up to this size are compared by content, since they can be changed in place."""
+CHUNK = 2**16
+"""The entries of an array that are copied at a time for its checksum."""
 
 
 @functools.cache
@@ -32,8 +32,25 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(read), frozenset(written)
 
 
+def _is_function(value: Any) -> bool:
+    return isinstance(value, types.FunctionType | functools.partial)
+
+
+def _read_by(fn: types.FunctionType) -> list[Any]:
+    """Its globals, closure and defaults; of an installed library's, only the functions it wraps."""
+    code, empty = fn.__code__, types.CellType()
+    cells = zip(code.co_freevars, fn.__closure__ or (), strict=True)
+    closure = {name: cell.cell_contents for name, cell in cells if cell != empty}
+    if "-packages" in code.co_filename:
+        return list(filter(_is_function, closure.values()))
+    read, written = _names(code)
+    found = {name: fn.__globals__[name] for name in sorted(read) if name in fn.__globals__}
+    outer = [value for name, value in (found | closure).items() if name not in written]
+    return [*outer, *(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()]
+
+
 def _reach(value: Any, seen: set[int]) -> Iterator[Any]:
-    """`value`, and all that it reads if it is a function outside the installed libraries."""
+    """`value`, and all that it reads if it is a function."""
     if isinstance(value, functools.partial):
         for part in (value.func, *value.args, *value.keywords.values()):
             yield from _reach(part, seen)
@@ -42,30 +59,24 @@ def _reach(value: Any, seen: set[int]) -> Iterator[Any]:
     elif id(value) not in seen:
         seen.add(id(value))
         yield value
-        code = value.__code__
-        if "-packages" in code.co_filename:
-            return
-        read, written = _names(code)
-        found = {
-            name: value.__globals__[name] for name in sorted(read) if name in value.__globals__
-        }
-        for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
-            if cell != types.CellType():  # It is not empty.
-                found[name] = cell.cell_contents
-        for name, item in found.items():
-            if name not in written:
-                yield from _reach(item, seen)
+        for item in _read_by(value):
+            yield from _reach(item, seen)
+
+
+def _checksum(array: np.ndarray) -> int:
+    """NumPy arrays can change in place. This is one pass over data that a solve reads often."""
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    checksum = 0
+    for chunk in np.nditer(array, flags, order="C", buffersize=CHUNK):
+        checksum = zlib.crc32(np.asarray(chunk).tobytes(), checksum)
+    return checksum
 
 
 def _mark(value: Any) -> Any:
     if isinstance(value, int | float | str | np.generic):
         return type(value), repr(value)
-    if (
-        isinstance(value, np.ndarray)
-        and value.nbytes <= CHECKSUM_BYTES
-        and not value.dtype.hasobject
-    ):
-        return value.shape, value.dtype, zlib.crc32(value.tobytes())
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.shape, value.dtype, _checksum(value)
     return id(value)
 
 
@@ -74,8 +85,7 @@ class Captured:
 
     def __init__(self, functions: PyTree) -> None:
         seen: set[int] = set()
-        roots = [leaf for leaf in jax.tree.leaves(functions) if callable(leaf)]
-        roots = [root for root in roots if isinstance(root, types.FunctionType | functools.partial)]
+        roots = filter(_is_function, jax.tree.leaves(functions))
         # Holding the values keeps their ids from being used again.
         self.values = [value for root in roots for value in _reach(root, seen)]
         self.marks = tuple(map(_mark, self.values))
