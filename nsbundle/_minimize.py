@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -20,15 +21,22 @@ from ._solution import Solution, solution_of
 from ._solver.arrays import Count, count, replace
 from ._solver.oracle import Box
 
+STEPS, STEPS_PER_VARIABLE, MOST_DEFAULT_STEPS = 2000, 100, 25_000
+"""The default limit: several times what the hardest test problems of each size take."""
+
+MOST_STEPS = 2**31 - 2
+"""The loop counts in int32, and the start is one more evaluation."""
+
 
 def step_limit(max_steps: Any, layout: Layout) -> Any:
     """`max_steps` as an array, so that a new value does not recompile."""
-    if max_steps is None:  # Several times what the hardest test problems of each size take.
-        max_steps = min(2000 + 100 * layout.size, 25_000)
+    if max_steps is None:
+        return np.int32(min(STEPS + STEPS_PER_VARIABLE * layout.size, MOST_DEFAULT_STEPS))
     if is_traced(max_steps):
-        return count(max_steps)
-    max_steps = max_steps.item() if isinstance(max_steps, jax.Array) else max_steps
-    return np.int32(min(whole_number("max_steps", max_steps, 0), 2**31 - 2))
+        return count(jnp.minimum(max_steps.astype(int), MOST_STEPS))
+    if eqx.is_array(max_steps) and np.ndim(max_steps) == 0:
+        max_steps = max_steps.item()
+    return np.int32(min(whole_number("max_steps", max_steps, 0), MOST_STEPS))
 
 
 def minimize(

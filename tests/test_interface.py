@@ -123,6 +123,11 @@ def test_resuming_with_another_objective_does_not_trust_old_planes(max_steps):
         nsb.minimize(tilted, np.ones(3), (np.array(0.0),), state=old.state)
 
 
+def test_max_steps_may_be_an_array_or_traced_beyond_int32():
+    assert nsb.minimize(cb2, START, max_steps=np.array(3)).stats.evaluations == 4
+    assert jax.jit(lambda steps: nsb.minimize(cb2, START, max_steps=steps).success)(2**40)
+
+
 def test_own_loop():
     solver = nsb.ProximityControl(curvature=nsb.NoCurvature())
     state = solver.init(cb2, START)
@@ -202,6 +207,7 @@ def test_bundle_too_large_for_memory_is_refused():
         (cb2, "text", {}, ValueError, "x0 has no"),
         (cb2, START, {"max_steps": -1}, ValueError, "max_steps"),
         (cb2, START, {"max_steps": 1.5}, TypeError, "max_steps"),
+        (cb2, START, {"max_steps": jnp.array([1, 2])}, TypeError, "max_steps"),
         (cb2, START, {"solver": "bundle"}, TypeError, "solver"),
         (cb2, START, {"state": 3}, TypeError, "state"),
         (cb2, START, {"bounds": (1, 0)}, ValueError, "bounds: lower must not be above"),
