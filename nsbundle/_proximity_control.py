@@ -126,6 +126,9 @@ class ProximityControl(eqx.Module):
             "downshift": downshift,
         }
         errors = {"value_error": value_error, "subgradient_error": subgradient_error}
+        for name in ("accept_ratio", "good_ratio", "cut_ratio", *errors):
+            if (positive | errors)[name] is None:
+                raise TypeError(f"{name} must be a real number, not None.")
         options = {name: _number(name, value) for name, value in positive.items()}
         options |= {name: _number(name, value, zero_allowed=True) for name, value in errors.items()}
         for name in ("good_ratio", "cut_ratio"):

@@ -231,6 +231,8 @@ def test_mistakes_in_structure_name_the_argument(fn, x0, options, kind, match):
         {"tolerance": -1},
         {"accept_ratio": 0.9},
         {"cut_ratio": 1},
+        {"good_ratio": None},
+        {"subgradient_error": None},
         {"value_error": np.nan},
         {"bundle_size": 2},
         {"curvature": "bfgs"},

@@ -59,6 +59,12 @@ def test_wrong_reply_of_a_black_box_is_named(reply):
         solve(reply)
 
 
+@pytest.mark.parametrize("size", [0, -1, 2.5])
+def test_bad_size_of_a_black_box_is_named(size):
+    with pytest.raises((TypeError, ValueError), match="size must be"):
+        nsb.BlackBox(FOREIGN, size=size)
+
+
 def test_exception_in_a_black_box_under_jit_keeps_its_message():
     def fail(x):
         raise RuntimeError("the mesh is tangled")

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._compile import is_transformed
 from .._layout import Layout, as_floats
+from .._options import whole_number
 from .host import RELAY, HostArgs
 from .interface import Evaluation, Objective
 from .tracing import no_derivative
@@ -49,6 +50,8 @@ class BlackBox(Objective):
     def __check_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"BlackBox takes a function, not {type(self.f).__name__}.")
+        if self.size is not None:
+            whole_number("size", self.size, 1)
 
     def _table(self, layout: Layout, result: Any) -> np.ndarray:
         """What `f` returned, as one row for each value: that value, then its subgradient."""
