@@ -147,3 +147,8 @@ def test_start_at_the_optimum():
     solution = nsb.minimize(objective, start, (basis, B))
     assert solution.success and solution.stats.evaluations < 10
     np.testing.assert_allclose(solution.x, start, atol=1e-9)
+
+
+@pytest.mark.parametrize("x", [[1, -3, 1], np.array([1, -3, 1]), {"a": -3.0, "b": np.ones(2)}])
+def test_norms_of_x_count_all_that_minimize_takes_as_variables(x):
+    assert nsb.l1_norm()(x) == 5 and nsb.max_norm()(x) == 3

@@ -9,6 +9,7 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._layout import as_floats
 from .._solver.oracle import Blocks, sum_of_maxima
 from .interface import Objective, real_array, real_scalar
 
@@ -109,7 +110,10 @@ class _Residuals(eqx.Module):
     arrange: Callable[[Array], Array] = eqx.field(static=True)
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
-        result = eqx.filter(x, eqx.is_inexact_array) if self.fn is None else self.fn(x, *args)
+        if self.fn is None:
+            result = eqx.filter(as_floats(x), eqx.is_inexact_array)
+        else:
+            result = self.fn(x, *args)
         leaves = [jnp.ravel(real_array(leaf, "residuals")) for leaf in jax.tree.leaves(result)]
         return self.arrange(jnp.concatenate(leaves))
 
