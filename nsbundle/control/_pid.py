@@ -5,14 +5,26 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._compile import is_traced
 from ._blocks import Block, Generator, values_of
 from ._connect import namespace
-from ._parameters import Slot, parameter_field, slots_of
+from ._parameters import Parameter, Slot, parameter_field, slots_of
 from ._survey import Units
 from ._system import StateSpace
 
 # A free derivative filter's typical and least time constant, in units of the plant's time scale.
 FILTER_TIME, MIN_FILTER_TIME = 1e-2, 1e-6
+
+
+def _states_for(ki: Any, kd: Any) -> tuple[int, ...]:
+    """Of the integrator (0) and the filter (1), those whose gain is not fixed at zero."""
+
+    def is_absent(gain: Any) -> bool:
+        if not isinstance(gain, Parameter) or is_traced(gain):
+            return False
+        return bool(np.all(gain.fixed) and (gain.value is None or not np.any(gain.value)))
+
+    return tuple(i for i, gain in enumerate((ki, kd)) if not is_absent(gain))
 
 
 class PID(Block):
@@ -31,7 +43,10 @@ class PID(Block):
     kd: Any = parameter_field("kd")
     tf: Any = parameter_field("tf")
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
-    _states: tuple[int, ...] = eqx.field(default=(0, 1), static=True, kw_only=True, repr=False)
+    _states: tuple[int, ...] = eqx.field(init=False, static=True, repr=False)
+
+    def __post_init__(self) -> None:
+        self._states = _states_for(self.ki, self.kd)
 
     def __call__(self) -> StateSpace:
         kp, ki, kd, tf = values_of(self, "kp", "ki", "kd", "tf")
@@ -49,7 +64,7 @@ class PID(Block):
             )
         gain, speed = units.gains[0, 0], units.speed
         ki, kd = Slot("ki", self.ki, gain * speed), Slot("kd", self.kd, gain / speed)
-        states = tuple(i for i, k in enumerate((ki, kd)) if not (k.fixed and k.value == 0))
+        states = _states_for(self.ki, self.kd)
         tf = Slot("tf", self.tf, FILTER_TIME / speed)
         if (tf.given and tf.value <= 0) or tf.upper <= 0 or (tf.fixed and not tf.given):
             raise ValueError("tf, the time constant of the derivative filter, must be positive.")

@@ -106,6 +106,9 @@ def test_a_block_inside_a_module_of_the_user_is_tuned():
     start, free = first_start(SISO, Wrapper(nc.PID(2, 3, 4, nc.Parameter(0.5, fixed=True))))
     assert free == 3
     assert_same_response(start(), 2 + 3 / s + 4 * s / (0.5 * s + 1))
+    # An integrator that no output sees would leave every closed loop with a pole at 0.
+    start, free = first_start(SISO, Wrapper(nc.PID(2, nc.Parameter(0, fixed=True), 4, 0.5)))
+    assert free == 3 and nc.spectral_abscissa(SISO.close(start())) < -0.1
 
 
 def test_order_zero_is_a_gain():
