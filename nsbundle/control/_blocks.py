@@ -131,7 +131,6 @@ class BlockDiagonal(Block):
     sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     def __init__(self, *blocks: Any, sizes: Sequence[tuple[int, int]] | None = None) -> None:
-        blocks = tuple(blocks[0]) if len(blocks) == 1 and type(blocks[0]) is list else blocks
         if not blocks:
             raise ValueError("BlockDiagonal needs at least one block.")
         if sizes is not None and np.shape(sizes) != (len(blocks), 2):
