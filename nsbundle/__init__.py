@@ -1,5 +1,6 @@
 """Nonsmooth, nonconvex minimisation in JAX by the proximity-control bundle method."""
 
+from ._curvature import Curvature
 from ._driver import SolverState
 from ._history import History
 from ._interop.optax_transform import OptaxState, as_optax
@@ -10,7 +11,7 @@ from ._objectives.blackbox import BlackBox
 from ._objectives.interface import Evaluation, Objective
 from ._objectives.kinks import pin_kinks
 from ._objectives.sum_of_max import SumOfMax, hinge_loss, l1_norm, max_norm
-from ._proximity_control import Curvature, ProximityControl
+from ._proximity_control import ProximityControl
 from ._solution import Multipliers, Solution
 from ._solver.curvature import NoCurvature, QuasiNewton
 from ._solver.state import Stats

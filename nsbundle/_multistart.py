@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from ._compile import compiled, is_traced, is_transformed
+from ._batches import Devices, spread, stack, take
+from ._compile import compiled, is_transformed
 from ._driver import SolverState
 from ._layout import Layout, as_floats
 from ._minimize import solve, step_limit
@@ -23,7 +23,6 @@ from ._solver.arrays import replace
 from ._solver.oracle import Box
 from ._solver.status import Status
 
-Devices = tuple[Any, ...] | None
 Callback = Callable[[int, SolverState], Any]
 
 
@@ -47,15 +46,6 @@ class Multistart(eqx.Module):
         return f"Best of {len(self.runs.status)} runs, from start {self.index}: {self.best!r}"
 
 
-def _take(tree: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
-
-
-def _stack(trees: Sequence[PyTree]) -> PyTree:
-    xp = jnp if is_traced(trees) else np
-    return jax.tree.map(lambda *rows: xp.stack(rows) if eqx.is_array(rows[0]) else rows[0], *trees)
-
-
 def _each(starts: PyTree) -> list[PyTree]:
     if type(starts) is list:
         each = [as_floats(start) for start in starts]
@@ -66,7 +56,7 @@ def _each(starts: PyTree) -> list[PyTree]:
             raise ValueError(
                 "starts must be a list of starts, or have one leading axis throughout."
             )
-        each = [_take(starts, index) for index in range(sizes.pop()[0])]
+        each = [take(starts, index) for index in range(sizes.pop()[0])]
     if not each:
         raise ValueError("starts is empty.")
     if len({(layout.structure, layout.shapes) for layout in map(Layout.of, each)}) > 1:
@@ -74,39 +64,9 @@ def _each(starts: PyTree) -> list[PyTree]:
     return each
 
 
-def _spread(run: Callable, shared: PyTree, items: PyTree, devices: Devices) -> PyTree:
-    """`run(shared, item)` for each item, in a loop on each device, and the results on all of them.
-
-    A loop rather than `vmap`, under which every run would take as long as the slowest, in each of
-    its inner loops, and take both branches of each condition.
-    """
-    (shared, shared_rest), (items, items_rest) = (
-        eqx.partition(t, eqx.is_array) for t in (shared, items)
-    )
-    rests = []
-
-    def one(shared: PyTree, item: PyTree) -> PyTree:
-        result = run(eqx.combine(shared, shared_rest), eqx.combine(item, items_rest))
-        arrays, rest = eqx.partition(result, eqx.is_array)
-        rests.append(rest)
-        return arrays
-
-    def loop(shared: PyTree, items: PyTree) -> PyTree:
-        return jax.lax.map(lambda item: one(shared, item), items)
-
-    if devices is None:
-        return eqx.combine(loop(shared, items), rests[-1])
-    mesh, split = Mesh(np.array(devices), ("starts",)), PartitionSpec("starts")
-    results = jax.shard_map(
-        loop, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(shared, items)
-    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
-    return eqx.combine(results, rests[-1])
-
-
 @compiled
 def _run_group(shared: tuple, states: SolverState, limits: Any, devices: Devices) -> SolverState:
-    return _spread(lambda shared, item: run_on(*shared, *item), shared, (states, limits), devices)
+    return spread(lambda shared, item: run_on(*shared, *item), shared, (states, limits), devices)
 
 
 @compiled
@@ -118,7 +78,7 @@ def _ranked(runs: Solution, interrupted: bool) -> Multistart:
     index = jnp.argmin(
         jnp.where(jnp.any(feasible), jnp.where(feasible, values, jnp.inf), violations)
     )
-    return Multistart(_take(runs, index), index, runs, interrupted)
+    return Multistart(take(runs, index), index, runs, interrupted)
 
 
 @compiled
@@ -148,14 +108,14 @@ def _in_stretches(
         for first in range(0, len(starts), width):
             group = [min(first + place, len(starts) - 1) for place in range(width)]
             blanks = [blank_state(*shared, Layout.of(starts[i]), box, starts[i]) for i in group]
-            together, fixed_aux = _stack([state for state, _ in blanks]), blanks[0][1]
+            together, fixed_aux = stack([state for state, _ in blanks]), blanks[0][1]
             going = [True] * width
             for done in range(0, limit + 1, every):
                 limits = np.int32(min(every, limit + 1 - done)) * np.array(going, np.int32)
                 together = jax.device_get(_run_group(shared, together, limits, devices))
                 for place, index in enumerate(group):
                     if going[place] and index == first + place:
-                        states[index] = _take(together, place)
+                        states[index] = take(together, place)
                         if callback is not None and callback(index, states[index]):
                             stopped |= {index} if is_running(index) else set()
                 going = [is_running(index) for index in group]
@@ -167,7 +127,7 @@ def _in_stretches(
         interrupted = True
         stopped |= {i for i in states if is_running(i) and states[i].stats.evaluations <= limit}
     flags = np.array([index in stopped for index in states])
-    return _ranked(_solutions(_stack(list(states.values())), flags, fixed_aux), interrupted)
+    return _ranked(_solutions(stack(list(states.values())), flags, fixed_aux), interrupted)
 
 
 def multistart(
@@ -219,7 +179,7 @@ def multistart(
             return solve(solver, problem, Layout.of(x0), box, x0, None, limit)
 
         padded = each + each[-1:] * (-len(each) % len(used or (None,)))
-        runs = _spread(from_start, (*shared, box, limit), _stack(padded), used)
-        return _ranked(_take(runs, slice(len(each))), False)
+        runs = spread(from_start, (*shared, box, limit), stack(padded), used)
+        return _ranked(take(runs, slice(len(each))), False)
 
     return relaying_errors(shared[1], run)

@@ -7,44 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ._compile import compiled, is_traced
+from ._curvature import Curvature
 from ._driver import Driver, SolverState
 from ._layout import Layout, as_floats
 from ._objectives.blackbox import relaying_errors
-from ._objectives.interface import real_array
 from ._objectives.problem import Problem
-from ._objectives.tracing import trace
 from ._options import whole_number
-from ._solver.arrays import Vector, replace
-from ._solver.curvature import AbstractCurvature, GivenCurvature, NoCurvature, QuasiNewton
+from ._solver.arrays import replace
+from ._solver.curvature import AbstractCurvature, NoCurvature, QuasiNewton
 from ._solver.oracle import Box
 from ._solver.parameters import Parameters
-
-
-class Curvature(eqx.Module):
-    """The user's own second-order term Q(x), taken at every serious iterate.
-
-    Args:
-        fn: `fn(x, *args)` returns a symmetric `[n, n]` matrix over the variables in the order of
-            `jax.tree.leaves`, or its diagonal `[n]`, or a scalar. It may be indefinite.
-    """
-
-    fn: Callable[..., Any]
-
-    def _flat(self, layout: Layout, args: tuple) -> GivenCurvature:
-        def flat(x: Vector) -> Array:
-            given = real_array(self.fn(layout.unflatten(x), *args), "Curvature's fn")
-            if given.shape not in ((), x.shape, 2 * x.shape):
-                raise ValueError(
-                    f"Curvature's fn must return shape {2 * x.shape}, {x.shape} or (), but it "
-                    f"returned {given.shape}."
-                )
-            return given.astype(x.dtype)
-
-        traced = trace(flat, jnp.zeros(layout.size, layout.dtype)).detached()
-        return GivenCurvature(traced, traced.shapes.shape)
 
 
 def _number(name: str, value: ArrayLike | None, zero_allowed: bool = False) -> Any:
