@@ -14,8 +14,8 @@ from .._compile import is_traced
 from .._options import whole_number
 from ._connect import diagonal, namespace, static_gain
 from ._parameters import Parameter, Slot, parameter_field, slots_of
-from ._survey import Units
 from ._system import StateSpace
+from ._units import Units
 
 Generator = np.random.Generator
 

@@ -16,8 +16,8 @@ from ._h2 import h2_norm
 from ._norms import checked_band
 from ._objective import Reading, read_norm
 from ._plant import Plant, system_or_gain, weight_on
-from ._survey import in_s
 from ._system import StateSpace
+from ._units import in_s
 
 Indices = tuple[int, ...] | None
 

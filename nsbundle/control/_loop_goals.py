@@ -11,8 +11,8 @@ from ._goals import Goal, OnChannel, checked_stable, indices, number
 from ._h2 import h2_norm
 from ._objective import Reading, read_norm
 from ._plant import Plant, balanced_sensitivity, weight_on
-from ._survey import in_s
 from ._system import StateSpace, as_state_space
+from ._units import in_s
 
 # The step of `StepTracking` fades at this share of the reference's slowest decay rate.
 FADING = 1e-3

@@ -9,8 +9,8 @@ from .._compile import is_traced
 from ._blocks import Block, Generator, values_of
 from ._connect import namespace
 from ._parameters import Parameter, Slot, parameter_field, slots_of
-from ._survey import Units
 from ._system import StateSpace
+from ._units import Units
 
 # A free derivative filter's typical and least time constant, in units of the plant's time scale.
 FILTER_TIME, MIN_FILTER_TIME = 1e-2, 1e-6

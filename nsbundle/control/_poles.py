@@ -31,7 +31,7 @@ def read_poles(system: StateSpace, measure: str, modes: Modes | None = None) -> 
     if modes is None:
         modes = find_modes(jnp.where(finite, A, 0.0), dt)
     modes = jax.lax.stop_gradient(modes)
-    # As in `_survey.in_s`, a delay decays to rounding level in one step.
+    # As in `_units.in_s`, a delay decays to rounding level in one step.
     z = jnp.where(jnp.abs(modes.poles) < EPS, EPS, modes.poles)
     s = jnp.log(z) / dt if dt else modes.poles
     speed = jnp.maximum(jnp.abs(s), EPS**2)

@@ -16,7 +16,7 @@ from ._parameters import Coordinates, gathered, slots_of
 from ._plant import Plant
 from ._poles import Poles
 from ._precision import EPS, TINY
-from ._survey import Units, units_of
+from ._units import Units, units_of
 
 # Below any norm, so that norms are on a logarithmic scale whatever their units.
 NORM_KNEE = 1e-30
