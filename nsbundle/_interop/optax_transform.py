@@ -15,22 +15,12 @@ from .._compile import compiled
 from .._driver import Driver, SolverState
 from .._layout import Layout
 from .._minimize import step_limit
-from .._objectives.interface import Evaluation, Objective
 from .._objectives.problem import Problem
 from .._proximity_control import ProximityControl, given_solver
 from .._solver.arrays import Flag, Scalar, Vector, count, epsilon, replace, scalar, select
 from .._solver.state import State
 from .._solver.status import Status
-
-
-class Told(Objective):
-    """An objective that was evaluated elsewhere; `args` begins with its value and subgradient."""
-
-    def __call__(self, x: PyTree, *args: Any) -> Any:
-        return args[0]
-
-    def evaluate(self, x: PyTree, *args: Any, reject_above: Scalar) -> Evaluation:
-        return Evaluation(args[0], args[1])
+from .told import Told
 
 
 class _Request(eqx.Module):
@@ -128,11 +118,8 @@ def _init(solver: ProximityControl, params: PyTree) -> OptaxState:
     layout = Layout.of(params, "params")
     x = layout.flatten(params)
     zeros = layout.unflatten(jnp.zeros_like(x), only_variables=True)
-    state = SolverState(
-        solver._driver(Problem.of(Told(), (x[0], zeros), None, None, False), layout, None).start(x),
-        layout,
-        None,
-    )
+    driver = solver._driver(Problem.of(Told(), (x[0], zeros)), layout, None)
+    state = SolverState(driver.start(x), layout, None)
     return OptaxState(state, scalar(jnp.inf, x), zeros, _Request(x, jnp.zeros_like(x)))
 
 
@@ -162,7 +149,7 @@ def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransforma
         masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
         value = None if value is None else jnp.asarray(value)
         if value_fn is not None and not masked:
-            problem = Problem.of(_bound(value_fn, extra), (), None, None, False)
+            problem = Problem.of(_bound(value_fn, extra), ())
         elif value is None:
             raise ValueError("The update of as_optax needs value=, unless it can use value_fn=.")
         else:
@@ -173,7 +160,7 @@ def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransforma
                 updates if grad is None else grad,
                 is_leaf=lambda node: node is None or _is_masked(node),
             )
-            problem = Problem.of(Told(), (value, slope), None, None, False)
+            problem = Problem.of(Told(), (value, slope))
         return _update(solver, problem, state, params, value)
 
     functions: tuple[Any, Any] = functools.partial(_init, solver), update

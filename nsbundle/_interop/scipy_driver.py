@@ -23,7 +23,7 @@ from .._solution import solution_of
 from .._solver.arrays import Vector
 from .._solver.status import Status
 from . import scipy_problem
-from .optax_transform import Told
+from .told import Told
 
 LIMIT_REACHED, STOPPED_BY_CALLBACK = 1, 99
 """SciPy's own codes. Other failures have the number of their `Status`."""

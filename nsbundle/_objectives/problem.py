@@ -55,7 +55,12 @@ class Problem(eqx.Module):
 
     @classmethod
     def of(
-        cls, fn: Function, args: Any, constraints: Any, equalities: Any, has_aux: bool
+        cls,
+        fn: Function,
+        args: Any,
+        constraints: Any = None,
+        equalities: Any = None,
+        has_aux: bool = False,
     ) -> "Problem":
         """Check and gather the arguments of `minimize`."""
         if not callable(fn):

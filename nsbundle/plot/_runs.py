@@ -27,7 +27,7 @@ def _history(solution: Solution) -> History:
 
 
 def _values(fn: Callable[..., Any], args: Any, layout: Layout, points: np.ndarray) -> np.ndarray:
-    problem = Problem.of(fn, args, None, None, has_aux=False)
+    problem = Problem.of(fn, args)
     values = jax.lax.map(lambda x: problem.value(layout, x), points.astype(layout.dtype))
     return np.asarray(values)
 
