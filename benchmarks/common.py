@@ -1,4 +1,4 @@
-"""Timing, errors and tables, for all benchmarks of the solver."""
+"""Timing, errors and tables, for all benchmarks."""
 
 import multiprocessing
 import resource

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from benchmarks import reference
+from benchmarks.common import timed
 from nsbundle import control as nc
 
 SHAPES = ((4, 1, 1), (7, 2, 3), (12, 4, 3))  # states, outputs, inputs
@@ -19,16 +20,6 @@ SHAPES = ((4, 1, 1), (7, 2, 3), (12, 4, 3))  # states, outputs, inputs
 LOOP_SHAPES = ((12, 12, 2), (6, 7, 6), (12, 12, 12), (30, 28, 30), (60, 42, 2))
 ARBITRATE_ABOVE = 1e-8
 MAX_TIMED_STATES = 348
-
-
-def seconds(fn, repeats=5):
-    """The best of several runs."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        jax.block_until_ready(fn())
-        times.append(time.perf_counter() - began)
-    return min(times)
 
 
 def judge(matrices, dt, shape=None):
@@ -58,7 +49,7 @@ def slicot(data, _):
     for row in csv.DictReader((data / "slicot_norms.csv").read_text().splitlines()):
         stored = np.load(data / "slicot" / f"{row['system']}.npz")
         matrices = [stored[name] for name in "ABCD"]
-        system, timed = nc.StateSpace(*matrices), int(row["states"]) <= MAX_TIMED_STATES
+        system = nc.StateSpace(*matrices)
         began = time.perf_counter()
         ours = jax.device_get(nc.peak_gain(system))
         first = time.perf_counter() - began
@@ -66,9 +57,9 @@ def slicot(data, _):
             f"{row['system']:10} {row['states']:>5} states, certified={ours.success}, "
             f"error {abs(ours.value / float(row['hinf']) - 1):.1e}, first call {first:.1f} s"
         )
-        if timed:
-            warm = seconds(lambda system=system: nc.hinf_norm(system), 3)
-            theirs = seconds(lambda matrices=matrices: reference.slicot_norm(*matrices), 3)
+        if int(row["states"]) <= MAX_TIMED_STATES:
+            warm = timed(lambda system=system: nc.hinf_norm(system))[2]
+            theirs = timed(lambda matrices=matrices: reference.slicot_norm(*matrices))[2]
             ratios.append(theirs / warm)
             line += f", warm {1e3 * warm:.1f} ms, ab13dd {1e3 * theirs:.1f} ms"
         print(line)
@@ -102,8 +93,8 @@ def speed(*_):
         began = time.perf_counter()
         compiled = batched.lower(*stacked).compile()
         compiling = time.perf_counter() - began
-        ours = seconds(lambda f=compiled, stacked=stacked: f(*stacked), 3)
-        theirs = seconds(lambda systems=systems: [reference.slicot_norm(*M) for M in systems], 3)
+        ours = timed(lambda f=compiled, stacked=stacked: f(*stacked))[2]
+        theirs = timed(lambda systems=systems: [reference.slicot_norm(*M) for M in systems])[2]
         print(
             f"vmap over 1000 systems of shape {shape}: compile {compiling:.1f} s, warm "
             f"{ours:.3f} s, loop over ab13dd {theirs:.3f} s, relative speed {theirs / ours:.2f}"
