@@ -7,6 +7,7 @@ from .arrays import Flag, Scalar, norm, ratio
 from .bundle import Event
 from .oracle import Sample
 from .parameters import Parameters
+from .reductions import every
 from .state import State
 
 
@@ -29,7 +30,7 @@ def acceptance_test(parameters: Parameters, state: State, sample: Sample) -> Out
         merit += state.memory.penalty.term_at(sample.constraints)
         matters = sample.constraints.violations >= 0
         has_slope &= jnp.all(jnp.isfinite(norm(sample.constraints.gradients)) | ~matters)
-    finite = jnp.isfinite(merit) & jnp.all(jnp.isfinite(state.point))
+    finite = jnp.isfinite(merit) & every(jnp.isfinite(state.point))
     probing = state.probes > 0
     stepping = ~state.starting & ~probing
     rise = merit - state.merit

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .reductions import largest, total
+
 T = TypeVar("T")
 
 Scalar = Float[Array, ""]
@@ -33,10 +35,10 @@ def count(value: ArrayLike = 0) -> Count:
 def norm(v: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """The Euclidean norm along the last axis."""
     if v.dtype == jnp.float64:
-        return jnp.sqrt(jnp.sum(v * v, axis=-1))
+        return jnp.sqrt(total(v * v))
     # In float32, squares leave the range at sizes that are quite ordinary.
-    largest = jnp.max(jnp.abs(v), axis=-1, keepdims=True, initial=jnp.finfo(v.dtype).tiny)
-    return largest[..., 0] * jnp.sqrt(jnp.sum((v / largest) ** 2, axis=-1))
+    size = jnp.maximum(largest(jnp.abs(v)), jnp.finfo(v.dtype).tiny)
+    return size * jnp.sqrt(total((v / size[..., None]) ** 2))
 
 
 def ratio(above: ArrayLike, below: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:

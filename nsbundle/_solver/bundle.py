@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import Flag, Scalar, Vector, norm, ratio, replace, select
+from .arrays import Flag, Scalar, Vector, count, norm, ratio, replace, select
 from .oracle import Planes
+from .reductions import largest, least, some, total
 
 PerPlane = Float[Array, " planes"]
 
@@ -85,10 +86,10 @@ class Tangents(eqx.Module):
         apart = norm(self.anchors - anchor)
         return Tangents(
             row @ self.slopes,
-            row @ jnp.maximum(self.errors, 0),
+            total(row * jnp.maximum(self.errors, 0)[None]),
             anchor,
-            row @ (self.variances + apart**2),
-            jnp.max(jnp.where(shares > 0, self.spreads + apart, 0), keepdims=True),
+            total(row * (self.variances + apart**2)[None]),
+            largest(jnp.where(shares > 0, self.spreads + apart, 0)[None]),
             row @ self.labels,
             jnp.ones(1, bool),
         )
@@ -113,7 +114,7 @@ class Model(eqx.Module):
 
     def decrease(self, step: Vector) -> Scalar:
         """The decrease that the model predicts."""
-        return jnp.min(self.errors - self.slopes @ step)
+        return least(self.errors - self.slopes @ step)
 
     def times(self, weight: Scalar) -> "Model":
         """The model of a positive multiple."""
@@ -156,7 +157,7 @@ class Bundle(eqx.Module):
 
         heights = planes.heights - jnp.where(event.moved, 0, planes.slopes @ event.step)
         # A probe's highest plane serves as the exactness plane, so it must touch f.
-        touching = jnp.max(jnp.where(planes.usable, heights, -jnp.inf))
+        touching = largest(jnp.where(planes.usable, heights, -jnp.inf))
         level = jnp.where(event.rejected, self.value, touching)
         new = Tangents.at(planes, event.point, level - heights)
 
@@ -193,19 +194,19 @@ class Bundle(eqx.Module):
         )
         earlier = places[None] < places[:, None]
         below = jnp.where(earlier, worth[None] <= worth[:, None], worth[None] < worth[:, None])
-        rank = jnp.sum(below, axis=1, dtype=jnp.int32)
+        rank = count(total(below))
         if self.intake > 1:
             cuts = cuts.take(jnp.minimum(rank, self.intake - 1))
         evicted = (rank < self.intake) & cuts.used
 
-        heir = (rank == self.intake) & jnp.any(evicted & (weights > 0))
+        heir = (rank == self.intake) & some(evicted & (weights > 0))
         shares = jnp.where(evicted | heir, weights, 0)
-        total = jnp.sum(shares)
-        tangents = tangents.where(heir, tangents.aggregate(ratio(shares, total)))
+        mass = total(shares)
+        tangents = tangents.where(heir, tangents.aggregate(ratio(shares, mass)))
         return replace(
             self,
             tangents=tangents.where(evicted, cuts),
-            weights=jnp.where(heir, total, jnp.where(evicted, 0, weights)),
+            weights=jnp.where(heir, mass, jnp.where(evicted, 0, weights)),
             ages=jnp.where(evicted, 0, ages),
         )
 
@@ -234,7 +235,7 @@ class Bundle(eqx.Module):
         downshift = view.least_downshift
         if view.adaptive:
             excess = jnp.where(t.used, -own - view.noise, 0)
-            seen = CONCAVITY_MARGIN * jnp.max(ratio(excess, self._squares(x)))
+            seen = CONCAVITY_MARGIN * largest(ratio(excess, self._squares(x)))
             downshift = jnp.maximum(jnp.maximum(downshift, self.downshift), seen)
             downshift = jnp.minimum(downshift, jnp.finfo(x.dtype).max)
         shifted = self.downshifted(x, downshift, gaps)
@@ -243,9 +244,9 @@ class Bundle(eqx.Module):
         errors = jnp.where(t.used, jnp.where(view.checking, local, shifted), jnp.inf)
 
         weights = jnp.where(jnp.isfinite(errors), self.weights, 0)
-        total = jnp.sum(weights)
+        mass = total(weights)
         exactness = jnp.arange(len(errors)) == jnp.argmin(errors[: self.at_centre])
-        weights = jnp.where(total > 0, ratio(weights, total), exactness.astype(x.dtype))
+        weights = jnp.where(mass > 0, ratio(weights, mass), exactness.astype(x.dtype))
         errors = jnp.where(exactness, 0, errors)
         kept = jnp.where(view.checking, self.downshift, downshift)
         model = Model(t.slopes, errors, weights, distances, jnp.abs(t.errors))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .arrays import Count, Flag, Scalar, Vector, epsilon, ratio, replace, scalar, select
 from .matrices import Dense, Diagonal, LowRank, Matrix
+from .reductions import dot, total
 
 DENSE_LIMIT = 250
 """The most variables for which BFGS is held in full; it is factorised at every step."""
@@ -78,12 +79,12 @@ class _Pairs(eqx.Module):
 def _bfgs(matrix: Matrix, step: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
     """The vectors a, r of the damped update Q + aaᵀ - rrᵀ, and the damped `change`."""
     image = matrix.times(step)
-    assumed, seen = step @ image, step @ change
+    assumed, seen = dot(step, image), dot(step, change)
     share = jnp.where(seen < DAMPING * assumed, ratio((1 - DAMPING) * assumed, assumed - seen), 1)
     change = share * change + (1 - share) * image
-    seen = step @ change
+    seen = dot(step, change)
     added, removed = change * lax.rsqrt(seen), image * lax.rsqrt(assumed)
-    valid = (assumed > 0) & (seen > 0) & jnp.isfinite(added @ added + removed @ removed)
+    valid = (assumed > 0) & (seen > 0) & jnp.isfinite(total(added**2 + removed**2))
     return jnp.where(valid, added, 0), jnp.where(valid, removed, 0), jnp.where(valid, change, 0)
 
 
@@ -111,7 +112,7 @@ class QuasiNewton(AbstractCurvature):
         return CurvatureState(LowRank(zero, rows, rows, off), zero, _Pairs(rows, rows))
 
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
-        along = ratio(secant.step @ secant.change, secant.step @ secant.step)
+        along = ratio(dot(secant.step, secant.change), dot(secant.step, secant.step))
         initial = along if secant.smooth else secant.tau
         # Linear pieces show only rounding errors, and leave Q off.
         begin = secant.due & (initial > epsilon(along) ** 0.5 * secant.tau)
@@ -137,13 +138,13 @@ def _learn_dense(state: CurvatureState, secant: Secant, initial: Scalar) -> Curv
     entries = jnp.where(on, state.matrix.entries, initial * jnp.eye(n, dtype=initial.dtype))
     if secant.smooth:
         # BFGS is slow to lower a Q that is too stiff throughout, so scale it first (Al-Baali).
-        seen = ratio(secant.step @ secant.change, secant.step @ entries @ secant.step, 1)
+        seen = ratio(dot(secant.step, secant.change), dot(secant.step, entries @ secant.step), 1)
         entries = entries * jnp.sqrt(jnp.clip(seen, DAMPING, 1))
     added, removed, _ = _bfgs(Dense(entries, jnp.array(True)), secant.step, secant.change)
     # Raising the diagonal covers the rounding errors, which could make Q indefinite.
     entries = entries + jnp.diag(n * epsilon(entries) * jnp.diagonal(entries))
     entries = entries + jnp.outer(added, added) - jnp.outer(removed, removed)
-    scale = jnp.minimum(_softening(secant), secant.bound / jnp.trace(entries))
+    scale = jnp.minimum(_softening(secant), secant.bound / total(jnp.diagonal(entries)))
     return replace(state, matrix=Dense(scale * entries, jnp.array(True)))
 
 

@@ -10,6 +10,7 @@ from .bundle import Bundle
 from .oracle import Sample, Structure
 from .parameters import Parameters
 from .probe import MOST_PROBES, probe_point
+from .reductions import every, some
 from .scales import Tolerances
 from .state import State
 from .status import Status
@@ -51,7 +52,7 @@ def _neglected(parameters: Parameters, state: State) -> Array:
 def restart_if_unbalanced(parameters: Parameters, state: State) -> State:
     """Rather than stop with a variable neglected, begin again from the centre in better units."""
     endings = (Status.converged, Status.converged_to_noise, Status.stalled)
-    again = jnp.any(state.status == jnp.array(endings, jnp.int32)) & jnp.any(
+    again = jnp.any(state.status == jnp.array(endings, jnp.int32)) & some(
         _neglected(parameters, state)
     )
     units, memory, matrix = state.units, state.memory, state.curvature.matrix
@@ -92,9 +93,7 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     passed = jnp.where(noisy, Status.converged_to_noise.value, Status.converged.value)
     farthest = jnp.maximum(tolerances.length, 1)
     # Nothing is known of lengths while the centre is a start at 0.
-    farthest = jnp.where(
-        jnp.all(state.centre.x == 0), jnp.maximum(FARTHEST**0.5, farthest), farthest
-    )
+    farthest = jnp.where(every(state.centre.x == 0), jnp.maximum(FARTHEST**0.5, farthest), farthest)
     ending = settled & check.active
     beyond_errors = norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error
     scouted, trial, scouting = check.scout(

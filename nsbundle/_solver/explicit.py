@@ -11,6 +11,7 @@ from .bundle import Model
 from .dual import solve_dual
 from .matrices import Matrix
 from .oracle import Box
+from .reductions import least, some
 
 BOLD_ROUNDS = 8
 """For so many rounds every bound with a multiplier of the wrong sign is released at once. That is
@@ -59,7 +60,7 @@ def solve_explicit(
         # Holding variables shifts the errors, and through Q tilts the objective's planes.
         tilt = jnp.where(members[0][:, None], matrix.times(held)[None], 0)
         shifted = errors - slopes @ held
-        lowest = jnp.min(jnp.where(groups, shifted[None], jnp.inf), axis=1, keepdims=True)
+        lowest = least(jnp.where(groups, shifted[None], jnp.inf))[:, None]
         shifted = jnp.sum(jnp.where(groups, shifted[None] - lowest, 0), axis=0)
         root = matrix.root(tau, free)
         whitened = root.whiten(jnp.where(free[None], slopes + tilt, 0))
@@ -71,13 +72,13 @@ def solve_explicit(
         forces = jnp.where(pinned, 0, last.sides * pushes)
         wrong = forces < 0
         limits = jnp.where(wrong, ratio(last.forces, last.forces - forces), 1)
-        bold, share = last.number < BOLD_ROUNDS, jnp.min(limits)
+        bold, share = last.number < BOLD_ROUNDS, least(limits)
         released = wrong & (bold | (limits <= share))
         forces = jnp.where(bold, forces, last.forces + share * (forces - last.forces))
         beyond = jnp.sign(step - box.clip(step))
-        sides = jnp.where(free & (bold | ~jnp.any(wrong)), beyond, last.sides)
+        sides = jnp.where(free & (bold | ~some(wrong)), beyond, last.sides)
         sides = jnp.where(released, 0, sides)
-        again = jnp.any(sides != last.sides) & (last.number < MOST_ROUNDS)
+        again = some(sides != last.sides) & (last.number < MOST_ROUNDS)
         return _Round(point.weights, step, sides, jnp.maximum(forces, 0), last.number + 1, again)
 
     sides = jnp.where(box.lower == box.upper, 1, jnp.sign(forces))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from .arrays import Flag, Scalar, Vector, epsilon, norm, ratio, replace, scalar, select, tiny
 from .parameters import Parameters
+from .reductions import total
 
 ROUNDING = 4
 """The error assumed in a value, in rounding units of |f| + Σ|g_i x_i|."""
@@ -128,5 +129,5 @@ class Scales(eqx.Module):
 
 def rounding_error(x: Vector, value: Scalar, slope: Vector, weight: Scalar) -> Scalar:
     """The rounding error of f plus `weight` times a violation whose slope has unit length."""
-    size = jnp.abs(value) + jnp.sum(jnp.abs(slope * x)) + weight * norm(x)
+    size = jnp.abs(value) + total(jnp.abs(slope * x)) + weight * norm(x)
     return ROUNDING * epsilon(x) * size

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .arrays import count
+from .reductions import some, total
 
 Rows = Float[Array, "terms pieces"]
 
@@ -20,15 +21,15 @@ def projected_step(weights: Rows, ascent: Rows, rates: Rows) -> tuple[Rows, Bool
     """
 
     def move(support: Array) -> Rows:
-        total = jnp.sum(jnp.where(support, rates * ascent, -weights), axis=1, keepdims=True)
-        threshold = total / jnp.sum(jnp.where(support, rates, 0), axis=1, keepdims=True)
+        excess = total(jnp.where(support, rates * ascent, -weights))
+        threshold = (excess / total(jnp.where(support, rates, 0)))[:, None]
         return jnp.where(support, rates * (ascent - threshold), -weights)
 
     def shrink(carry: tuple) -> tuple:
         _, support, _, rounds = carry
         step = move(support)
         kept = support & (weights + step > 0)
-        return step, kept, jnp.any(kept != support), rounds + 1
+        return step, kept, some((kept != support).ravel()), rounds + 1
 
     step, support, _, _ = lax.while_loop(
         lambda carry: carry[2] & (carry[3] <= weights.shape[1]),

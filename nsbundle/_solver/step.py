@@ -15,6 +15,7 @@ from .ending import choose_next, is_racing, least_decrease, restart_if_unbalance
 from .oracle import Sample, Structure
 from .parameters import Parameters
 from .proximity import WILD, Proximity
+from .reductions import dot, every, total
 from .scales import Scales, rounding_error
 from .state import Point, State, Stats
 from .tangent import WorkingModel
@@ -142,7 +143,7 @@ def update_scales(
     scales = scales.listen(outcome.rise, steepest, distance, valid & sample.exact, old.tolerances)
 
     first = Scales.at_start(x, norm(new.slope) + pull, rounding)
-    first_move = outcome.serious & jnp.all(old.centre.x == old.scales.start)
+    first_move = outcome.serious & every(old.centre.x == old.scales.start)
     scales = select(new.fresh, first, scales.after_first_step(first_move, distance))
     tolerances = scales.tolerances(parameters, x, new.merit, rounding)
     bold = not isinstance(new.memory.objective, Bundle)
@@ -177,7 +178,7 @@ def update_proximity(
     too_bad |= ~trial.resolved
 
     length = norm(trial.step)
-    share = ratio(new.proximity.tau * (trial.full_step @ trial.full_step), trial.promise)
+    share = ratio(new.proximity.tau * dot(trial.full_step, trial.full_step), trial.promise)
     proximity = select(
         outcome.serious,
         new.proximity.after_serious_step(
@@ -205,10 +206,10 @@ def update_curvature(
     if isinstance(curvature, QuasiNewton):
         due = curvature.is_due(new.stats.evaluations, len(change), smooth)
     step, model = outcome.event.step, old.memory.objective
-    bend, misfit = step @ change, outcome.rise - old.slope @ step
+    bend, misfit = dot(step, change), outcome.rise - dot(old.slope, step)
     secant = Secant(
         quadratic=jnp.abs(misfit - bend / 2) <= PARABOLIC * bend + old.tolerances.noise,
-        alone=jnp.count_nonzero(model.weights) <= FEW_PLANES if isinstance(model, Bundle) else due,
+        alone=total(model.weights > 0) <= FEW_PLANES if isinstance(model, Bundle) else due,
         x=new.centre.x,
         units=new.units.sizes,
         step=outcome.event.step,

@@ -26,6 +26,7 @@ from .arrays import (
 )
 from .bundle import View
 from .parameters import Parameters
+from .reductions import dot, largest, some
 from .scales import Tolerances
 from .status import Status
 from .tangent import Trial
@@ -66,7 +67,7 @@ def certificate(
 ) -> Certificate:
     """The certificate that a tangent program gives, in the user's units."""
     aggregate, eps = trial.aggregate, parameters.subgradient_error
-    size, radius = norm(aggregate.slope / units), aggregate.radius * jnp.max(units)
+    size, radius = norm(aggregate.slope / units), aggregate.radius * largest(units)
     # ε'' of (26.42): errors in values, as a slope over the last distance at which they hid
     # the slope, and the slope that rounding hides at a smooth minimum.
     shortest = jnp.maximum(aggregate.radius, tolerances.radius) / ZOOM
@@ -133,11 +134,11 @@ class Check(eqx.Module):
         its variable began at its optimum then shows its true size. Returns whether such a trial
         is to be made.
         """
-        doubt = jnp.any(neglected) & (self.scouts == 0)
+        doubt = some(neglected) & (self.scouts == 0)
         slope = trial.aggregate.slope
         direction = jnp.where(doubt, jnp.where(neglected, jnp.sign(slope), 0), slope)
         direction = ratio(direction, norm(direction))
-        size = slope @ direction
+        size = dot(slope, direction)
         length = jnp.where(
             doubt, jnp.maximum(tolerances.length, 1), ratio(SCOUT * tolerances.slack, size, jnp.inf)
         )

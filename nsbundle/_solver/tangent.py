@@ -14,6 +14,7 @@ from .linearisation import Linearisation, Terms
 from .matrices import Matrix
 from .oracle import Box, Structure
 from .penalty import Penalty
+from .reductions import dot, every, largest, total
 
 STEERING_ROUNDS = 4
 """How often μ may rise, and the tangent program be solved again, before a trial is made."""
@@ -68,15 +69,15 @@ def _aggregate(model: Model) -> Aggregate:
     active = model.weights > 0
     return Aggregate(
         model.weights @ model.slopes,
-        jnp.sum(jnp.where(active, model.weights * model.errors, 0)),
-        jnp.sum(jnp.where(active, model.weights * model.misfits, 0)),
-        jnp.max(jnp.where(active, model.distances, 0)),
+        total(jnp.where(active, model.weights * model.errors, 0)),
+        total(jnp.where(active, model.weights * model.misfits, 0)),
+        largest(jnp.where(active, model.distances, 0)),
     )
 
 
 def _with_bounds(aggregate: Aggregate, box: Box, forces: Vector) -> Aggregate:
     room = jnp.where(forces > 0, box.upper, box.lower)
-    slack = jnp.sum(jnp.where(forces == 0, 0, forces * room))
+    slack = total(jnp.where(forces == 0, 0, forces * room))
     return aggregate.plus(Aggregate(forces, slack, slack, scalar(0, forces)))
 
 
@@ -177,7 +178,7 @@ class WorkingModel:
         if isinstance(self.objective, Model):
             model = replace(self.objective, weights=weights)
             own = _aggregate(model)
-            steepness = jnp.sum(model.weights * jnp.sum(self.objective.slopes**2, axis=1))
+            steepness = dot(model.weights, total(self.objective.slopes**2))
         else:
             error = self.objective.error(tuple(weights))
             own = Aggregate(self.objective.transpose(tuple(weights)), error, error, self.offset)
@@ -192,15 +193,15 @@ class WorkingModel:
             best = tau * (free - self.box.clip(free))
             aggregate = _with_bounds(aggregate, self.box, jnp.where(checking, best, memory.forces))
 
-        sound = jnp.all(jnp.isfinite(full))
+        sound = every(jnp.isfinite(full))
         full = jnp.where(sound, full, 0)
         share = jnp.minimum(ratio(reach, norm(full), 1), 1)
-        quadratic = full @ matrix.times(full) / 2
+        quadratic = dot(full, matrix.times(full)) / 2
         objective = self._objective_decrease(full)
         decrease = objective + self._penalty_decrease(penalty, full)
         shortened = self._objective_decrease(share * full)
         shortened += self._penalty_decrease(penalty, share * full)
-        promise = aggregate.error - aggregate.slope @ full if bound is None else 2 * bound
+        promise = aggregate.error - dot(aggregate.slope, full) if bound is None else 2 * bound
         return memory, Trial(
             full_step=full,
             step=share * full,

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from .arrays import Count, Flag, Scalar, Vector, count, epsilon, ratio, replace
 from .oracle import Box, Sample, Structure
+from .reductions import largest, some
 
 IMBALANCE = 16
 """Variables whose slopes are within this factor of the steepest's need no unit of their own."""
@@ -21,7 +22,7 @@ MOST_RESTARTS = 3
 
 def balancing(slopes: Vector) -> Vector:
     """Powers of two that raise the weaker of these slopes to about the largest."""
-    factors = ratio(jnp.max(slopes), slopes, 1)
+    factors = ratio(largest(slopes), slopes, 1)
     factors = jnp.where(factors > IMBALANCE, jnp.minimum(factors, epsilon(slopes) ** -1.25), 1)
     return jnp.ldexp(jnp.full_like(factors, 0.5), jnp.frexp(factors)[1])
 
@@ -62,13 +63,13 @@ class Units(eqx.Module):
 
     def awakens(self, slope: Vector) -> Flag:
         """Whether `slope` is substantial along a variable that has never shown any."""
-        least = epsilon(slope) ** 0.35 * jnp.max(self.slopes)
-        return jnp.any((self.slopes == 0) & (jnp.abs(slope) > least))
+        least = epsilon(slope) ** 0.35 * largest(self.slopes)
+        return some((self.slopes == 0) & (jnp.abs(slope) > least))
 
     def neglected(self, aggregate: Vector, tolerance: Scalar) -> Bool[Array, " n"]:
         """The weak variables along which `aggregate` is not small by their own standard."""
         # 1/400 of the steepest in float64, and 1/14 in float32, where the test has less to spare.
-        weak = (self.slopes < epsilon(aggregate) ** (1 / 6) * jnp.max(self.slopes)) & (
+        weak = (self.slopes < epsilon(aggregate) ** (1 / 6) * largest(self.slopes)) & (
             self.slopes > 0
         )
         return (

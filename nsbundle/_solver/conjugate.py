@@ -1,0 +1,86 @@
+"""Newton's step on a face of the dual, from a factor that follows the face as it changes.
+
+The factor's rows are directions that keep to the face, and are orthonormal under the dual's
+Hessian, the Gram matrix of the slopes. So `rowsᵀ rows` is the inverse Hessian on the face. A plane
+joins or leaves in O(planes²), where a new factorisation would take O(planes³).
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .arrays import Count, count, ratio
+from .reductions import dot
+
+PerPlane = Float[Array, " planes"]
+Slopes = Float[Array, "planes n"]
+
+SMALL_FACE = 16
+"""Faces up to this size are factorised apart from the rest of a bundle three times as large. Once
+Q is on, most are."""
+
+
+class Conjugate(eqx.Module):
+    """Conjugate directions that span a face. The rows and columns of other planes are zero."""
+
+    rows: Float[Array, "planes planes"]
+    face: Bool[Array, " planes"]
+
+    @classmethod
+    def of(
+        cls, slopes: Slopes, face: Bool[Array, " planes"], bases: Array, ridges: PerPlane
+    ) -> "Conjugate":
+        """Factorise; NaN if `ridges` are too small. `bases[i]` is a plane of i's group on the face.
+
+        On dependent planes the ridges give a long step, on which a multiplier reaches 0.
+        """
+        places = jnp.arange(len(face), dtype=bases.dtype)
+        free = face & (bases != places)
+
+        def factorise(chosen: Array, used: Array) -> Array:
+            edges = jnp.where(used[:, None], slopes[chosen] - slopes[bases[chosen]], 0)
+            gram = edges @ edges.T + jnp.diag(jnp.where(used, ridges[chosen], 1))
+            factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+            moves = count(chosen[None] == places[:, None])
+            moves = jnp.where(used[None], moves - count(bases[chosen][None] == places[:, None]), 0)
+            return lax.linalg.triangular_solve(
+                factor, moves.astype(gram.dtype), lower=True, transpose_a=True
+            ).T
+
+        if len(face) < 3 * SMALL_FACE:
+            return cls(factorise(places, free), face)
+        ranks = jnp.cumsum(free, dtype=places.dtype)
+
+        def gathered() -> Array:
+            slots = places[:SMALL_FACE]
+            chosen = jnp.argmax(ranks[None] > slots[:, None], axis=1).astype(places.dtype)
+            rows = factorise(chosen, slots < ranks[-1])
+            return jnp.where(free[:, None], rows[jnp.maximum(ranks - 1, 0)], 0)
+
+        small = ranks[-1] <= SMALL_FACE
+        return cls(lax.cond(small, gathered, lambda: factorise(places, free)), face)
+
+    def newton(self, gradient: PerPlane) -> PerPlane:
+        """The step to the minimiser on the affine hull of the face."""
+        return -((self.rows @ gradient) @ self.rows)
+
+    def joined(self, plane: Count, move: PerPlane, slopes: Slopes, ridges: PerPlane) -> "Conjugate":
+        """With one plane more, onto which `move` shifts weight from the face."""
+        move = move + self.newton(slopes @ (move @ slopes))
+        change = move @ slopes
+        row = move * lax.rsqrt(dot(change, change) + dot(ridges * move, move))
+        here = jnp.arange(len(move), dtype=plane.dtype) == plane
+        return Conjugate(
+            lax.dynamic_update_index_in_dim(self.rows, row, plane, 0), self.face | here
+        )
+
+    def without(self, plane: Count) -> "Conjugate":
+        """With one plane less. A reflection leaves its own row the only one that moves it."""
+        here = jnp.arange(len(self.face), dtype=plane.dtype) == plane
+        column = lax.dynamic_index_in_dim(self.rows, plane, 1, keepdims=False)
+        length, own = jnp.sqrt(dot(column, column)), column[plane]
+        normal = jnp.where(here, own + jnp.copysign(length, own), column)
+        scaled = normal * ratio(1, length * (length + jnp.abs(own)))
+        rows = self.rows - scaled[:, None] * (normal @ self.rows)[None]
+        return Conjugate(jnp.where(here[:, None] | here[None], 0, rows), self.face & ~here)
