@@ -11,20 +11,26 @@ from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-"""Selects XLA's older generator of CPU kernels, where it still exists. The solver compiles in
-less than half the time with it, and runs as fast."""
+QUICK: dict[str, Any] = {
+    # XLA's older generator of CPU kernels compiles the solver in less than half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    # This finds most copies of the loop's state needless, which saves a tenth of a step.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+"""Options for XLA on a CPU. Each is used only if the installed version knows it."""
 
 
 @functools.cache
-def _quick_is_available() -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: 0).lower().compile(compiler_options=QUICK)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _quick_options() -> dict[str, Any]:
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(compiler_options={name: QUICK[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in QUICK.items() if on_cpu and is_known(name)}
 
 
 def is_traced(tree: Any) -> bool:
@@ -41,10 +47,14 @@ def is_transformed() -> bool:
 
 def compiled(fn: F) -> F:
     """`eqx.filter_jit(fn)`, with `QUICK` when it is not part of a larger program."""
-    plain, quick = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=QUICK)  # pyright: ignore
+    plain = eqx.filter_jit(fn)
+
+    @functools.cache
+    def quick() -> Callable[..., Any]:
+        return eqx.filter_jit(fn, compiler_options=_quick_options())  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        return (plain if is_transformed() or not _quick_is_available() else quick)(*args)
+        return (plain if is_transformed() or not _quick_options() else quick())(*args)
 
     return cast(F, call)

@@ -11,13 +11,14 @@ from jaxtyping import Array, PyTree
 from ._history import History, record
 from ._layout import Layout
 from ._memory import check_memory
-from ._objectives.problem import Problem
+from ._objectives.problem import Problem, offers_planes
 from ._objectives.sum_of_max import SumOfMax
 from ._objectives.tracing import Traced, trace
 from ._progress import report
 from ._solver.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, select
 from ._solver.oracle import Box, Sample, Structure
 from ._solver.parameters import Parameters
+from ._solver.penalty import most_rows
 from ._solver.state import Point, State, Stats, initial_state
 from ._solver.status import Status
 from ._solver.step import advance
@@ -93,7 +94,7 @@ class Driver:
     ) -> "Driver":
         """Trace `problem`. Nothing that the solver does with it is differentiated."""
         x = jnp.zeros(layout.size, layout.dtype)
-        weighted = any(hasattr(fn, "evaluate") for fn in problem.inequalities)
+        weighted = any(map(offers_planes, problem.inequalities))
 
         def sample(x: Vector, level: Scalar, weights: Array) -> Sample:
             with jax.default_matmul_precision("highest"):
@@ -109,7 +110,7 @@ class Driver:
         if weighted and constraints is not None and constraints.values.shape != weights.shape:
             oracle = trace(sample, x, x[0], jnp.ones(constraints.values.shape, x.dtype))
         if pieces is None or constraints is not None:
-            rows = 0 if constraints is None else min(constraints.values.size, 2 * len(x) + 20)
+            rows = 0 if constraints is None else most_rows(constraints)
             check_memory(parameters, len(x), x.dtype.itemsize, rows)
         box = jax.tree.map(lambda side: jax.lax.stop_gradient(jnp.asarray(side)), box)
         return cls(parameters, Structure(box, pieces), oracle.detached(), weighted)

@@ -28,7 +28,7 @@ def refuse_if_too_large(size: int, what: str, advice: str) -> None:
 
 
 def check_memory(parameters: Parameters, n: int, itemsize: int, constraints: int = 0) -> None:
-    """Refuse a bundle that cannot fit: its slopes and anchors, and its Gram matrix."""
+    """Refuse a bundle that cannot fit: its slopes and anchors, and the dual's factor."""
     planes = parameters.cuts(n, 1) + 2 * constraints
     size = COPIES * itemsize * (2 * planes * n + planes**2)
     refuse_if_too_large(

@@ -34,12 +34,12 @@ def distance(x, kinks, radius):
     )
 
 
-def solve(kinks, value_error, slope_error, erratic, told):
+def solve(kinks, value_error, slope_error, erratic, told, start=5.0):
     solver = nsb.ProximityControl(
         value_error=told * value_error, subgradient_error=told * slope_error
     )
     args = (kinks, *np.array([value_error, slope_error, erratic]))
-    return nsb.minimize(Noisy(), np.full(N, 5.0), args, solver=solver)
+    return nsb.minimize(Noisy(), np.full(N, start), args, solver=solver)
 
 
 @pytest.mark.parametrize("kind", KINKS)
@@ -61,6 +61,15 @@ def test_errors_need_not_be_known(kind, values, slopes):
     for noise in NOISES:
         solution = solve(KINKS[kind], values * noise, slopes * noise, 1, told=0)
         assert solution.success and solution.stats.evaluations < 400
+        assert Noisy()(solution.x, KINKS[kind]) <= 5 * noise
+
+
+@pytest.mark.parametrize("kind", KINKS)
+@pytest.mark.parametrize("noise", [1e-1, 1e-4])
+def test_unknown_noise_is_heard_from_any_start(kind, noise):
+    for start in 5 + np.random.default_rng(0).normal(size=(40, N)):
+        solution = solve(KINKS[kind], noise, 0, 1, told=0, start=start)
+        assert solution.status == nsb.Status.converged_to_noise
         assert Noisy()(solution.x, KINKS[kind]) <= 5 * noise
 
 

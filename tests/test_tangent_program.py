@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from nsbundle._solver import reductions
 from nsbundle._solver.bundle import Model
+from nsbundle._solver.conjugate import Conjugate
 from nsbundle._solver.dual import solve_dual
 from nsbundle._solver.explicit import solve_explicit
 from nsbundle._solver.matrices import Dense, LowRank
@@ -83,6 +85,48 @@ def test_dual_is_as_good_as_scipy_and_closes_the_gap(kind):
         assert weights.min() >= 0 and weights.sum() == pytest.approx(1, abs=1e-13)
         assert ours <= theirs + 2e-6 * abs(dual) + rounding
         assert ours - dual <= 2e-6 * abs(dual) + rounding
+
+
+@pytest.mark.parametrize("active", [3, 17, 18, 33, 34, 50])
+def test_a_face_of_any_size_in_a_large_bundle(active):
+    """Errors are made to fit chosen multipliers, by the optimality conditions."""
+    rng = np.random.default_rng(active)
+    slopes, expected = rng.normal(size=(61, 50)), np.zeros(61)
+    expected[rng.permutation(61)[:active]] = rng.dirichlet(np.full(active, 5.0))
+    errors = -slopes @ (expected @ slopes) + (expected == 0) * rng.uniform(0.1, 1, 61)
+    for start in (np.eye(61)[0], (expected > 0) / active, np.full(61, 1 / 61)):
+        point = solve(slopes, errors - errors.min(), np.ones((1, 61), bool), start)
+        np.testing.assert_allclose(point.weights, expected, atol=1e-9)
+
+
+def test_the_factor_follows_its_face():
+    rng = np.random.default_rng(0)
+    slopes, gradient, ridges = rng.normal(size=(50, 50)), rng.normal(size=50), np.zeros(50)
+    join, leave = jax.jit(Conjugate.joined), jax.jit(Conjugate.without)
+    for size in (5, 25, 45):
+        face = rng.permutation(50) < size
+        factor = jax.jit(Conjugate.of)(slopes, face, np.full(50, np.argmax(face), np.int32), ridges)
+        for plane in rng.integers(50, size=30, dtype=np.int32):
+            k, on = face.sum(), slopes[face]
+            kkt = np.block([[on @ on.T, np.ones((k, 1))], [np.ones(k), 0]])
+            expected = np.zeros(50)
+            expected[face] = np.linalg.solve(kkt, np.append(-gradient[face], 0))[:k]
+            np.testing.assert_allclose(factor.newton(gradient), expected, atol=1e-9)
+            move = np.eye(50)[plane] - np.eye(50)[np.argmax(face)]
+            factor = (
+                leave(factor, plane) if face[plane] else join(factor, plane, move, slopes, ridges)
+            )
+            face = face ^ (np.arange(50) == plane)
+
+
+@pytest.mark.parametrize("length", [32, 33, 50, 95, 128, 129])
+def test_reductions_miss_no_entry(length):
+    marks = np.eye(length, dtype=bool)
+    values = np.where(marks, 2.0, 1.0)
+    names = ("total", "some", "every", "largest", "least")
+    operands = (values, marks, ~marks, values, -values)
+    for name, operand, expected in zip(names, operands, (length + 1, 1, 0, 2, -2), strict=True):
+        np.testing.assert_array_equal(jax.jit(getattr(reductions, name))(operand), expected)
 
 
 def test_each_group_of_planes_sums_to_one():

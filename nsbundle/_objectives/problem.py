@@ -29,7 +29,8 @@ def _functions(given: Any, name: str) -> tuple[Function, ...]:
     return tuple(functions)
 
 
-def _offers_planes(fn: Function) -> bool:
+def offers_planes(fn: Function) -> bool:
+    """Whether `fn` has an `evaluate` that may stop early and give further planes."""
     return isinstance(fn, Objective) and not isinstance(fn, BlackBox | SumOfMax)
 
 
@@ -117,7 +118,7 @@ class Problem(eqx.Module):
         named = [(fn, "constraints") for fn in self.inequalities]
         for fn, name in named + [(fn, "equalities") for fn in self.equalities]:
             index = sum(map(len, values))
-            if _offers_planes(fn):
+            if offers_planes(fn):
                 room = jnp.full((), jnp.inf, x.dtype)
                 if name == "constraints" and weights is not None:
                     spare = (level - heights[0]) / weights[jnp.minimum(index, len(weights) - 1)]

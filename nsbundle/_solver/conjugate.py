@@ -5,20 +5,22 @@ Hessian, the Gram matrix of the slopes. So `rowsᵀ rows` is the inverse Hessian
 joins or leaves in O(planes²), where a new factorisation would take O(planes³).
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Count, count, ratio
-from .reductions import dot
+from .reductions import dot, total
 
 PerPlane = Float[Array, " planes"]
 Slopes = Float[Array, "planes n"]
 
-SMALL_FACE = 16
-"""Faces up to this size are factorised apart from the rest of a bundle three times as large. Once
-Q is on, most are."""
+SMALL_FACES = (16, 32)
+"""A face that fits one of these sizes is factorised apart from the rest of a bundle that is half as
+large again. Most faces hold far fewer planes than the bundle."""
 
 
 class Conjugate(eqx.Module):
@@ -48,18 +50,16 @@ class Conjugate(eqx.Module):
                 factor, moves.astype(gram.dtype), lower=True, transpose_a=True
             ).T
 
-        if len(face) < 3 * SMALL_FACE:
-            return cls(factorise(places, free), face)
-        ranks = jnp.cumsum(free, dtype=places.dtype)
+        def gathered(size: int) -> Array:
+            ranks = total(free[None] & (places[None] < places[:, None]))
+            slots = places[:size]
+            chosen = total(jnp.where(free[None] & (ranks[None] == slots[:, None]), places[None], 0))
+            rows = factorise(chosen, slots < total(free))
+            return jnp.where(free[:, None], rows[jnp.minimum(ranks, size - 1)], 0)
 
-        def gathered() -> Array:
-            slots = places[:SMALL_FACE]
-            chosen = jnp.argmax(ranks[None] > slots[:, None], axis=1).astype(places.dtype)
-            rows = factorise(chosen, slots < ranks[-1])
-            return jnp.where(free[:, None], rows[jnp.maximum(ranks - 1, 0)], 0)
-
-        small = ranks[-1] <= SMALL_FACE
-        return cls(lax.cond(small, gathered, lambda: factorise(places, free)), face)
+        sizes = [size for size in SMALL_FACES if 1.5 * size <= len(face)]
+        ways = [*(partial(gathered, size) for size in sizes), lambda: factorise(places, free)]
+        return cls(lax.switch(sum(count(total(free) > size) for size in sizes), ways), face)
 
     def newton(self, gradient: PerPlane) -> PerPlane:
         """The step to the minimiser on the affine hull of the face."""

@@ -60,6 +60,10 @@ class AbstractCurvature(eqx.Module):
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
         """The state after a step."""
 
+    def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
+        """Whether Q is still held back, for the first-order model to have its chance."""
+        return jnp.array(False)
+
 
 class NoCurvature(AbstractCurvature):
     """Q = 0: the cheapest steps, and the best choice for piecewise linear functions."""
@@ -93,16 +97,15 @@ class QuasiNewton(AbstractCurvature):
 
     Args:
         delay: The number of evaluations for which Q stays zero. Many problems are solved sooner
-            without Q, so by default this is 6(n + 10), with n counted up to 100. Where the
+            without Q, so by default this is 4(n + 10), with n counted up to 100. Where the
             pieces of the objective are known it is 10 + n/100, up to 300.
     """
 
     delay: int | None = eqx.field(default=None, static=True, kw_only=True)
 
-    def is_due(self, evaluations: Count, n: int, smooth: bool) -> Flag:
-        """Whether it is time to switch Q on."""
-        default = min(10 + n // 100, 300) if smooth else 6 * (min(n, 100) + 10)
-        return evaluations >= (default if self.delay is None else self.delay)
+    def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
+        default = min(10 + n // 100, 300) if smooth else 4 * (min(n, 100) + 10)
+        return evaluations < (default if self.delay is None else self.delay)
 
     def init(self, x: Vector) -> CurvatureState:
         n, zero, off = len(x), scalar(0, x), jnp.array(False)

@@ -25,12 +25,15 @@ from .simplex import projected_step
 RIDGE = 16
 """Added to the scaled Gram matrix, in rounding units; raised by this factor if Cholesky fails."""
 
-ENTERING = 0.7
+ENTERING = 0.99
 """An unused plane may enter if it is violated at least this much, relative to the worst. Letting
-all enter at once cost more steps, to drop them again, than it saved."""
+more enter at once costs more steps, to drop them again, than it saves."""
 
 GAP = 1e-6
 """The duality gap at which to stop, relative to the predicted decrease."""
+
+MOST_PICKS = 16
+"""A new face costs this share of the bound on the work: at the rounding level they never end."""
 
 # What happens to the face before a step.
 PICK, JOIN, LEAVE, STAY = range(4)
@@ -144,7 +147,7 @@ def solve_dual(
     squares = total(slopes * slopes)
     vertices = least(jnp.where(groups, (squares + errors)[None], jnp.inf))
     dual = _Dual(slopes, errors, groups, squares + jnp.max(vertices) + tiny(errors))
-    limit, none = 40 + 6 * len(errors), jnp.zeros_like(errors)
+    limit, none = 80 + 8 * len(errors), jnp.zeros_like(errors)
 
     def pick(run: _Run) -> tuple[Conjugate, PerPlane]:
         direction = dual.projected_gradient(run.point.weights, run.gradient)
@@ -182,7 +185,7 @@ def solve_dual(
             record=jnp.where(solved, record, last.record),
             ridge=jnp.where(failed, RIDGE * last.ridge, last.ridge),
             worn=(last.event == JOIN) | (last.worn & ~picked),
-            left=jnp.where(done, 0, last.left - 1),
+            left=jnp.where(done, 0, last.left - count(jnp.where(picked, limit // MOST_PICKS, 1))),
         )
 
     point = DualPoint(start, start @ slopes)

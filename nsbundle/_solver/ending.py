@@ -83,8 +83,10 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     check, tolerances, memory = state.check, state.tolerances, state.memory
     if isinstance(memory.objective, Bundle):
         # A bundle's errors are already reduced by the slack.
+        # A check must have time to fill the bundle with local planes several times over.
         slack, most_strikes, most_steps = 0 * slack, 16, 100 + 8 * len(memory.objective.weights)
     else:
+        # Known pieces need no planes, unless for the constraints.
         most_strikes, most_steps = (1, 8) if memory.penalty is None else (16, 500)
     settled = check.is_settled(parameters, state.trial, tolerances, slack)
     went_on, status = check.verdict(state.trial, tolerances, most_strikes, most_steps)

@@ -83,16 +83,16 @@ class Dense(Matrix):
             ridge = tau + n * epsilon(tau) * jnp.abs(jnp.diagonal(entries))
             return lax.linalg.cholesky(entries + jnp.diag(ridge), symmetrize_input=False)
 
-        factor = lax.cond(self.on, factorise, lambda: jnp.sqrt(tau) * jnp.eye(n, dtype=tau.dtype))
+        factor = lax.cond(self.on, factorise, lambda: jnp.zeros_like(self.entries))
 
-        def whiten(rows: Rows) -> Rows:
+        def divide(rows: Array, trans: str) -> Array:
             return lax.cond(
                 self.on,
-                lambda: jsl.solve_triangular(factor, rows.T, lower=True).T,
+                lambda: jsl.solve_triangular(factor, rows.T, trans, lower=True).T,
                 lambda: rows * lax.rsqrt(tau),
             )
 
-        return Root(whiten, lambda v: jsl.solve_triangular(factor, v, lower=True, trans="T"))
+        return Root(lambda rows: divide(rows, "N"), lambda v: divide(v, "T"))
 
 
 class LowRank(Matrix):

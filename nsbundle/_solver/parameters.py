@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .arrays import scalar
-from .curvature import AbstractCurvature
+from .curvature import DENSE_LIMIT, AbstractCurvature
 
 
 class Parameters(eqx.Module):
@@ -39,4 +39,4 @@ class Parameters(eqx.Module):
 
 def _default_size(n: int) -> int:
     # A step costs size² n, so beyond a few hundred variables aggregation has to do the work.
-    return n + 10 if n <= 250 else max(16, min(100, 10_000_000 // n))
+    return n + 10 if n <= DENSE_LIMIT else max(16, min(100, 10_000_000 // n))

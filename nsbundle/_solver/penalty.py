@@ -30,9 +30,16 @@ MOST_CHANGES = 200
 """Only so often may μ fall or the scales change, so that the merit is fixed in the end."""
 
 
+def most_rows(constraints: Constraints) -> int:
+    """The planes of v kept from one sample: both sides of each equality, and the highest others."""
+    total, n = constraints.gradients.shape
+    others = constraints.inequalities + constraints.heights.shape[0]
+    return 2 * (total - constraints.inequalities) + min(others, 2 * n + 20, 500)
+
+
 def _rows(constraints: Constraints, scales: PerConstraint) -> Planes:
     """The planes of v: first the zero plane, then the constraints, or the highest of very many."""
-    total, n = constraints.gradients.shape
+    total = len(constraints.values)
     split, dtype = constraints.inequalities, scales.dtype
     each = jnp.arange(total, dtype=jnp.int32)
     owners = jnp.concatenate([each, constraints.owners, each[split:]])
@@ -42,7 +49,7 @@ def _rows(constraints: Constraints, scales: PerConstraint) -> Planes:
     mirrored = jnp.arange(len(owners)) >= len(owners) - (total - split)
     factors = jnp.where(mirrored, -1 / scales[owners], 1 / scales[owners])
     heights, slopes = factors * heights, factors[:, None] * slopes
-    room = 2 * (total - split) + min(2 * n + 20, 500)
+    room = most_rows(constraints)
     if len(owners) > room:
         heights, kept = lax.top_k(heights, room)
         slopes, owners, factors = slopes[kept], owners[kept], factors[kept]

@@ -15,9 +15,18 @@ STREAK = 4
 """After this many serious steps in a row τ falls even if they were not good. A stale plane can
 hold ρ just below Γ for hundreds of short steps."""
 
+EXACT = 0.95
+"""Above this ρ a prediction is all but exact."""
+
 BINDING = 0.1
 """τ falls only if its term is this share of the predicted decrease. Otherwise the planes limit
 the step, and a smaller τ only makes the next tangent program ill-conditioned."""
+
+LOOSE = 0.07
+"""Until Q is due, a null step doubles τ if its term is less than this share of the predicted
+decrease. Among many kinks, far trials are rejected one after another, each with a deep cut that
+never raises τ by (26.11). Q then takes over this job, and the next serious step undoes those
+doublings."""
 
 WILD = -1e3
 """Below this ρ a trial overshot so far that its plane is of little use, as on an exponential."""
@@ -31,6 +40,7 @@ class Proximity(eqx.Module):
 
     tau: Scalar
     first_tau: Scalar
+    boost: Scalar  # The factor in τ that stands in for Q.
     reach: Scalar
     streak: Count
     null_steps: Count  # In this inner loop.
@@ -45,7 +55,7 @@ class Proximity(eqx.Module):
             tau = jnp.where(slope > 0, slope, 1) / (
                 unit * (FIRST_STEP_WITH_PIECES if bold else FIRST_STEP)
             )
-        return cls(tau, tau, scalar(jnp.inf, tau), count(), count())
+        return cls(tau, tau, scalar(1, tau), scalar(jnp.inf, tau), count(), count())
 
     def calibrated(self, parameters: Parameters, condition: Flag, ideal: Scalar) -> "Proximity":
         """Correct a first τ that was far too small, given the one for the first serious step."""
@@ -82,10 +92,11 @@ class Proximity(eqx.Module):
         if not parameters.plain:
             relax = (relax | (streak >= STREAK)) & (share > BINDING) & resolved
             # A long run of all but exact predictions means that τ is wrong by decades.
-            factor = jnp.where((streak >= 2 * STREAK) & (rho > 0.95), factor**3, factor)
-        tau = jnp.where(relax, factor * self.tau, self.tau)
-        tau = jnp.clip(tau, tiny(tau), self.ceiling(parameters))
-        return Proximity(tau, self.first_tau, RETREAT * self.reach, streak, count())
+            factor = jnp.where((streak >= 2 * STREAK) & (rho > EXACT), factor**3, factor)
+        factor = jnp.where(relax, factor, 1)
+        tau = jnp.clip(factor * self.tau, tiny(rho), self.ceiling(parameters))
+        boost = jnp.maximum(factor * self.boost, 1)
+        return Proximity(tau, self.first_tau, boost, RETREAT * self.reach, streak, count())
 
     def after_null_step(
         self, parameters: Parameters, rho: Scalar, too_bad: Flag, useless: Flag, length: Scalar
@@ -100,6 +111,12 @@ class Proximity(eqx.Module):
             null_steps=self.null_steps + 1,
         )
 
+    def standing_in(self, awaiting: Flag, spare: Flag, share: Scalar) -> "Proximity":
+        """Do Q's job while `awaiting` it. `spare` marks a null step that left τ as it was."""
+        factor = jnp.where(awaiting & spare & (share < LOOSE), 2.0, 1)
+        factor = jnp.where(~awaiting & (self.null_steps == 0), 1 / self.boost, factor)
+        return replace(self, tau=factor * self.tau, boost=factor * self.boost)
+
     def above(self, lowest: Scalar) -> "Proximity":
         """Keep Q + τI definite, for a Q whose least eigenvalue is `lowest` (0 if positive)."""
         return replace(self, tau=jnp.fmax(self.tau, -1.1 * lowest))
@@ -107,4 +124,5 @@ class Proximity(eqx.Module):
     def released(self, condition: Flag, tau: Scalar) -> "Proximity":
         """Begin a new inner loop with at most `tau`, after a stop proved premature."""
         tau = jnp.clip(tau, tiny(tau), self.tau)
-        return select(condition, replace(self, tau=tau, reach=scalar(jnp.inf, tau)), self)
+        new = replace(self, tau=tau, boost=scalar(1, tau), reach=scalar(jnp.inf, tau))
+        return select(condition, new, self)

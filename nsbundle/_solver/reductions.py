@@ -33,7 +33,11 @@ def _reduce(reduction: Callable[..., Array], pairwise: Callable[..., Array], x: 
 
 def total(x: Array) -> Array:
     """The sum, or the number of true entries."""
-    return _reduce(functools.partial(jnp.sum, promote_integers=False), jnp.add, x.astype(jnp.int32) if x.dtype == bool else x)
+    return _reduce(
+        functools.partial(jnp.sum, promote_integers=False),
+        jnp.add,
+        x.astype(jnp.int32) if x.dtype == bool else x,
+    )
 
 
 def dot(x: Float[Array, " k"], y: Float[Array, " k"]) -> Float[Array, ""]:

@@ -10,11 +10,11 @@ from jax import lax
 from .acceptance import Outcome, acceptance_test
 from .arrays import Vector, count, norm, ratio, replace, scalar, select
 from .bundle import Bundle
-from .curvature import QuasiNewton, Secant
+from .curvature import Secant
 from .ending import choose_next, is_racing, least_decrease, restart_if_unbalanced, stopping_test
 from .oracle import Sample, Structure
 from .parameters import Parameters
-from .proximity import WILD, Proximity
+from .proximity import EXACT, WILD, Proximity
 from .reductions import dot, every, total
 from .scales import Scales, rounding_error
 from .state import Point, State, Stats
@@ -25,6 +25,7 @@ PARABOLIC = 1e-3
 """A step is smooth if its rise fits a parabola this well. Many kinks average to a worse fit."""
 
 FEW_PLANES = 4
+"""A step shaped by no more planes than this shows the curvature of what it runs along."""
 
 LEARNING_NULL_STEPS = 200
 """Q learns from so many null steps of an inner loop, and is then fixed, as the proofs need."""
@@ -140,7 +141,10 @@ def update_scales(
     if old.memory.penalty is not None and sample.constraints is not None:
         steepest += old.memory.penalty.steepest(sample.constraints)
         entries += jnp.abs(old.memory.penalty.multipliers) @ jnp.abs(sample.constraints.gradients)
-    scales = scales.listen(outcome.rise, steepest, distance, valid & sample.exact, old.tolerances)
+    reach = jnp.where(old.check.active, old.check.reach, 0)
+    scales = scales.listen(
+        outcome.rise, steepest, distance, valid & sample.exact, old.tolerances, reach
+    )
 
     first = Scales.at_start(x, norm(new.slope) + pull, rounding)
     first_move = outcome.serious & every(old.centre.x == old.scales.start)
@@ -182,10 +186,15 @@ def update_proximity(
     proximity = select(
         outcome.serious,
         new.proximity.after_serious_step(
-            parameters, outcome.rho, share, trial.resolved & (trial.roomy | (outcome.rho > 0.95))
+            parameters, outcome.rho, share, trial.resolved & (trial.roomy | (outcome.rho > EXACT))
         ),
         new.proximity.after_null_step(parameters, outcome.rho, too_bad, useless, length),
     )
+    if isinstance(new.memory.objective, Bundle) and not parameters.plain:
+        awaiting = parameters.curvature.is_awaited(new.stats.evaluations, len(trial.step), False)
+        proximity = proximity.standing_in(
+            awaiting, null & (proximity.tau == new.proximity.tau), share
+        )
     shortfall = outcome.rise + trial.predicted
     check = new.check.after_null_step(too_bad | useless, outcome.finite, shortfall, new.tolerances)
     return replace(
@@ -202,9 +211,7 @@ def update_curvature(
     smooth, curvature = not isinstance(new.memory.objective, Bundle), parameters.curvature
     patient = (new.proximity.null_steps < LEARNING_NULL_STEPS) & (not parameters.plain)
     usable = outcome.stepping & outcome.finite & ~old.check.active & (outcome.serious | patient)
-    due = jnp.array(False)
-    if isinstance(curvature, QuasiNewton):
-        due = curvature.is_due(new.stats.evaluations, len(change), smooth)
+    due = ~curvature.is_awaited(new.stats.evaluations, len(change), smooth)
     step, model = outcome.event.step, old.memory.objective
     bend, misfit = dot(step, change), outcome.rise - dot(old.slope, step)
     secant = Secant(

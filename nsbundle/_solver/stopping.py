@@ -155,7 +155,8 @@ class Check(eqx.Module):
         self, too_bad: Flag, finite: Flag, shortfall: Scalar, tolerances: Tolerances
     ) -> "Check":
         """Zoom in if a trial brought nothing new, or out if it failed by no more than noise."""
-        wider = finite & (shortfall <= 2 * tolerances.noise)
+        # Noise is only ever heard in part, and each trial in vain makes more of it likely.
+        wider = finite & (shortfall <= (2 + scalar(self.strikes, shortfall)) * tolerances.noise)
         reach = jnp.where(wider, self.reach * ZOOM, self.reach / ZOOM)
         reach = jnp.minimum(reach, tolerances.length * epsilon(reach) ** 0.03)
         zoomed = replace(
