@@ -17,11 +17,25 @@ def as_complex(x: Array) -> Array:
     return x.astype(jnp.complex128)
 
 
-def product(X: Complex[Array, "i j"], Y: Complex[Array, "j k"]) -> Complex[Array, "i k"]:
+def product(X: Complex[Array, "*b i j"], Y: Complex[Array, "*b j k"]) -> Complex[Array, "*b i k"]:
     """`X @ Y`. A tiny complex product is faster as a fused loop than as a library call."""
-    if X.size * Y.shape[1] > MAX_FUSED_PRODUCT:
+    if X.shape[-2] * X.shape[-1] * Y.shape[-1] > MAX_FUSED_PRODUCT:
         return X @ Y
-    return (X[:, :, None] * Y[None]).sum(1)
+    return (X[..., None] * Y[..., None, :, :]).sum(-2)
+
+
+def reciprocal(z: Complex[Array, "*k"]) -> tuple[Complex[Array, "*k"], Float[Array, "*k"]]:
+    """`1 / z` and its modulus, several times faster than complex division and as safe in range."""
+    unit = 1 / (jnp.abs(z.real) + jnp.abs(z.imag))
+    real, imag = z.real * unit, z.imag * unit
+    root = jax.lax.rsqrt(real**2 + imag**2)
+    return jax.lax.complex(real * root**2 * unit, -imag * root**2 * unit), root * unit
+
+
+def ascending(w: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Frequencies in order, NaN last. Their bits have that order, and integers sort faster."""
+    bits = jax.lax.bitcast_convert_type(w, jnp.int64) & jnp.iinfo(jnp.int64).max
+    return jax.lax.bitcast_convert_type(jax.lax.sort(bits, is_stable=False), jnp.float64)
 
 
 def to_axis(frequency: Float[Array, "*k"], dt: float) -> Float[Array, "*k"]:

@@ -46,7 +46,7 @@ class GoalResult:
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """One run of the solver: from a start, or from the best design to refine it.
+    """One run of the solver: from a start, or from the best design to improve on it.
 
     Attributes:
         gamma: the worst soft goal at its end; inf if it was not stabilised.

@@ -9,6 +9,7 @@ needs no such inverse, covers discrete time, and is accurate for some decades ar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ._axis import ascending
 from ._system import StateSpace
 
 # A shift this close to an eigenvalue, relatively, drowns the others: try another.
@@ -46,4 +47,4 @@ def crossings(
     size = jnp.abs(eigenvalues)
     w = jnp.where(size > 0, shift * jnp.abs(eigenvalues.imag) / size / size, 0.0)
     # The matrix is real and of even order, so the values of w come in equal pairs.
-    return jnp.sort(w)[::2], finite & (size.max() * MIN_SHIFT_DISTANCE < 1)
+    return ascending(w)[::2], finite & (size.max() * MIN_SHIFT_DISTANCE < 1)

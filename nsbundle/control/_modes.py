@@ -10,6 +10,8 @@ from ._precision import EPS
 
 # Simultaneous Osborne sweeps. Each removes about half of an imbalance's exponent.
 BALANCING_SWEEPS = 12
+# A sweep that changes no scale by more than this is the last.
+BALANCED = 0.05
 # The first-order error of a defective pole is infinite, though its cluster's mean is accurate.
 # So the distance from the boundary that counts as marginal is capped, in units of eps |A|.
 MAX_MARGIN = 100.0
@@ -44,13 +46,16 @@ def balancing(
     coupling = jnp.abs(A)
     inputs, outputs = jnp.abs(B).sum(1), jnp.abs(C).sum(0)
 
-    def sweep(_: int, d: Array) -> Array:
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d, _, count = state
         # Counting the diagonal stops a triangular A from being scaled without end.
         rows = ((coupling * d[None, :]).sum(1) + inputs) / d
         columns = ((coupling / d[:, None]).sum(0) + outputs) * d
-        return d * jnp.where((rows > 0) & (columns > 0), jnp.sqrt(jnp.sqrt(rows / columns)), 1.0)
+        factors = jnp.where((rows > 0) & (columns > 0), jnp.sqrt(jnp.sqrt(rows / columns)), 1.0)
+        return d * factors, (jnp.abs(factors - 1) > BALANCED).any(), count + 1
 
-    d = jax.lax.fori_loop(0, BALANCING_SWEEPS, sweep, jnp.ones(len(A)))
+    first = (jnp.ones(len(A)), jnp.array(True), jnp.array(0))
+    d, *_ = jax.lax.while_loop(lambda s: s[1] & (s[2] < BALANCING_SWEEPS), sweep, first)
     # Clearing the mantissa gives exact powers of two, so that scaling rounds nothing.
     bits = jax.lax.bitcast_convert_type(d, jnp.int64)
     return jax.lax.bitcast_convert_type(bits >> 52 << 52, jnp.float64)

@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
+# Multiples of this, modulo 1, spread evenly, never repeat and never fall on a round number.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 def in_float64(name: str, fn: Callable[..., T], *args: Any) -> T:

@@ -9,7 +9,7 @@ from ._axis import poles_in_s
 from ._enclosure import stays_below
 from ._hamiltonian import crossings
 from ._polish import Peaks, polish
-from ._precision import EPS
+from ._precision import EPS, GOLDEN
 from ._sweep import NEAR_LEVEL, ModalForm, sweep, tidy
 from ._system import StateSpace
 
@@ -21,8 +21,6 @@ GRID_POINTS, GRID_OVERHANG = 16, 4.0
 # One level test serves this many decades of poles. Far from its shift it misses the crossings of
 # a flat loop under high gain: with 7 decades, a tuned AC3 was certified 2e-4 too low.
 DECADES_PER_SHIFT = 3.0
-# Shifts are scattered by the golden ratio, so that none repeats or falls on a round number.
-GOLDEN = (5**0.5 - 1) / 2
 # One round is usual. Convergence is quadratic, so reaching this limit means trouble.
 MAX_ROUNDS = 24
 
@@ -113,7 +111,7 @@ def refine(
         certified |= jax.lax.cond(
             certified | stop,
             lambda: jnp.array(False),
-            lambda: stays_below(system, modal, level, band),
+            lambda: stays_below(system, modal, level, band, flat=count > 1),
         )
         done = certified | stop | (old.eigensolves >= MAX_ROUNDS)
         scatter = (GOLDEN * (old.eigensolves + 1).astype(float)) % 1

@@ -26,8 +26,8 @@ Readings = dict[tuple[int, int], Reading]  # by goal and plant
 _ENDINGS = {
     "converged": "The best run converged to a local minimum.",
     "target": "The target was reached.",
-    "step limit": "The best run was still improving at its step limit: tune again from "
-    "design.controller to go on.",
+    "step limit": "The best run was still improving at its step limit. To go on, tune again with "
+    "the values of design.controller as the start, and the same fixed entries and bounds.",
     "unbounded": "The goals seem to fall without limit as the parameters grow.",
     "not finite": "A goal or its gradient was NaN or infinite at a stabilising controller.",
     "interrupted": "",

@@ -54,20 +54,47 @@ def gain_at(system: StateSpace, w: Float[Array, ""]) -> Float[Array, ""]:
     return largest_singular_value(product(as_complex(system.C), X) + as_complex(system.D))
 
 
+def normalised(G: Complex[Array, "*k p m"]) -> tuple[Complex[Array, "*k p m"], Float[Array, "*k"]]:
+    """G over its size, and that size. The squares of the result neither overflow nor vanish."""
+    size = jnp.maximum((jnp.abs(G.real) + jnp.abs(G.imag)).max((-2, -1)), TINY)
+    unit = 1 / size[..., None, None]
+    return jax.lax.complex(G.real * unit, G.imag * unit), size
+
+
+def _pauli(G: Complex[Array, "*k p 2"]) -> list[Float[Array, "*k"]]:
+    """`t, z, x, y` such that `GᴴG = [[t + z, x + jy], [x - jy, t - z]]`."""
+    a, b, c, d = G.real[..., 0], G.imag[..., 0], G.real[..., 1], G.imag[..., 1]
+    first, second = (a**2 + b**2) / 2, (c**2 + d**2) / 2
+    return [part.sum(-1) for part in (first + second, first - second, a * c + b * d, a * d - b * c)]
+
+
 def largest_singular_value(G: Complex[Array, "*k p m"]) -> Float[Array, "*k"]:
     G = G if G.shape[-1] <= G.shape[-2] else G.mT
     if G.shape[-1] > CLOSED_FORM_SIZE:
         return jnp.linalg.svd(G, compute_uv=False)[..., 0]
-    real, imag = G.real, G.imag
-    # Scaled, so that the squares neither overflow nor vanish.
-    size = jnp.maximum((jnp.abs(real) + jnp.abs(imag)).max((-2, -1), keepdims=True), TINY)
-    real, imag = real / size, imag / size
-    top = (real**2 + imag**2).sum((-2, -1))
-    if G.shape[-1] == 2:
-        a, b, c, d = real[..., 0], imag[..., 0], real[..., 1], imag[..., 1]
-        parts = ((a**2 + b**2 - c**2 - d**2) / 2, a * c + b * d, a * d - b * c)
-        top = top / 2 + jnp.sqrt(sum(part.sum(-1) ** 2 for part in parts))
-    return size[..., 0, 0] * jnp.sqrt(top)
+    G, size = normalised(G)
+    if G.shape[-1] == 1:
+        return size * jnp.sqrt((G.real**2 + G.imag**2).sum((-2, -1)))
+    t, z, x, y = _pauli(G)
+    return size * jnp.sqrt(t + jnp.sqrt(z**2 + x**2 + y**2))
+
+
+def _right_singular(G: Complex[Array, "p m"]) -> tuple[Float[Array, " m"], Complex[Array, "m m"]]:
+    """Singular values, descending, and right vectors. From GᴴG, so only the top one is accurate."""
+    if G.shape[1] == 1:
+        return largest_singular_value(G)[None], jnp.ones((1, 1), jnp.complex128)
+    G, size = normalised(G)
+    if G.shape[1] > CLOSED_FORM_SIZE:
+        V, squares = jax.lax.linalg.eigh(product(G.conj().T, G), symmetrize_input=False)
+        return size * jnp.sqrt(jnp.maximum(squares[::-1], 0)), V[:, ::-1]
+    t, z, x, y = _pauli(G)
+    radius = jnp.sqrt(z**2 + x**2 + y**2)
+    # Of the two forms of the eigenvector, the one without cancellation; any will do at a tie.
+    big, small = as_complex(jnp.where(radius > 0, radius + jnp.abs(z), 1)), jax.lax.complex(x, y)
+    length = as_complex(jnp.hypot(big.real, jnp.sqrt(x**2 + y**2)))
+    a, b = jnp.where(z >= 0, big, small) / length, jnp.where(z >= 0, small.conj(), big) / length
+    squares = jnp.stack([t + radius, jnp.maximum(t - radius, 0)])
+    return size * jnp.sqrt(squares), jnp.array([[a, -b.conj()], [b, a.conj()]])
 
 
 def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
@@ -76,11 +103,7 @@ def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
     resolvent = Resolvent(system, w)
     X = resolvent.times(B)
     G = product(C, X) + D
-    if G.shape[1] == 1:
-        singular, V = largest_singular_value(G)[None], jnp.ones((1, 1), jnp.complex128)
-    else:
-        _, singular, Vh = jnp.linalg.svd(G, full_matrices=False)
-        V = Vh.conj().T
+    singular, V = _right_singular(G)
     gain = singular[0]
     unit = as_complex(jnp.where(gain > 0, 1 / gain, 0.0))
     # In the basis of singular vectors, and scaled to gain 1 so that squares cannot overflow.
@@ -105,7 +128,7 @@ def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
         (y * jnp.abs(system.A) * x.T).sum()
         + jnp.abs(resolvent.z) * (y * x).sum()
         + (u * jnp.abs(system.C) * x.T).sum()
-        + 2 * sum(D.shape)  # the SVD itself
+        + 2 * sum(D.shape)  # the singular value itself
     )
     noise = gain * (EPS * sensitivity + jnp.abs(correction))
     return Probe(gain * jnp.abs(1 + correction), noise, mixing[0].real, 2 * curvature)

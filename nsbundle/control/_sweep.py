@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ._axis import as_complex, point, product
+from ._axis import as_complex, ascending, point, product, reciprocal
 from ._modes import Diagonalisation
 from ._precision import EPS, TINY
-from ._response import CLOSED_FORM_SIZE, gain_at, largest_singular_value
+from ._response import CLOSED_FORM_SIZE, gain_at, largest_singular_value, normalised
 from ._system import StateSpace
 
 # A modal gain with a larger relative error than this is too rough even to rank peaks.
@@ -62,9 +62,9 @@ class ModalForm(eqx.Module):
 
 def tidy(grid: Float[Array, " k"], band: Float[Array, " 2"]) -> Float[Array, " k"]:
     """The distinct frequencies within the band, ascending, then NaN as padding."""
-    grid = jnp.sort(jnp.clip(grid, band[0], band[1]))
+    grid = ascending(jnp.clip(grid, band[0], band[1]))
     repeated = jnp.append(False, grid[1:] <= grid[:-1] * (1 + SAME_FREQUENCY))
-    return jnp.sort(jnp.where(repeated, jnp.nan, grid))
+    return ascending(jnp.where(repeated, jnp.nan, grid))
 
 
 def sweep(
@@ -81,9 +81,10 @@ def sweep(
     """
     used = ~jnp.isnan(grid)
     z, weight = point(jnp.where(used, grid, jnp.inf), system.dt)
-    resolvent = weight[:, None] / (z[:, None] - weight[:, None] * modal.poles[None, :])
-    G = jnp.tensordot(resolvent, modal.residues, 1) + as_complex(system.D)[None]
-    error = modal.error(jnp.abs(resolvent))
+    resolvent, nearness = reciprocal(z[:, None] - weight[:, None] * modal.poles[None, :])
+    G = product(weight[:, None] * resolvent, modal.residues.reshape(len(modal.poles), -1))
+    G = G.reshape(-1, *system.D.shape) + as_complex(system.D)[None]
+    error = modal.error(weight.real[:, None] * nearness)
     first = jnp.isinf(level)
     gains, below = _screen(G, level * jnp.where(known, 1, 1 - NEAR_LEVEL) - error, first)
     highest = jnp.where(used & (error < gains), gains - error, 0.0).max()
@@ -107,10 +108,9 @@ def _screen(
     if inputs <= CLOSED_FORM_SIZE:
         gains = largest_singular_value(G)
         return gains, gains < level
-    size = jnp.maximum((jnp.abs(G.real) + jnp.abs(G.imag)).max((1, 2)), TINY)
-    G = G * as_complex(1 / size)[:, None, None]
+    G, size = normalised(G)
     # The norm of `gram` is between 1/2 and pm, so its powers stay in range.
-    gram = G.conj().mT @ G
+    gram = product(G.conj().mT, G)
 
     def power_step(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
         return vectors[1], (gram * vectors[1][:, None, :]).sum(2)
@@ -122,7 +122,10 @@ def _screen(
     old, new = ((v.real**2 + v.imag**2).sum(1) for v in (old, new))
     gains = size * jnp.sqrt(jnp.sqrt(new / jnp.maximum(old, TINY)))
 
-    ceiling = jnp.minimum(level / size, G[0].size) ** 2
-    slack = as_complex(ceiling[:, None, None] * jnp.eye(inputs)[None]) - gram
-    factor = jax.lax.linalg.cholesky(slack, symmetrize_input=False)
-    return gains, (level > 0) & jnp.isfinite(factor[:, -1, -1].real)
+    def is_definite() -> Bool[Array, " k"]:
+        ceiling = jnp.minimum(level / size, G[0].size) ** 2
+        slack = as_complex(ceiling[:, None, None] * jnp.eye(inputs)[None]) - gram
+        factor = jax.lax.linalg.cholesky(slack, symmetrize_input=False)
+        return jnp.isfinite(factor[:, -1, -1].real)
+
+    return gains, (level > 0) & jax.lax.cond(rank, lambda: jnp.isfinite(gains), is_definite)

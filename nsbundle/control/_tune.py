@@ -12,10 +12,9 @@ from .._progress import progress_bar
 from ._design import Design
 from ._goals import number
 from ._plant import Plant
-from ._precision import in_float64
-from ._refine import GOLDEN
+from ._precision import GOLDEN, in_float64
 from ._report import design_of, gamma_of
-from ._runs import FINE, ROUGH, UNSTABLE, Outcome, Runner
+from ._runs import FEASIBLE, FINE, ROUGH, UNSTABLE, Outcome, Runner
 from ._survey import fixed_modes
 from ._task import MAX_GAIN, Task
 
@@ -25,6 +24,9 @@ LEAST_DECADE, FIRST_DECADE, MOST_DECADE = -2.0, 0.0, 3.0
 DRAWS_PER_START = 4
 # A lower minimum often lies at much higher gain than the best found, in about the same direction.
 BOOST = 30.0
+# Where the starts end this far apart, relatively, there are several minima. So many more runs then
+# begin around the best, whose gains have a size that the starts could only guess.
+DISAGREEMENT, HOPS = 1e-2, 2
 # The best design is refined by fresh runs, so long as each gains this much, relatively.
 MAX_REFINEMENTS, WORTH_REFINING = 3, 1e-3
 
@@ -67,7 +69,7 @@ def tune(
     if is_traced((plant, block, goals)):
         raise TypeError("tune cannot run under jit, vmap or grad. Use HinfObjective there.")
     starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed, 0)
-    min_decay = float(number("min_decay", min_decay))
+    min_decay = float(number("min_decay", np.nan if min_decay is None else min_decay))
     if min_decay < 0:
         raise ValueError(f"min_decay must not be negative, but is {min_decay}.")
     target = None if target is None else float(number("target", target))
@@ -87,7 +89,9 @@ def tune(
             runner = Runner(task, devices, lambda: _show(bar, runner) if progress else None)
             try:
                 _explore(runner, starts, rng, bar)
-                _refine(runner, boost=starts > 1)
+                if starts > 1:
+                    _hop(runner, rng)
+                _refine(runner)
             except KeyboardInterrupt:
                 if not runner.outcomes:
                     raise
@@ -110,12 +114,13 @@ def _explore(runner: Runner, starts: int, rng: np.random.Generator, bar: Any) ->
         # Whoever gives a start and asks for one run wants that start alone.
         if starts == drawn == 1 and task.has_start:
             break
-        batch = range(drawn, drawn + min(runner.width, starts - tuned))
+        given = drawn == 0 and task.has_start
+        batch = range(drawn, drawn + (1 if given else min(runner.width, starts - tuned)))
         decades = [
             LEAST_DECADE + (FIRST_DECADE - LEAST_DECADE + span * GOLDEN * k) % span for k in batch
         ]
         points = [task.start(rng, 10**d, k == 0) for k, d in zip(batch, decades, strict=True)]
-        stable = _from_points(runner, points, barely=drawn == 0 and task.has_start)
+        stable = _from_points(runner, points, barely=given)
         drawn, tuned = batch.stop, tuned + stable
         bar.update(stable)
 
@@ -131,14 +136,24 @@ def _from_points(runner: Runner, points: list[np.ndarray], barely: bool = False)
     return len(stable)
 
 
-def _refine(runner: Runner, boost: bool) -> None:
+def _hop(runner: Runner, rng: np.random.Generator) -> None:
+    """Look for lower minima from the best one."""
+    values = [o.rank[1] for o in runner.outcomes if o.rank[0] == FEASIBLE]
+    hops = HOPS if values and max(values) - min(values) > DISAGREEMENT else 0
+    for hop in range(hops + 1):
+        origin, known = runner.best, len(runner.outcomes)
+        if runner.finished or origin.findings is None:
+            return
+        point = origin.x * (1 + rng.standard_normal(origin.x.shape) if hop < hops else BOOST)
+        if np.abs(point).max() < MAX_GAIN:
+            _from_points(runner, [point])
+        new = runner.outcomes[known:]
+        runner.outcomes[known:] = [dataclasses.replace(o, start=origin.start) for o in new]
+
+
+def _refine(runner: Runner) -> None:
     if runner.finished or runner.best.findings is None:
         return
-    if boost and BOOST * np.abs(runner.best.x).max() < MAX_GAIN:
-        origin, known = runner.best, len(runner.outcomes)
-        _from_points(runner, [BOOST * origin.x])
-        boosted = runner.outcomes[known:]
-        runner.outcomes[known:] = [dataclasses.replace(o, start=origin.start) for o in boosted]
     for _ in range(MAX_REFINEMENTS):
         if runner.finished:
             return

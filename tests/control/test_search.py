@@ -81,14 +81,31 @@ def certificates(system, level, shift):
 
 
 @pytest.mark.parametrize("kind", ["plain", "lightly damped", "defective", "feedthrough"])
-def test_neither_certificate_passes_a_level_just_below_the_norm(kind):
+@pytest.mark.parametrize("inputs", [2, 3])
+def test_neither_certificate_passes_a_level_just_below_the_norm(kind, inputs):
     for seed in range(40):
-        matrices = reference.random_system(kind, seed, 6, 2, 2)[:4]
+        matrices = reference.random_system(kind, seed, 6, inputs, inputs)[:4]
         level = reference.reference_norm(*matrices) * (1 - 1e-7)
         proven, (w, sound) = jax.device_get(certificates(nc.StateSpace(*matrices), level, 0.77))
         tried = np.concatenate([[0, np.inf], w, (w[1:] + w[:-1]) / 2])
         assert not proven
         assert not sound or reference.gains(*matrices, 0, tried).max() > level
+
+
+@pytest.mark.parametrize("inputs", [2, 3])
+def test_the_modal_bound_mostly_proves_a_level_just_above_the_norm(inputs):
+    proofs = 0
+    for seed in range(40):
+        matrices = reference.random_system("plain", seed, 6, inputs, inputs)[:4]
+        level = reference.reference_norm(*matrices) * (1 + 1e-8)
+        proofs += bool(certificates(nc.StateSpace(*matrices), level, 0.77)[0])
+    assert proofs >= 36
+
+
+@pytest.mark.parametrize("speed", [1e110, 1e160])
+def test_the_modal_bound_proves_nothing_where_it_would_underflow(speed):
+    A, B, C, D = SYSTEM.A * speed, SYSTEM.B * speed**0.5, SYSTEM.C * speed**0.5, SYSTEM.D
+    assert not certificates(nc.StateSpace(A, B, C, D), 0.9 * PEAKS.max(), 0.77)[0]
 
 
 def test_minorants_touch_the_singular_values_and_give_their_slopes():

@@ -1,4 +1,4 @@
-"""Plain H-infinity tuning. Every plant here has one size, so one program serves all."""
+"""Plain H-infinity tuning. Most plants here have one size, so that they share a program."""
 
 import json
 import logging
@@ -12,6 +12,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import nsbundle as nsb
+from benchmarks import baseline, tuning
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
 from nsbundle.control import _runs
@@ -175,6 +176,13 @@ def test_singular_plants_from_bug_reports(data):
             design = nc.tune(plant_of(*matrices), nc.Gain())
             assert design.success
             assert bound * (1 - 1e-9) <= norm(plant_of(*matrices), design.system.D) <= 1.01 * bound
+
+
+def test_starts_that_disagree_lead_to_a_search_around_the_best(data):
+    """About half of DLR2's starts end at a minimum 44% above HIFOO's published 4006.6."""
+    plant = tuning.plant_of(baseline.load(data, "DLR2"))
+    for seed in (0, 3, 6):
+        assert nc.tune(plant, nc.Gain(), starts=3, seed=seed).gamma < 4006.6 * 1.001
 
 
 def test_the_program_lowers_for_cuda_without_a_callback():
