@@ -94,6 +94,16 @@ def test_solved_in_float32(name):
     assert error(fn(solution.x), optimum) < 1e-4
 
 
+def test_a_pole_is_no_success_from_any_start_but_a_cusp_is():
+    def singular(x, centre, is_pole):
+        distance = abs(x[0] - centre)
+        return jnp.where(is_pole, jnp.log(distance), jnp.sqrt(distance)) + abs(x[1])
+
+    for *start, centre in np.random.default_rng(0).uniform(0.1, 2, (30, 3)):
+        assert not nsb.minimize(singular, start, (centre, np.True_)).success
+        assert nsb.minimize(singular, start, (centre, np.False_)).success
+
+
 @pytest.mark.parametrize("name", FAILED)
 def test_failure_names_its_cause_and_keeps_the_best_point(name):
     fn, expected = FAILED[name]

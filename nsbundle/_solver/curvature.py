@@ -97,14 +97,14 @@ class QuasiNewton(AbstractCurvature):
 
     Args:
         delay: The number of evaluations for which Q stays zero. Many problems are solved sooner
-            without Q, so by default this is 4(n + 10), with n counted up to 100. Where the
+            without Q, so by default this is 3(n + 15), with n counted up to 100. Where the
             pieces of the objective are known it is 10 + n/100, up to 300.
     """
 
     delay: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
-        default = min(10 + n // 100, 300) if smooth else 4 * (min(n, 100) + 10)
+        default = min(10 + n // 100, 300) if smooth else 3 * (min(n, 100) + 15)
         return evaluations < (default if self.delay is None else self.delay)
 
     def init(self, x: Vector) -> CurvatureState:

@@ -103,6 +103,8 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     )
     went_on = select(scouting, replace(scouted, steps=went_on.steps), went_on)
     status = jnp.where(ending, jnp.where(scouting, Status.running.value, count(passed)), status)
+    at_pole = (status != Status.running.value) & state.steepening.is_pole(state.centre.value)
+    status = jnp.where(at_pole, Status.stalled.value, status)
     begin = settled & ~check.active & ~racing
     check = went_on.begun(begin, state.merit, tolerances)
 

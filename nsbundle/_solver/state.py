@@ -16,6 +16,7 @@ from .penalty import Penalty
 from .proximity import Proximity
 from .scales import Scales, Tolerances
 from .status import Status
+from .steepening import Steepening
 from .stopping import Certificate, Check
 from .tangent import Aggregate, Memory, Trial
 from .units import Units
@@ -64,6 +65,7 @@ class State(eqx.Module):
     curvature: CurvatureState
     proximity: Proximity
     scales: Scales
+    steepening: Steepening
     tolerances: Tolerances
     check: Check
     fresh: Flag  # No trial has been made yet.
@@ -126,6 +128,7 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
         curvature=parameters.curvature.init(x),
         proximity=Proximity.at_start(parameters, one, one),
         scales=Scales.at_start(x, one, zero),
+        steepening=Steepening.blank(zero),
         tolerances=Tolerances(one, one, zero, zero, zero, zero, zero, one),
         check=Check.idle(zero),
         fresh=jnp.array(True),

@@ -42,9 +42,9 @@ _MESSAGES = {
     ),
     Status.stalled: (
         "No further descent was found, but x could not be shown to be critical. Check that the "
-        "subgradients belong to the values and that the objective is continuous. If it is noisy, "
-        "give ProximityControl its value_error and subgradient_error. With many kinks, raise "
-        "bundle_size or use SumOfMax."
+        "subgradients belong to the values and that the objective has no jump or pole. If it is "
+        "noisy, give ProximityControl its value_error and subgradient_error. With many kinks, "
+        "raise bundle_size or use SumOfMax."
     ),
     Status.unbounded: (
         "The objective seems unbounded below: it reached -inf or kept falling as x ran away. "

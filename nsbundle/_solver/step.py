@@ -167,8 +167,18 @@ def update_scales(
     # A scout that has left the domain cannot tell a weak variable from one at its optimum.
     lost = old.check.active & (old.check.scouts == 1) & ~outcome.finite
     units = replace(units, restarts=jnp.where(lost, MOST_RESTARTS, units.restarts))
+    # The objective's own, without a penalty or a constant in f.
+    steepening = new.steepening.observe(
+        outcome.event.moved, new.centre.value, rounding_error(x, 0 * weight, new.slope, 0 * weight)
+    )
     return replace(
-        new, units=units, scales=scales, tolerances=tolerances, proximity=proximity, check=check
+        new,
+        steepening=steepening,
+        units=units,
+        scales=scales,
+        tolerances=tolerances,
+        proximity=proximity,
+        check=check,
     )
 
 

@@ -193,7 +193,8 @@ class Check(eqx.Module):
         final = failed & ((self.failures >= MOST_FAILURES) | (at_floor <= tolerances.noise))
         # Only errors in the data can make every short trial useless. That is still a success if
         # the slope left is small; if it is not, the data are simply wrong.
-        left = norm(trial.aggregate.slope) * tolerances.length + trial.aggregate.error
+        left = norm(trial.aggregate.slope) * tolerances.length
+        left += jnp.maximum(trial.aggregate.error - tolerances.noise, 0)
         small = stuck & (ratio(left, tolerances.variation, jnp.inf) <= epsilon(left) ** 0.2)
         status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
         status = jnp.where(small, Status.converged_to_noise.value, status)
