@@ -22,9 +22,9 @@ jax.config.update("jax_enable_x64", True)
 STEPS = 5000
 
 
-def ours(fn):
+def ours(fn, solver=None):
     def solve(x0):
-        solution = nsb.minimize(fn, x0)
+        solution = nsb.minimize(fn, x0, solver=solver)
         return solution.value, solution.success, solution.stats.evaluations
 
     return solve
@@ -101,6 +101,8 @@ def optax_lbfgs(fn):
 
 SOLVERS = {
     "nsbundle": ours,
+    # The default goes on to about 1e-11. This is PyGRANSO's own default tolerance.
+    "nsbundle, tolerance=1e-8": lambda fn: ours(fn, nsb.ProximityControl(tolerance=1e-8)),
     "SciPy BFGS": scipy_bfgs,
     "SciPy L-BFGS-B": scipy_lbfgsb,
     "optimistix BFGS": optimistix_bfgs,

@@ -14,6 +14,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 QUICK: dict[str, Any] = {
     # XLA's older generator of CPU kernels compiles the solver in less than half the time.
     "xla_cpu_use_fusion_emitters": False,
+    # LLVM's lighter pipeline saves a fifth of the compiling. Loops are still vectorised.
+    "xla_backend_optimization_level": 1,
     # This finds most copies of the loop's state needless, which saves a tenth of a step.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }

@@ -1,12 +1,15 @@
 """The level-set iteration: sweep, polish, test the level, and repeat if the test finds more."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ._axis import poles_in_s
-from ._enclosure import stays_below
+from ._enclosure import Enclosure
 from ._hamiltonian import crossings
 from ._polish import Peaks, polish
 from ._precision import EPS, GOLDEN
@@ -36,6 +39,34 @@ class Rounds(eqx.Module):
     done: Bool[Array, ""]
 
 
+class _Spectrum(eqx.Module):
+    poles: Complex[Array, " n"]  # in the s-plane of `_axis`
+    slowest: Float[Array, ""]  # the logarithm of the least modulus
+    span: Float[Array, ""]  # from there to that of the greatest
+
+    @classmethod
+    def of(cls, poles: Complex[Array, " n"]) -> "_Spectrum":
+        speeds = jnp.abs(poles)
+        proper = (speeds > 0) & jnp.isfinite(speeds)
+        logs = jnp.log(jnp.where(proper, speeds, 1.0))
+        slowest = jnp.where(proper, logs, logs.max()).min()
+        return cls(poles, slowest, jnp.where(proper, logs, slowest).max() - slowest)
+
+    def grid(self) -> Float[Array, " k"]:
+        """The frequencies of the first sweep."""
+        real, imag, speeds = self.poles.real, self.poles.imag, jnp.abs(self.poles)
+        overhang = jnp.log(GRID_OVERHANG)
+        spread = jnp.linspace(0.0, 1.0, len(speeds) + GRID_POINTS)
+        return jnp.concatenate(
+            [
+                # A zero beside a resonance moves its peak to one flank, so look at both.
+                jnp.where(imag != 0, jnp.abs(jnp.abs(imag) + jnp.sign(imag) * real), speeds),
+                jnp.where(imag > 0, imag, jnp.where(imag < 0, speeds, speeds / 2)),
+                jnp.exp(self.slowest - overhang + spread * (self.span + 2 * overhang)),
+            ]
+        )
+
+
 def refine(
     system: StateSpace,
     modal: ModalForm,
@@ -43,34 +74,37 @@ def refine(
     rtol: Float[Array, ""],
     band: Float[Array, " 2"],
     reject_above: Float[Array, ""],
-    hints: Float[Array, " hints"],
+    count: int,
+    wanted: Bool[Array, ""],
+) -> Rounds:
+    """Raise the level until nothing is found above it. Needs no more inputs than outputs.
+
+    Unless the result is `wanted`, no round is made.
+    """
+    spectrum = _Spectrum.of(poles_in_s(modal.poles, system.dt))
+    grid = jnp.concatenate([band, spectrum.grid()])
+    no, zero = jnp.array(False), jnp.zeros(())
+    start = Rounds(peaks, grid, zero + jnp.inf, no, zero, jnp.array(0), no, ~wanted)
+    enclosure = Enclosure.of(system, modal, band, flat=count > 1)
+    # Batched, every member would pay for all branches and for the slowest member's rounds.
+    return sequential_vmap(partial(_rounds, count=count))(
+        system, modal, enclosure, spectrum, start, rtol, band, reject_above
+    )
+
+
+def _rounds(
+    system: StateSpace,
+    modal: ModalForm,
+    enclosure: Enclosure | None,
+    spectrum: _Spectrum,
+    start: Rounds,
+    rtol: Float[Array, ""],
+    band: Float[Array, " 2"],
+    reject_above: Float[Array, ""],
     count: int,
 ) -> Rounds:
-    """Raise the level until nothing is found above it. Needs no more inputs than outputs."""
-    poles = poles_in_s(modal.poles, system.dt)
-    speeds = jnp.abs(poles)
-    proper = (speeds > 0) & jnp.isfinite(speeds)
-    logs = jnp.log(jnp.where(proper, speeds, 1.0))
-    slowest = jnp.where(proper, logs, logs.max()).min()
-    span = jnp.where(proper, logs, slowest).max() - slowest
+    poles, slowest, span = spectrum.poles, spectrum.slowest, spectrum.span
     shifts = jnp.maximum(jnp.ceil(span / (DECADES_PER_SHIFT * jnp.log(10.0))), 1.0)
-
-    overhang = jnp.log(GRID_OVERHANG)
-    spread = jnp.linspace(0.0, 1.0, len(poles) + GRID_POINTS)
-    grid = jnp.concatenate(
-        [
-            band,
-            hints,
-            # A zero beside a resonance moves its peak to one flank, so look at both.
-            jnp.where(
-                poles.imag != 0,
-                jnp.abs(jnp.abs(poles.imag) + jnp.sign(poles.imag) * poles.real),
-                speeds,
-            ),
-            jnp.where(poles.imag > 0, poles.imag, jnp.where(poles.imag < 0, speeds, speeds / 2)),
-            jnp.exp(slowest - overhang + spread * (span + 2 * overhang)),
-        ]
-    )
     tolerance = jnp.clip(CLIMB_TOLERANCE * rtol, EPS, NEAR_LEVEL)
 
     def level_test(level: Array, shift: Array) -> tuple[Array, Array]:
@@ -79,7 +113,7 @@ def refine(
         low, high = w[:-1], w[1:]
         between = jnp.where(low > 0, jnp.sqrt(low * high), high / 2)
         w = jnp.concatenate([w, jnp.where(jnp.isinf(high), 2 * low, between)])
-        return jnp.pad(w, (0, len(grid) - len(w)), constant_values=jnp.nan), sound
+        return jnp.pad(w, (0, len(start.grid) - len(w)), constant_values=jnp.nan), sound
 
     def one_round(old: Rounds) -> Rounds:
         first = old.eigensolves == 0
@@ -108,11 +142,9 @@ def refine(
         # A response that vanishes at more frequencies than it has states is zero.
         certified = (cleared >= shifts) | (value == 0)
         stop = (value - noise > reject_above) | ~jnp.isfinite(gains).all() | (value < 0)
-        certified |= jax.lax.cond(
-            certified | stop,
-            lambda: jnp.array(False),
-            lambda: stays_below(system, modal, level, band, flat=count > 1),
-        )
+        if enclosure is not None:
+            walk = partial(enclosure.stays_below, level, band)
+            certified |= jax.lax.cond(certified | stop, lambda: jnp.array(False), walk)
         done = certified | stop | (old.eigensolves >= MAX_ROUNDS)
         scatter = (GOLDEN * (old.eigensolves + 1).astype(float)) % 1
         shift = jnp.exp(slowest + span * (cleared + 0.5) / shifts + scatter - 1)
@@ -122,6 +154,4 @@ def refine(
         eigensolves = old.eigensolves + jnp.where(done, 0, 1)
         return Rounds(peaks, grid, level, sound, cleared, eigensolves, certified, done)
 
-    no, zero = jnp.array(False), jnp.zeros(())
-    start = Rounds(peaks, grid, zero + jnp.inf, no, zero, jnp.array(0), no, no)
     return jax.lax.while_loop(lambda rounds: ~rounds.done, one_round, start)

@@ -5,7 +5,6 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._axis import as_complex, poles_in_s, to_axis, to_frequency
@@ -46,7 +45,6 @@ def search(
     rtol: ArrayLike = DEFAULT_RTOL,
     band: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
     reject_above: ArrayLike = jnp.inf,
-    hints: ArrayLike | None = None,
     peaks: int = 1,
     skip_unstable: ArrayLike = False,
 ) -> Search:
@@ -56,7 +54,6 @@ def search(
         rtol: the relative gap between the bounds to aim for.
         band: the lowest and highest frequency, in radians per unit of time.
         reject_above: stop, uncertified, once `lower` exceeds this (section 26.9 of the paper).
-        hints: frequencies to add to the first sweep, such as an earlier search's. NaN is ignored.
         peaks: how many distinct local peaks to return, at most.
         skip_unstable: stop after the eigendecomposition if the system is not stable, giving
             infinite `value` and bounds, certified, and no valid peak.
@@ -64,32 +61,24 @@ def search(
     A non-finite system gives NaN as `value`, and is neither stable nor certified.
     """
     band = (0.0, jnp.inf) if band is None else band
-    hints = () if hints is None else hints  # pyright: ignore[reportAssignmentType]
-    numbers = [jnp.asarray(x, jnp.float64) for x in (rtol, band, reject_above, hints)]
+    numbers = [jnp.asarray(x, jnp.float64) for x in (rtol, band, reject_above)]
     arguments = (jax.tree.map(jnp.asarray, system), *numbers, jnp.asarray(skip_unstable))
-    return _one_by_one(jax.lax.stop_gradient(arguments), peaks)
+    return _search(*jax.lax.stop_gradient(arguments), count=peaks)
 
 
 @partial(jax.jit, static_argnames="count")
-def _one_by_one(arguments: tuple, count: int) -> Search:
-    # Batched, every member would pay for all branches and for the slowest member's rounds,
-    # and LAPACK takes the members one by one in any case.
-    return sequential_vmap(partial(_search, count=count))(*arguments)
-
-
 def _search(
     system: StateSpace,
     rtol: Array,
     band: Array,
     reject_above: Array,
-    hints: Array,
     skip_unstable: Array,
     count: int,
 ) -> Search:
     dt = system.dt
     finite = jnp.stack([jnp.isfinite(M).all() for M in jax.tree.leaves(system)]).all()
     A, B, C, D = (jnp.where(finite, M, 0.0) for M in (system.A, system.B, system.C, system.D))
-    band, hints = to_axis(band, dt), to_axis(hints, dt)
+    band = to_axis(band, dt)
     usable = finite & (band[0] >= 0) & (band[0] <= band[1]) & (rtol >= 0)
     d = balancing(A, B, C)
     A, B, C = A * d[None, :] / d[:, None], B / d[:, None], C * d[None, :]
@@ -108,19 +97,17 @@ def _search(
         found = Peaks(slots + band[0], found.gains.at[0].set(gain), slots)
         level, certified, eigensolves = found.gains[0], jnp.array(True), jnp.array(0)
     else:
-
-        def bound() -> tuple[Peaks, Array, Array, Array]:
-            tall, modal = balanced, ModalForm(balanced, basis)
-            if D.shape[0] < D.shape[1]:
-                # The transpose has the same gain, and smaller Gram matrices.
-                tall = StateSpace(A.T, C.T, B.T, D.T, dt)
-                modal = eqx.tree_at(lambda m: m.residues, modal, modal.residues.mT)
-            last = refine(tall, modal, found, rtol, band, reject_above, hints, count)
-            return last.peaks, last.level, last.certified, last.eigensolves
-
-        nothing = (found, jnp.array(jnp.inf, jnp.float64), jnp.array(False), jnp.array(0))
-        found, level, certified, eigensolves = jax.lax.cond(
-            unbounded | ~usable, lambda: nothing, bound
+        tall, modal = balanced, ModalForm(balanced, basis)
+        if D.shape[0] < D.shape[1]:
+            # The transpose has the same gain, and smaller Gram matrices.
+            tall = StateSpace(A.T, C.T, B.T, D.T, dt)
+            modal = eqx.tree_at(lambda m: m.residues, modal, modal.residues.mT)
+        last = refine(tall, modal, found, rtol, band, reject_above, count, ~unbounded & usable)
+        found, level, certified, eigensolves = (
+            last.peaks,
+            last.level,
+            last.certified,
+            last.eigensolves,
         )
 
     gains, order = jax.lax.top_k(found.gains, count)

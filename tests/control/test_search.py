@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from benchmarks import reference
 from nsbundle import control as nc
-from nsbundle.control._enclosure import stays_below
+from nsbundle.control._enclosure import Enclosure
 from nsbundle.control._hamiltonian import crossings
 from nsbundle.control._modes import diagonalise
 from nsbundle.control._response import minorants
@@ -26,19 +26,16 @@ SYSTEM = nc.StateSpace(
 
 
 @jax.jit
-def _search(system, reject_above, hints, skip_unstable):
-    return search(
-        system, reject_above=reject_above, hints=hints, skip_unstable=skip_unstable, peaks=5
-    )
+def _search(system, reject_above, skip_unstable):
+    return search(system, reject_above=reject_above, skip_unstable=skip_unstable, peaks=5)
 
 
-def run(system, reject_above=np.inf, hints=(np.nan, np.nan), skip_unstable=False):
-    return jax.device_get(_search(system, float(reject_above), np.array(hints), skip_unstable))
+def run(system, reject_above=np.inf, skip_unstable=False):
+    return jax.device_get(_search(system, float(reject_above), skip_unstable))
 
 
-@pytest.mark.parametrize("hints", [(np.nan, np.nan), (FREQUENCIES[1], np.inf)])
-def test_distinct_peaks_come_highest_first(hints):
-    found = run(SYSTEM, hints=hints)
+def test_distinct_peaks_come_highest_first():
+    found = run(SYSTEM)
     assert found.certified and found.eigensolves == 1
     assert found.valid.tolist() == [True, True, True, False, False]
     np.testing.assert_allclose(found.gains[:3], PEAKS[[1, 0, 2]], rtol=1e-10)
@@ -74,10 +71,9 @@ def test_the_level_test_finds_what_the_sweep_misses():
 
 @jax.jit
 def certificates(system, level, shift):
-    modal = ModalForm(system, diagonalise(system.A, 0))
-    return stays_below(system, modal, level, jnp.array([0, np.inf])), crossings(
-        system, level, shift
-    )
+    modal, band = ModalForm(system, diagonalise(system.A, 0)), jnp.array([0, np.inf])
+    proven = Enclosure.of(system, modal, band).stays_below(level, band)
+    return proven, crossings(system, level, shift)
 
 
 @pytest.mark.parametrize("kind", ["plain", "lightly damped", "defective", "feedthrough"])
