@@ -16,7 +16,7 @@ import numpy as np
 
 import nsbundle as nsb
 
-from .common import peak_megabytes, timed
+from .common import in_own_process, peak_megabytes, timed
 
 jax.config.update("jax_enable_x64", True)
 STEPS = 5000
@@ -101,7 +101,7 @@ def optax_lbfgs(fn):
 
 SOLVERS = {
     "nsbundle": ours,
-    # The default goes on to about 1e-11. This is PyGRANSO's own default tolerance.
+    # The default goes on to errors near 1e-11, far beyond the 1e-6 that counts as solved.
     "nsbundle, tolerance=1e-8": lambda fn: ours(fn, nsb.ProximityControl(tolerance=1e-8)),
     "SciPy BFGS": scipy_bfgs,
     "SciPy L-BFGS-B": scipy_lbfgsb,
@@ -121,7 +121,7 @@ def first_call(name):
 
 
 def main(name):
-    first, runs = first_call(name), {}
+    first, runs = min(in_own_process(first_call, name) for _ in range(3)), {}
     for key, problem in nsb.problems.haarala(50).items():
         solve = SOLVERS[name](problem.fn)
         (value, success, calls), compiling, warm = timed(lambda s=solve, p=problem: s(p.x0))

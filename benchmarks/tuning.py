@@ -28,6 +28,8 @@ from nsbundle import control as nc
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "DLR2": 4006.6, "HF2D11": 77237.0}
 LARGE = ("AC10", "BDT2", "HF1", "CM4")
 TIMED = ("AC6", "AC9", "HE4", "DIS1", "WEC2", "NN4", "JE3", "DLR2")
+# Each side of a race is timed so often, by turns, and its least time counts.
+ROUNDS = 2
 # Norms closer than this, relatively, are the same: the accuracy claimed for the reference.
 SAME = 1e-6
 # The table of best known norms has seven digits; a new best must be clear of them.
@@ -89,17 +91,21 @@ def raced(data, name, _):
     p = baseline.load(data, name)
     with Clock() as first:
         nc.tune(plant_of(p), nc.Gain(), starts=3)
-    with Clock() as ours:
-        design = nc.tune(plant_of(p), nc.Gain(), starts=3)
-    with Clock() as theirs:
-        K, evaluations = baseline.tune(p, starts=3)
+    ours = theirs = np.inf
+    for _ in range(ROUNDS):
+        with Clock() as clock:
+            design = nc.tune(plant_of(p), nc.Gain(), starts=3)
+        ours = min(ours, clock.seconds)
+        with Clock() as clock:
+            K, evaluations = baseline.tune(p, starts=3)
+        theirs = min(theirs, clock.seconds)
     return {
         "norm": judge(p, design.system.D),
         "baseline norm": judge(p, K),
         "evaluations": sum(run.evaluations for run in design.runs),
         "baseline evaluations": evaluations,
-        "seconds": ours.seconds,
-        "baseline seconds": theirs.seconds,
+        "seconds": ours,
+        "baseline seconds": theirs,
         "compiling": first.compiling,
     }
 

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._history import History, record
@@ -38,8 +39,11 @@ class SolverState(eqx.Module):
     @property
     def _point(self) -> Point:
         # A rejected trial can be better than the centre, but a certificate is about the centre.
-        flat = self._flat
-        point = select(self.success, flat.centre, flat.best)
+        flat, success = self._flat, self.success
+        if isinstance(success, np.bool_):  # On the host, as for a callback: spare the dispatch.
+            point = flat.centre if success else flat.best
+        else:
+            point = select(success, flat.centre, flat.best)
         return replace(point, x=flat.outer(point.x))
 
     @property

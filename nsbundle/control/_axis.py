@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-# Multiplications; about where the two take equal time on a CPU.
-MAX_FUSED_PRODUCT = 2000
+# Multiplications, in one product and in each of a stack: where the two take equal time on a CPU.
+MAX_FUSED_PRODUCT, MAX_FUSED_EACH = 2000, 300
 
 
 def as_complex(x: Array) -> Array:
@@ -19,7 +19,9 @@ def as_complex(x: Array) -> Array:
 
 def product(X: Complex[Array, "*b i j"], Y: Complex[Array, "*b j k"]) -> Complex[Array, "*b i k"]:
     """`X @ Y`. A tiny complex product is faster as a fused loop than as a library call."""
-    if X.shape[-2] * X.shape[-1] * Y.shape[-1] > MAX_FUSED_PRODUCT:
+    if X.shape[-2] * X.shape[-1] * Y.shape[-1] > (
+        MAX_FUSED_PRODUCT if X.ndim == 2 else MAX_FUSED_EACH
+    ):
         return X @ Y
     return (X[..., None] * Y[..., None, :, :]).sum(-2)
 

@@ -14,6 +14,9 @@ MAX_NEWTON_STEPS = 24
 MAX_EXTRA_CLIMBS = 12
 # A maximum of the sweep this high, relative to the best, may turn out to be the highest.
 CONTENDER = 0.85
+# A peak that cannot decide the result is climbed only to this share of its distance from doing so.
+# One within this of the highest always may, since a flat curve rises further than it seems to.
+ROUGHLY = 1e-2
 # Peaks lower than this, relative to the best, are not worth a cutting plane.
 NEGLIGIBLE = 0.1
 # The response varies on the scale of the distance to the nearest pole. Two maxima within this
@@ -55,8 +58,13 @@ def climb(
     radius: Float[Array, ""],
     band: Float[Array, " 2"],
     tolerance: Float[Array, ""],
+    rival: Float[Array, ""],
+    reject_above: Float[Array, ""],
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
-    """The frequency, gain and rounding noise of the peak uphill from `start`."""
+    """The frequency, gain and rounding noise of the peak uphill from `start`.
+
+    They are rough if the gain is well below `rival`, or well above `reject_above`.
+    """
 
     def step(old: _Climb) -> _Climb:
         new = probe(system, old.trial)
@@ -78,7 +86,10 @@ def climb(
         radius = jnp.where(better, jnp.fmax(old.radius, 2 * moved), moved / 4)
         trial = jnp.clip(w + jnp.clip(newton, -radius, radius), band[0], band[1])
         rise = jnp.abs(slope * (trial - w)) + jnp.maximum(-bend, 0) * (trial - w) ** 2 / 2
-        done = ~(rise > tolerance) | (~better & (old.gain - new.gain <= noise))
+        spare = jnp.fmax(1 - ROUGHLY - gain / rival, 1 - jnp.maximum(reject_above, 0) / gain)
+        done = ~(rise > jnp.fmax(tolerance, ROUGHLY * spare)) | (
+            ~better & (old.gain - new.gain <= noise)
+        )
         return _Climb(w, gain, noise, newton, slope, bend, trial, radius, old.steps + 1, done)
 
     zero = jnp.zeros(())
@@ -123,8 +134,8 @@ def polish(
 
     def visit(state: tuple[Peaks, Array, Array]) -> tuple[Peaks, Array, Array]:
         peaks, queue, count = state
-        i = jnp.argmax(queue)
-        w, gain, noise = climb(system, grid[i], radii[i], band, tolerance)
+        i, rival = jnp.argmax(queue), jnp.maximum(peaks.gains.max(), 0)
+        w, gain, noise = climb(system, grid[i], radii[i], band, tolerance, rival, reject_above)
         twin = peaks.near(w[None], poles)[0]
         slot = jnp.argmin(jnp.where(twin, -2.0, peaks.gains))
         write = (jnp.arange(len(twin)) == slot) & (gain > peaks.gains)

@@ -97,6 +97,22 @@ def _right_singular(G: Complex[Array, "p m"]) -> tuple[Float[Array, " m"], Compl
     return size * jnp.sqrt(squares), jnp.array([[a, -b.conj()], [b, a.conj()]])
 
 
+def _top_singular(
+    G: Complex[Array, "p m"], count: int
+) -> tuple[Complex[Array, "r p"], Float[Array, " r"], Complex[Array, "m r"]]:
+    """Unit vectors, as `uᴴ` and `v`, and `uᴴ G v`, for the `count` largest singular values."""
+    if G.shape[0] < G.shape[1]:
+        u, singular, v = _top_singular(G.T, count)
+        return v.T, singular, u.T
+    v = _right_singular(G)[1][:, :count]
+    images, sizes = normalised(product(G, v).T[:, None])
+    lengths = jnp.linalg.norm(images, axis=2)
+    # Where the image vanishes, any unit vector will do.
+    unit = images[:, 0] / as_complex(jnp.where(lengths > 0, lengths, 1))
+    u = jnp.where(lengths > 0, unit.conj(), jnp.eye(count, len(G), dtype=G.dtype))
+    return u, sizes * lengths[:, 0], v
+
+
 def probe(system: StateSpace, w: Float[Array, ""]) -> Probe:
     """Cheapest when the system has no more inputs than outputs."""
     B, C, D = as_complex(system.B), as_complex(system.C), as_complex(system.D)
@@ -157,11 +173,10 @@ def minorants(
         X = resolvent.times(B)
         G = C @ X + D
         finite = jnp.isfinite(G).all()
-        U, singular, Vh = jnp.linalg.svd(jnp.where(finite, G, 0), full_matrices=False)
-        u, v = U[:, :count].conj().T, Vh[:count].conj().T
+        u, singular, v = _top_singular(jnp.where(finite, G, 0), count)
         left = jnp.concatenate([resolvent.after(u @ C), u], axis=1)
         right = jnp.concatenate([X @ v, v]).T
-        values = jnp.where(finite, singular[:count], jnp.inf)
+        values = jnp.where(finite, singular, jnp.inf)
         return values, jnp.where(finite, left, 0), jnp.where(finite, right, 0)
 
     values, left, right = jax.vmap(factors)(to_axis(jax.lax.stop_gradient(frequencies), system.dt))
