@@ -94,14 +94,18 @@ def test_solved_in_float32(name):
     assert error(fn(solution.x), optimum) < 1e-4
 
 
-def test_a_pole_is_no_success_from_any_start_but_a_cusp_is():
-    def singular(x, centre, is_pole):
-        distance = abs(x[0] - centre)
-        return jnp.where(is_pole, jnp.log(distance), jnp.sqrt(distance)) + abs(x[1])
+def singular(x, centre, is_pole, weight):
+    distance = abs(x[0] - centre)
+    return jnp.where(is_pole, jnp.log(distance), jnp.sqrt(distance)) + weight * abs(x[1])
 
+
+@pytest.mark.parametrize("weight", np.array([1, 1e5]))
+def test_a_pole_is_no_success_from_any_start_but_a_cusp_is(weight):
     for *start, centre in np.random.default_rng(0).uniform(0.1, 2, (30, 3)):
-        assert not nsb.minimize(singular, start, (centre, np.True_)).success
-        assert nsb.minimize(singular, start, (centre, np.False_)).success
+        first = nsb.minimize(singular, start, (centre, np.True_, weight))
+        again = nsb.minimize(singular, np.asarray(first.x), (centre, np.True_, weight))
+        assert not first.success and not again.success
+        assert nsb.minimize(singular, start, (centre, np.False_, weight)).success
 
 
 @pytest.mark.parametrize("name", FAILED)

@@ -109,6 +109,18 @@ def test_solved_with_multipliers_of_any_size(name):
         assert abs(error(solution.value / weights[0], SOLVED[name][2])) < 1e-6, weights
 
 
+def test_an_infeasible_start_with_the_optimal_value():
+    def floor(x):
+        return 4 - x[0]
+
+    def variation(x):
+        return jnp.abs(jnp.diff(x)).sum()
+
+    for start in (0.004, 0.1, 1.0):
+        solution = nsb.minimize(variation, np.full(3, start), constraints=floor)
+        assert solution.success and solution.value < 1e-8 and solution.x[0] > 4 - 1e-7
+
+
 def test_multipliers():
     for scale in (1e-4, 1, 1e4):
         found = solve("43, Rosen-Suzuki", (scale, 1)).multipliers.constraints

@@ -129,6 +129,13 @@ def test_reductions_miss_no_entry(length):
         np.testing.assert_array_equal(jax.jit(getattr(reductions, name))(operand), expected)
 
 
+def test_a_plane_in_no_group_gets_no_weight_at_the_rounding_level():
+    rng, usable = np.random.default_rng(0), np.arange(PLANES) > 3
+    zeros, start = np.zeros(PLANES, np.float32), np.eye(PLANES, dtype=np.float32)[-1]
+    for slopes in rng.normal(size=(3000, PLANES, 2)).astype(np.float32):
+        assert not np.asarray(solve(slopes, zeros, usable[None], start).weights)[~usable].any()
+
+
 def test_each_group_of_planes_sums_to_one():
     slopes, errors = planes("plain", 0)
     groups = np.repeat(np.eye(2, dtype=bool), 7, axis=1)

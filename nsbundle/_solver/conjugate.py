@@ -1,8 +1,8 @@
 """Newton's step on a face of the dual, from a factor that follows the face as it changes.
 
-The factor's rows are directions that keep to the face, and are orthonormal under the dual's
-Hessian, the Gram matrix of the slopes. So `rowsᵀ rows` is the inverse Hessian on the face. A plane
-joins or leaves in O(planes²), where a new factorisation would take O(planes³).
+The factor's rows are directions that keep to the face, such that `rowsᵀ rows` is the inverse on the
+face of the dual's Hessian, the Gram matrix of the slopes. A plane joins or leaves in O(planes²),
+where a new factorisation would take O(planes³).
 """
 
 from functools import partial

@@ -174,7 +174,7 @@ def solve_dual(
         # At the rounding level neither the value nor the gap improves from one face to the next.
         improved = (record[0] < last.record[0]) | (gap < last.record[1] / 2)
         done = solved & ~((improved | last.worn) & (gap > GAP * decrease))
-        event = jnp.where(solved & improved & ~factor.face[steepest], JOIN, PICK)
+        event = jnp.where(solved & improved & (dual.usable & ~factor.face)[steepest], JOIN, PICK)
         event = jnp.where(blocked, LEAVE, jnp.where(picked & ~failed, STAY, event))
         return _Run(
             point=point,

@@ -1,22 +1,19 @@
 """The end of a step: whether the run stops, and if not, which point is evaluated next."""
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
 from .acceptance import Outcome
-from .arrays import Count, Flag, Scalar, count, epsilon, norm, replace, select
+from .arrays import Count, Flag, Scalar, count, norm, replace, select
 from .bundle import Bundle
 from .oracle import Sample, Structure
 from .parameters import Parameters
 from .probe import MOST_PROBES, probe_point
-from .reductions import every, some
+from .reductions import every
+from .restart import neglected
 from .scales import Tolerances
 from .state import State
 from .status import Status
-from .stopping import Check, certificate
-from .tangent import Memory
-from .units import Units, balancing
+from .stopping import certificate
 
 FARTHEST = 1e15
 """A centre this many times farther out than the start (or than 1) has run away."""
@@ -42,42 +39,6 @@ def is_racing(old: State, new: State, outcome: Outcome) -> Flag:
     )
 
 
-def _neglected(parameters: Parameters, state: State) -> Array:
-    """Variables whose slope is not small by their own standard. Declared errors could be that."""
-    x, slope = state.centre.x, state.trial.aggregate.slope
-    tolerance = jnp.sqrt(parameters.relative_tolerance(x) * epsilon(x) ** 0.125)
-    return state.units.neglected(slope, 2 * tolerance) & (parameters.subgradient_error == 0)
-
-
-def restart_if_unbalanced(parameters: Parameters, state: State) -> State:
-    """Rather than stop with a variable neglected, begin again from the centre in better units."""
-    endings = (Status.converged, Status.converged_to_noise, Status.stalled)
-    again = jnp.any(state.status == jnp.array(endings, jnp.int32)) & some(
-        _neglected(parameters, state)
-    )
-    units, memory, matrix = state.units, state.memory, state.curvature.matrix
-    factors = lax.cond(again, balancing, jnp.ones_like, units.slopes)
-    objective, penalty, z = memory.objective, memory.penalty, state.centre.x / factors
-    return replace(
-        state,
-        units=Units(units.sizes * factors, units.slopes * factors, units.restarts + count(again)),
-        point=jnp.where(again, z, state.point),
-        centre=replace(state.centre, x=z),
-        best=replace(state.best, x=state.best.x / factors),
-        # A fresh start renews the scales, τ and the penalty with its bundle.
-        memory=Memory(
-            objective.forget(again) if isinstance(objective, Bundle) else objective,
-            penalty,
-            memory.forces * factors,
-        ),
-        curvature=replace(state.curvature, matrix=replace(matrix, on=matrix.on & ~again)),
-        check=select(again, Check.idle(z), state.check),
-        starting=again,
-        fresh=state.fresh | again,
-        status=jnp.where(again, Status.running.value, state.status),
-    )
-
-
 def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: Flag) -> State:
     """Step 2. It stops the run, or begins a check, or leaves the trial to be evaluated."""
     check, tolerances, memory = state.check, state.tolerances, state.memory
@@ -99,12 +60,12 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     ending = settled & check.active
     beyond_errors = norm(state.trial.aggregate.slope) > 2 * parameters.subgradient_error
     scouted, trial, scouting = check.scout(
-        ending & beyond_errors, state.trial, _neglected(parameters, state), tolerances, farthest
+        ending & beyond_errors, state.trial, neglected(parameters, state), tolerances, farthest
     )
     went_on = select(scouting, replace(scouted, steps=went_on.steps), went_on)
     status = jnp.where(ending, jnp.where(scouting, Status.running.value, count(passed)), status)
-    at_pole = (status != Status.running.value) & state.steepening.is_pole(state.centre.value)
-    status = jnp.where(at_pole, Status.stalled.value, status)
+    succeeded = (status == Status.converged.value) | (status == Status.converged_to_noise.value)
+    status = jnp.where(succeeded & (state.pole_slope > 0), Status.stalled.value, status)
     begin = settled & ~check.active & ~racing
     check = went_on.begun(begin, state.merit, tolerances)
 

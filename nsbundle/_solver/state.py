@@ -16,7 +16,6 @@ from .penalty import Penalty
 from .proximity import Proximity
 from .scales import Scales, Tolerances
 from .status import Status
-from .steepening import Steepening
 from .stopping import Certificate, Check
 from .tangent import Aggregate, Memory, Trial
 from .units import Units
@@ -60,12 +59,12 @@ class State(eqx.Module):
     slope: Vector  # The objective's subgradient at the centre.
     blind: Flag  # It is not finite, and no probe has replaced it yet.
     probed: Flag  # It came from a probe.
+    pole_slope: Scalar  # Positive if f has been seen to plunge towards the centre.
     best: Point
     memory: Memory
     curvature: CurvatureState
     proximity: Proximity
     scales: Scales
-    steepening: Steepening
     tolerances: Tolerances
     check: Check
     fresh: Flag  # No trial has been made yet.
@@ -123,12 +122,12 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
         slope=zeros,
         blind=no,
         probed=no,
+        pole_slope=zero,
         best=start,
         memory=Memory(objective, penalty, zeros),
         curvature=parameters.curvature.init(x),
         proximity=Proximity.at_start(parameters, one, one),
         scales=Scales.at_start(x, one, zero),
-        steepening=Steepening.blank(zero),
         tolerances=Tolerances(one, one, zero, zero, zero, zero, zero, one),
         check=Check.idle(zero),
         fresh=jnp.array(True),

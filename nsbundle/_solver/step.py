@@ -11,11 +11,13 @@ from .acceptance import Outcome, acceptance_test
 from .arrays import Vector, count, norm, ratio, replace, scalar, select
 from .bundle import Bundle
 from .curvature import Secant
-from .ending import choose_next, is_racing, least_decrease, restart_if_unbalanced, stopping_test
+from .ending import choose_next, is_racing, least_decrease, stopping_test
 from .oracle import Sample, Structure
 from .parameters import Parameters
+from .pole import pole_slope
 from .proximity import EXACT, WILD, Proximity
 from .reductions import dot, every, total
+from .restart import restart_if_unbalanced
 from .scales import Scales, rounding_error
 from .state import Point, State, Stats
 from .tangent import WorkingModel
@@ -38,6 +40,7 @@ def advance(parameters: Parameters, structure: Structure, state: State, sample: 
     change = _gradient_change(structure, state, sample)
     new = update_model(parameters, _survey(structure, state), sample, outcome)
     new = update_scales(parameters, state, new, sample, outcome, change)
+    new = replace(new, pole_slope=pole_slope(state, sample, outcome))
     view = new.check.view(parameters, new.tolerances, new.proximity.first_tau)
     model = WorkingModel.build(structure, new.memory, new.centre.x, view)
     new = update_proximity(parameters, state, new, outcome, model)
@@ -167,18 +170,8 @@ def update_scales(
     # A scout that has left the domain cannot tell a weak variable from one at its optimum.
     lost = old.check.active & (old.check.scouts == 1) & ~outcome.finite
     units = replace(units, restarts=jnp.where(lost, MOST_RESTARTS, units.restarts))
-    # The objective's own, without a penalty or a constant in f.
-    steepening = new.steepening.observe(
-        outcome.event.moved, new.centre.value, rounding_error(x, 0 * weight, new.slope, 0 * weight)
-    )
     return replace(
-        new,
-        steepening=steepening,
-        units=units,
-        scales=scales,
-        tolerances=tolerances,
-        proximity=proximity,
-        check=check,
+        new, units=units, scales=scales, tolerances=tolerances, proximity=proximity, check=check
     )
 
 

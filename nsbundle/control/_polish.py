@@ -14,8 +14,7 @@ MAX_NEWTON_STEPS = 24
 MAX_EXTRA_CLIMBS = 12
 # A maximum of the sweep this high, relative to the best, may turn out to be the highest.
 CONTENDER = 0.85
-# A peak that cannot decide the result is climbed only to this share of its distance from doing so.
-# One within this of the highest always may, since a flat curve rises further than it seems to.
+# A gain that already rejects a trial is climbed only to this share of its excess.
 ROUGHLY = 1e-2
 # Peaks lower than this, relative to the best, are not worth a cutting plane.
 NEGLIGIBLE = 0.1
@@ -58,12 +57,11 @@ def climb(
     radius: Float[Array, ""],
     band: Float[Array, " 2"],
     tolerance: Float[Array, ""],
-    rival: Float[Array, ""],
     reject_above: Float[Array, ""],
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
     """The frequency, gain and rounding noise of the peak uphill from `start`.
 
-    They are rough if the gain is well below `rival`, or well above `reject_above`.
+    They are rough if the gain is well above `reject_above`.
     """
 
     def step(old: _Climb) -> _Climb:
@@ -86,7 +84,7 @@ def climb(
         radius = jnp.where(better, jnp.fmax(old.radius, 2 * moved), moved / 4)
         trial = jnp.clip(w + jnp.clip(newton, -radius, radius), band[0], band[1])
         rise = jnp.abs(slope * (trial - w)) + jnp.maximum(-bend, 0) * (trial - w) ** 2 / 2
-        spare = jnp.fmax(1 - ROUGHLY - gain / rival, 1 - jnp.maximum(reject_above, 0) / gain)
+        spare = 1 - jnp.maximum(reject_above, 0) / gain
         done = ~(rise > jnp.fmax(tolerance, ROUGHLY * spare)) | (
             ~better & (old.gain - new.gain <= noise)
         )
@@ -134,8 +132,8 @@ def polish(
 
     def visit(state: tuple[Peaks, Array, Array]) -> tuple[Peaks, Array, Array]:
         peaks, queue, count = state
-        i, rival = jnp.argmax(queue), jnp.maximum(peaks.gains.max(), 0)
-        w, gain, noise = climb(system, grid[i], radii[i], band, tolerance, rival, reject_above)
+        i = jnp.argmax(queue)
+        w, gain, noise = climb(system, grid[i], radii[i], band, tolerance, reject_above)
         twin = peaks.near(w[None], poles)[0]
         slot = jnp.argmin(jnp.where(twin, -2.0, peaks.gains))
         write = (jnp.arange(len(twin)) == slot) & (gain > peaks.gains)

@@ -56,7 +56,7 @@ def gain_at(system: StateSpace, w: Float[Array, ""]) -> Float[Array, ""]:
 
 def normalised(G: Complex[Array, "*k p m"]) -> tuple[Complex[Array, "*k p m"], Float[Array, "*k"]]:
     """G over its size, and that size. The squares of the result neither overflow nor vanish."""
-    size = jnp.maximum((jnp.abs(G.real) + jnp.abs(G.imag)).max((-2, -1)), TINY)
+    size = jnp.clip((jnp.abs(G.real) + jnp.abs(G.imag)).max((-2, -1)), TINY, 1 / TINY)
     unit = 1 / size[..., None, None]
     return jax.lax.complex(G.real * unit, G.imag * unit), size
 
