@@ -46,9 +46,6 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.growth
 ifneq ($(NSBUNDLE_DATA),)
 	$(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts slicot speed
-ifneq ($(shell command -v taskset),)
-	taskset -c 0 $(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts speed
-endif
 	$(BIN)/python -m benchmarks.tuning $(NSBUNDLE_DATA) speed
 else
 	@echo "Set NSBUNDLE_DATA to the folder of reference data for the control benchmarks."

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -58,8 +59,8 @@ def peak_megabytes():
 
 def in_own_process(fn, *args):
     """`fn(*args)`, where it has its own peak of memory and nothing is compiled yet."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(fn, args)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fn, *args).result()
 
 
 def row(*cells):

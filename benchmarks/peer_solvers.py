@@ -16,7 +16,7 @@ import numpy as np
 
 import nsbundle as nsb
 
-from .common import in_own_process, peak_megabytes, timed
+from .common import peak_megabytes, timed
 
 jax.config.update("jax_enable_x64", True)
 STEPS = 5000
@@ -121,7 +121,7 @@ def first_call(name):
 
 
 def main(name):
-    first, runs = min(in_own_process(first_call, name) for _ in range(3)), {}
+    first, runs = first_call(name), {}
     for key, problem in nsb.problems.haarala(50).items():
         solve = SOLVERS[name](problem.fn)
         (value, success, calls), compiling, warm = timed(lambda s=solve, p=problem: s(p.x0))

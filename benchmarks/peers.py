@@ -1,9 +1,10 @@
 """The ten Haarala problems at n = 50 beside other solvers, with a performance profile.
 
-python -m benchmarks.peers [--pygranso PYTHON] [--picture FILE]
+python -m benchmarks.peers [--pygranso PYTHON] [--picture FILE] [--rounds 3]
 """
 
 import argparse
+import copy
 import json
 import subprocess
 import sys
@@ -41,6 +42,25 @@ def run_pygranso(python):
     return result
 
 
+def one_round(pygranso):
+    results = {
+        name: run([sys.executable, "-m", "benchmarks.peer_solvers", name]) for name in SOLVERS
+    }
+    return results | ({"PyGRANSO": run_pygranso(pygranso)} if pygranso else {})
+
+
+def fastest(results):
+    """One solver's least times. A shared machine's speed drifts by half within minutes."""
+    best, *others = copy.deepcopy(results)
+    for other in others:
+        if best["first"] is not None:
+            best["first"] = min(best["first"], other["first"])
+        for name, entry in best["runs"].items():
+            for key in ("warm", "compiling"):
+                entry[key] = min(entry[key], other["runs"][name][key])
+    return best
+
+
 def column(result, key):
     return np.array([entry[key] for entry in result["runs"].values()])
 
@@ -74,12 +94,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pygranso", help="the Python of an environment that has PyGRANSO")
     parser.add_argument("--picture", default="docs/images/profile.png")
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    results = {
-        name: run([sys.executable, "-m", "benchmarks.peer_solvers", name]) for name in SOLVERS
-    }
-    if options.pygranso:
-        results["PyGRANSO"] = run_pygranso(options.pygranso)
+    rounds = [one_round(options.pygranso) for _ in range(options.rounds)]
+    results = {name: fastest([each[name] for each in rounds]) for name in rounds[0]}
 
     columns = (
         "Solved",
@@ -106,6 +124,11 @@ def main():
             "" if result["first"] is None else f"{result['first']:.2f}",
             round(result["megabytes"]),
         )
+    for name in (name for name in results if name != "nsbundle"):
+        ratios = (
+            column(r[name], "warm").sum() / column(r["nsbundle"], "warm").sum() for r in rounds
+        )
+        print(f"{name} over ours, round by round:", *(f"{ratio:.2f}" for ratio in ratios))
     draw_profile(results, options.picture)
 
 
