@@ -34,7 +34,7 @@ def count(value: ArrayLike = 0) -> Count:
 
 def norm(v: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """The Euclidean norm along the last axis."""
-    if v.dtype == jnp.float64:
+    if v.dtype == jnp.float64 or v.shape[-1] == 0:
         return jnp.sqrt(total(v * v))
     # In float32, squares leave the range at sizes that are quite ordinary.
     size = jnp.maximum(largest(jnp.abs(v)), jnp.finfo(v.dtype).tiny)
