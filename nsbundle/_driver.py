@@ -21,7 +21,7 @@ from ._solver.oracle import Box, Sample, Structure
 from ._solver.parameters import Parameters
 from ._solver.penalty import most_rows
 from ._solver.state import Point, State, Stats, initial_state
-from ._solver.status import Status
+from ._solver.status import is_success
 from ._solver.step import advance
 
 
@@ -74,8 +74,7 @@ class SolverState(eqx.Module):
     @property
     def success(self) -> Flag:
         """Whether it has stopped at a feasible point shown to be approximately critical."""
-        status = self.status
-        return (status == Status.converged.value) | (status == Status.converged_to_noise.value)
+        return is_success(self.status)
 
     @property
     def stats(self) -> Stats:

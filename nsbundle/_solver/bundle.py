@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import Flag, Scalar, Vector, count, norm, ratio, replace, select
+from .arrays import Flag, Scalar, Vector, norm, ratio, replace, select
 from .oracle import Planes
 from .reductions import largest, least, some, total
 
@@ -194,7 +194,7 @@ class Bundle(eqx.Module):
         )
         earlier = places[None] < places[:, None]
         below = jnp.where(earlier, worth[None] <= worth[:, None], worth[None] < worth[:, None])
-        rank = count(total(below))
+        rank = total(below)
         if self.intake > 1:
             cuts = cuts.take(jnp.minimum(rank, self.intake - 1))
         evicted = (rank < self.intake) & cuts.used

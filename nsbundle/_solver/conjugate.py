@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Count, count, ratio
+from .bundle import PerPlane
 from .reductions import dot, total
 
-PerPlane = Float[Array, " planes"]
 Slopes = Float[Array, "planes n"]
 
 SMALL_FACES = (16, 32)

@@ -18,7 +18,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Count, Flag, Scalar, Vector, count, epsilon, ratio, tiny
-from .conjugate import Conjugate, PerPlane, Slopes
+from .bundle import PerPlane
+from .conjugate import Conjugate, Slopes
 from .reductions import dot, every, least, sum_and_least, total
 from .simplex import projected_step
 

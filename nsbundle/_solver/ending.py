@@ -12,7 +12,7 @@ from .reductions import every
 from .restart import neglected
 from .scales import Tolerances
 from .state import State
-from .status import Status
+from .status import Status, is_success
 from .stopping import certificate
 
 FARTHEST = 1e15
@@ -64,8 +64,7 @@ def stopping_test(parameters: Parameters, state: State, slack: Scalar, racing: F
     )
     went_on = select(scouting, replace(scouted, steps=went_on.steps), went_on)
     status = jnp.where(ending, jnp.where(scouting, Status.running.value, count(passed)), status)
-    succeeded = (status == Status.converged.value) | (status == Status.converged_to_noise.value)
-    status = jnp.where(succeeded & (state.pole_slope > 0), Status.stalled.value, status)
+    status = jnp.where(is_success(status) & (state.pole_slope > 0), Status.stalled.value, status)
     begin = settled & ~check.active & ~racing
     check = went_on.begun(begin, state.merit, tolerances)
 

@@ -2,6 +2,8 @@
 
 import enum
 
+from jaxtyping import Array, Bool, Int
+
 
 class Status(enum.IntEnum):
     """Why the solver stopped. `Status(int(sol.status)).message` says what to try."""
@@ -24,6 +26,11 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to try."""
         return _MESSAGES[self]
+
+
+def is_success(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
+    """Whether a status claims an approximately critical point."""
+    return (status == Status.converged.value) | (status == Status.converged_to_noise.value)
 
 
 _MESSAGES = {
