@@ -1,6 +1,5 @@
 """Nonsmooth, nonconvex minimisation in JAX by the proximity-control bundle method."""
 
-from ._curvature import Curvature
 from ._driver import SolverState
 from ._history import History
 from ._interop.optax_transform import OptaxState, as_optax
@@ -8,15 +7,17 @@ from ._interop.scipy_driver import scipy_method
 from ._minimize import minimize
 from ._multistart import Multistart, multistart
 from ._objectives.blackbox import BlackBox
+from ._objectives.curvature import Curvature
 from ._objectives.interface import Evaluation, Objective
 from ._objectives.kinks import pin_kinks
 from ._objectives.sum_of_max import SumOfMax, hinge_loss, l1_norm, max_norm
 from ._proximity_control import ProximityControl
 from ._solution import Multipliers, Solution
-from ._solver.curvature import NoCurvature, QuasiNewton
+from ._solver.curvature.interface import NoCurvature
+from ._solver.curvature.quasi_newton import QuasiNewton
 from ._solver.state import Stats
 from ._solver.status import Status
-from ._solver.stopping import Certificate
+from ._solver.stopping.certificate import Certificate
 
 # isort: split
 from . import control, plot, problems  # They use the names above.

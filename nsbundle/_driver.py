@@ -10,19 +10,31 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._history import History, record
-from ._layout import Layout
-from ._memory import check_memory
+from ._objectives.layout import Layout
 from ._objectives.problem import Problem, offers_planes
 from ._objectives.sum_of_max import SumOfMax
 from ._objectives.tracing import Traced, trace
-from ._progress import report
-from ._solver.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, select
+from ._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, select
+from ._runtime.memory import refuse_if_too_large
+from ._runtime.progress import report
+from ._solver.models.penalty import most_rows
 from ._solver.oracle import Box, Sample, Structure
 from ._solver.parameters import Parameters
-from ._solver.penalty import most_rows
 from ._solver.state import Point, State, Stats, initial_state
 from ._solver.status import is_success
 from ._solver.step import advance
+
+COPIES = 3
+"""A step holds about this many copies of the state: the old, the new, and a scaled bundle."""
+
+
+def _check_memory(parameters: Parameters, n: int, itemsize: int, constraints: int) -> None:
+    """Refuse a bundle that cannot fit: its slopes and anchors, and the dual's factor."""
+    planes = parameters.cuts(n, 1) + 2 * constraints
+    size = COPIES * itemsize * (2 * planes * n + planes**2)
+    refuse_if_too_large(
+        size, f"A bundle of {planes + 1} planes in {n} variables", "Lower bundle_size."
+    )
 
 
 class SolverState(eqx.Module):
@@ -114,7 +126,7 @@ class Driver:
             oracle = trace(sample, x, x[0], jnp.ones(constraints.values.shape, x.dtype))
         if pieces is None or constraints is not None:
             rows = 0 if constraints is None else most_rows(constraints)
-            check_memory(parameters, len(x), x.dtype.itemsize, rows)
+            _check_memory(parameters, len(x), x.dtype.itemsize, rows)
         box = jax.tree.map(lambda side: jax.lax.stop_gradient(jnp.asarray(side)), box)
         return cls(parameters, Structure(box, pieces), oracle.detached(), weighted)
 
@@ -150,7 +162,7 @@ class Driver:
             )
             after = advance(self.parameters, self.structure, before, sample)
             if progress:
-                report(steps + 1, after)
+                report(steps + 1, after.best.value, after.trial.promise)
             return after, history and record(history, before, sample, after), steps + 1
 
         first = (jax.lax.stop_gradient(state), history, count())
@@ -158,7 +170,7 @@ class Driver:
         with jax.default_matmul_precision("highest"):
             state, history, steps = jax.lax.while_loop(goes_on, step, first)
         if progress:
-            report(steps, state, last=True)
+            report(steps, state.best.value, state.trial.promise, last=True)
         return state, history
 
     @property
@@ -197,7 +209,9 @@ class Driver:
         same &= jnp.abs(sample.value - old.centre.value) <= old.tolerances.noise
         # A slope that came from a probe need not agree, nor need noisy ones.
         allowed = 1e-3 * norm(old.slope) + 2 * self.parameters.subgradient_error
-        same &= ~(norm(old.units.of_sample(sample).slope - old.slope) > allowed) | old.probed
+        same &= (
+            ~(norm(old.units.of_sample(sample).slope - old.slope) > allowed) | old.probes.gave_slope
+        )
         if (penalty := old.memory.penalty) is not None and sample.constraints is not None:
             gaps = jnp.abs(sample.constraints.values - penalty.centre.values) / penalty.scales
             same &= jnp.all(penalty.weight * gaps <= old.tolerances.noise)

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._memory import refuse_if_too_large
-from ._solver.arrays import Count, Vector, count, replace
+from ._runtime.arrays import Count, Vector, count, replace
+from ._runtime.memory import refuse_if_too_large
 from ._solver.oracle import Sample
 from ._solver.state import State
 

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._compile import compiled, is_traced
 from ._driver import SolverState
 from ._history import blank_history, trimmed
-from ._layout import Layout, as_floats
 from ._objectives.blackbox import relaying_errors
+from ._objectives.layout import Layout, as_floats
 from ._objectives.problem import Problem
-from ._options import whole_number
 from ._proximity_control import ProximityControl, given_solver
+from ._runtime.arrays import Count, count, replace
+from ._runtime.compile import compiled, is_traced
+from ._runtime.options import whole_number
 from ._sensitivity.rule import with_derivatives
 from ._solution import Solution, solution_of
-from ._solver.arrays import Count, count, replace
 from ._solver.oracle import Box
 
 STEPS, STEPS_PER_VARIABLE, MOST_DEFAULT_STEPS = 2000, 100, 25_000

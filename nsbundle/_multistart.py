@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ._batches import Devices, spread, stack, take
-from ._compile import compiled, is_transformed
 from ._driver import SolverState
-from ._layout import Layout, as_floats
 from ._minimize import solve, step_limit
 from ._objectives.blackbox import relaying_errors
+from ._objectives.layout import Layout, as_floats
 from ._objectives.problem import Problem
-from ._options import whole_number
 from ._proximity_control import ProximityControl, blank_state, given_solver, run_on
+from ._runtime.arrays import replace
+from ._runtime.batches import Devices, spread, stack, take
+from ._runtime.compile import compiled, is_transformed
+from ._runtime.options import whole_number
 from ._solution import Solution, solution_of
-from ._solver.arrays import replace
 from ._solver.oracle import Box
 from ._solver.status import Status
 

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._compile import compiled, is_traced
-from ._curvature import Curvature
 from ._driver import Driver, SolverState
-from ._layout import Layout, as_floats
 from ._objectives.blackbox import relaying_errors
+from ._objectives.curvature import Curvature
+from ._objectives.layout import Layout, as_floats
 from ._objectives.problem import Problem
-from ._options import whole_number
-from ._solver.arrays import replace
-from ._solver.curvature import AbstractCurvature, NoCurvature, QuasiNewton
+from ._runtime.arrays import replace
+from ._runtime.compile import compiled, is_traced
+from ._runtime.options import whole_number
+from ._solver.curvature.interface import AbstractCurvature, NoCurvature
+from ._solver.curvature.quasi_newton import QuasiNewton
 from ._solver.oracle import Box
 from ._solver.parameters import Parameters
 

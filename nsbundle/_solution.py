@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._compile import is_traced
 from ._driver import SolverState
 from ._history import History
-from ._solver.arrays import norm, replace
+from ._runtime.arrays import norm, replace
+from ._runtime.compile import is_traced
 from ._solver.state import Stats
 from ._solver.status import Status
-from ._solver.stopping import Certificate
+from ._solver.stopping.certificate import Certificate
 
 
 class Multipliers(eqx.Module):

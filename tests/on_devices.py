@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec  # noqa: E402
 
 import nsbundle as nsb  # noqa: E402
 
-from .test_devices import DATA, STARTS, misfit, wells  # noqa: E402
+from .test_multistart import DATA, STARTS, misfit, wells  # noqa: E402
 
 result = nsb.multistart(wells, STARTS, devices=jax.devices())
 rows = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
-from .._compile import compiled
 from .._driver import Driver, SolverState
-from .._layout import Layout
 from .._minimize import step_limit
+from .._objectives.layout import Layout
 from .._objectives.problem import Problem
 from .._proximity_control import ProximityControl, given_solver
-from .._solver.arrays import Flag, Scalar, Vector, count, epsilon, replace, scalar, select
+from .._runtime.arrays import Flag, Scalar, Vector, count, epsilon, replace, scalar, select
+from .._runtime.compile import compiled
 from .._solver.state import State
-from .._solver.status import Status
 from .told import Told
 
 
@@ -68,20 +67,12 @@ def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_lo
     """The solver's state, made to agree with where the parameters are and with their value."""
     flat, moved = old.solver._flat, old.request.is_missed_by(x)
     z = x / flat.units.sizes
-    new_centre = replace(
-        flat,
-        point=z,
-        starting=jnp.array(True),
-        probes=count(),
-        check=replace(flat.check, active=jnp.array(False)),
-        status=count(Status.running.value),
-    )
     if inner_loop:
-        state = select(moved | flat.starting, new_centre, flat)
+        state = flat.restarted(moved | flat.starting, z)
     else:
         # Any point serves as a trial, but a probe has to be next to the centre.
-        trial = replace(flat, point=z, probes=jnp.where(moved, 0, flat.probes))
-        state = select(moved & ~flat.running, new_centre, trial)
+        trial = replace(flat, point=z, probes=flat.probes.called_off(moved))
+        state = trial.restarted(moved & ~flat.running, z)
     stale = ~jnp.isfinite(flat.centre.value)
     if value is not None:
         known = flat.centre.value if inner_loop else old.solver.value

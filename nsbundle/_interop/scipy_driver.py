@@ -15,12 +15,12 @@ from jaxtyping import Array
 from scipy.optimize import OptimizeResult
 
 from .._driver import SolverState
-from .._layout import Layout
 from .._minimize import step_limit
-from .._options import whole_number
+from .._objectives.layout import Layout
 from .._proximity_control import ProximityControl, given_solver
+from .._runtime.arrays import Vector
+from .._runtime.options import whole_number
 from .._solution import solution_of
-from .._solver.arrays import Vector
 from .._solver.status import Status
 from . import scipy_problem
 from .told import Told

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import PyTree
 
 from .._objectives.interface import Evaluation, Objective
-from .._solver.arrays import Scalar
+from .._runtime.arrays import Scalar
 
 
 class Told(Objective):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._compile import is_transformed
-from .._layout import Layout, as_floats
-from .._options import whole_number
+from .._runtime.compile import is_transformed
+from .._runtime.options import whole_number
 from .host import RELAY, HostArgs
 from .interface import Evaluation, Objective
+from .layout import Layout, as_floats
 from .tracing import no_derivative
 
 _FIRST_ONLY = "A BlackBox has a first derivative in x, and none in its args or of higher order."

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._compile import is_transformed
-from .._layout import Layout
-from .._solver.arrays import Scalar, Vector, count
+from .._runtime.arrays import Scalar, Vector, count
+from .._runtime.compile import is_transformed
 from .._solver.oracle import Blocks, Constraints, Planes, Sample
 from .blackbox import BlackBox
 from .captured import Captured
 from .host import HostArgs
 from .interface import Evaluation, Objective, differentiate, real_array, real_scalar, split_aux
 from .kinks import pin_kinks
+from .layout import Layout
 from .sum_of_max import SumOfMax
 
 Function = Callable[..., Any]

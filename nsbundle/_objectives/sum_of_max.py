@@ -9,9 +9,9 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._layout import as_floats
 from .._solver.oracle import Blocks, sum_of_maxima
 from .interface import Objective, real_array, real_scalar
+from .layout import as_floats
 
 Function = Callable[..., Any]
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._solver.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, scatter
+from .._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, scatter
 from .manifold import Manifold, Optimum, Theta
 from .minres import minres
 

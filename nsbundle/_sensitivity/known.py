@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._solver.arrays import Scalar, Vector, count, epsilon, norm, ratio, scatter
+from .._runtime.arrays import Scalar, Vector, count, epsilon, norm, ratio, scatter
 from .._solver.oracle import Blocks, sum_of_maxima
 from .manifold import Manifold, Optimum, Theta
 

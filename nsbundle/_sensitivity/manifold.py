@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._solver.arrays import Flag, Scalar, Vector, epsilon
+from .._runtime.arrays import Flag, Scalar, Vector, epsilon
 from .._solver.oracle import Blocks
 
 Theta = PyTree

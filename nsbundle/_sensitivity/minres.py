@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from .._solver.arrays import Count, Scalar, Vector, count, epsilon, norm, ratio, scalar
+from .._runtime.arrays import Count, Scalar, Vector, count, epsilon, norm, ratio, scalar
 
 MOST_STEPS = 30_000
 

@@ -12,17 +12,16 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .._layout import Layout
 from .._objectives.kinks import trace_pinned
+from .._objectives.layout import Layout
 from .._objectives.problem import Problem
 from .._objectives.sum_of_max import SumOfMax
 from .._objectives.tracing import Traced, no_derivative
+from .._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scatter, tiny
 from .._solution import Solution
-from .._solver.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scatter, tiny
-from .._solver.linearisation import Linearisation
 from .._solver.oracle import Blocks, Box, sum_of_maxima
+from .._solver.scaling.units import balancing
 from .._solver.state import State
-from .._solver.units import balancing
 from .kkt import minimiser_tangent, value_tangent
 from .known import known_manifold
 from .manifold import Manifold, Optimum, Theta
@@ -36,7 +35,6 @@ def _optimum(state: State, success: Flag) -> Optimum:
     if (penalty := memory.penalty) is not None:
         multipliers = penalty.multipliers
         penalties = 2 * jnp.abs(multipliers) + slope / penalty.scales
-    weights = memory.objective.weights if isinstance(memory.objective, Linearisation) else None
     return Optimum(
         units=state.units.sizes,
         steepest=state.units.slopes,
@@ -47,7 +45,7 @@ def _optimum(state: State, success: Flag) -> Optimum:
         slope=slope,
         noise=tolerances.noise,
         error=state.certificate.linearisation_error + state.trial.promise,
-        weights=weights,
+        weights=memory.objective.piece_weights,
         multipliers=multipliers,
         forces=memory.forces,
         penalties=penalties,

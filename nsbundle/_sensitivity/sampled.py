@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._solver.arrays import (
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -27,7 +27,7 @@ from .._solver.arrays import (
     replace,
     scatter,
 )
-from .._solver.dual import solve_dual
+from .._solver.tangent.dual import solve_dual
 from .manifold import Manifold, Optimum, Theta
 
 MOST_PIECES = 512

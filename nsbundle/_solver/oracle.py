@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .arrays import Count, Flag, Scalar, Vector, norm
+from .._runtime.arrays import Count, Flag, Scalar, Vector, norm
 
 Blocks = tuple[Float[Array, "terms pieces"], ...]
 

@@ -3,8 +3,9 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from .arrays import scalar
-from .curvature import DENSE_LIMIT, AbstractCurvature
+from .._runtime.arrays import scalar
+from .curvature.interface import AbstractCurvature
+from .curvature.quasi_newton import DENSE_LIMIT
 
 
 class Parameters(eqx.Module):

@@ -3,13 +3,13 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .arrays import Count, Flag, Scalar, count, epsilon, replace, scalar, select, tiny
+from .._runtime.arrays import Count, Flag, Scalar, count, epsilon, replace, scalar, select, tiny
 from .parameters import Parameters
 
 FIRST_STEP = 0.3
 FIRST_STEP_WITH_PIECES = 10
 """The length of the first step, relative to the start's. A model that knows the kinks stops the
-step at them, so it may be bold; chained Crescent II has a local minimum that traps shy starts."""
+step at them, so it may be long; chained Crescent II has a local minimum that traps others."""
 
 STREAK = 4
 """After this many serious steps in a row τ falls even if they were not good. A stale plane can
@@ -28,9 +28,6 @@ decrease. Among many kinks, far trials are rejected one after another, each with
 never raises τ by (26.11). Q then takes over this job, and the next serious step undoes those
 doublings."""
 
-WILD = -1e3
-"""Below this ρ a trial overshot so far that its plane is of little use, as on an exponential."""
-
 RETREAT = 4
 """The factor by which a step is cut after a wild or non-finite trial."""
 
@@ -46,16 +43,17 @@ class Proximity(eqx.Module):
     null_steps: Count  # In this inner loop.
 
     @classmethod
-    def at_start(
-        cls, parameters: Parameters, slope: Scalar, unit: Scalar, bold: bool = False
-    ) -> "Proximity":
+    def at_start(cls, parameters: Parameters, default: Scalar) -> "Proximity":
         """Step 1."""
-        tau = parameters.initial_proximity
-        if tau is None:
-            tau = jnp.where(slope > 0, slope, 1) / (
-                unit * (FIRST_STEP_WITH_PIECES if bold else FIRST_STEP)
-            )
-        return cls(tau, tau, scalar(1, tau), scalar(jnp.inf, tau), count(), count())
+        tau = default if parameters.initial_proximity is None else parameters.initial_proximity
+        return cls(
+            tau=tau,
+            first_tau=tau,
+            boost=scalar(1, tau),
+            reach=scalar(jnp.inf, tau),
+            streak=count(),
+            null_steps=count(),
+        )
 
     def calibrated(self, parameters: Parameters, condition: Flag, ideal: Scalar) -> "Proximity":
         """Correct a first τ that was far too small, given the one for the first serious step."""
@@ -96,14 +94,18 @@ class Proximity(eqx.Module):
         factor = jnp.where(relax, factor, 1)
         tau = jnp.clip(factor * self.tau, tiny(rho), self.ceiling(parameters))
         boost = jnp.maximum(factor * self.boost, 1)
-        return Proximity(tau, self.first_tau, boost, RETREAT * self.reach, streak, count())
+        return replace(
+            self,
+            tau=tau,
+            boost=boost,
+            reach=RETREAT * self.reach,
+            streak=streak,
+            null_steps=count(),
+        )
 
-    def after_null_step(
-        self, parameters: Parameters, rho: Scalar, too_bad: Flag, useless: Flag, length: Scalar
-    ) -> "Proximity":
-        """Step 6, by (26.11). `useless` marks a trial that gave no finite plane."""
-        retreat = useless if parameters.plain else useless | (rho < WILD)
-        largest = jnp.finfo(rho.dtype).max / 4
+    def after_null_step(self, too_bad: Flag, retreat: Flag, length: Scalar) -> "Proximity":
+        """Step 6, by (26.11). To `retreat` is also to cap the next step."""
+        largest = jnp.finfo(length.dtype).max / 4
         return replace(
             self,
             tau=jnp.where((too_bad | retreat) & (self.tau < largest), 2 * self.tau, self.tau),

@@ -6,19 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .arrays import Count, Flag, Scalar, Vector, count, scalar
-from .bundle import Bundle
-from .curvature import CurvatureState
-from .linearisation import Linearisation
+from .._runtime.arrays import Count, Flag, Scalar, Vector, count, replace, scalar
+from .curvature.interface import CurvatureState
+from .models.merit import Memory
 from .oracle import Sample, Structure
 from .parameters import Parameters
-from .penalty import Penalty
 from .proximity import Proximity
-from .scales import Scales, Tolerances
+from .scaling.scales import Scales, Tolerances
+from .scaling.units import Units
 from .status import Status
-from .stopping import Certificate, Check
-from .tangent import Aggregate, Memory, Trial
-from .units import Units
+from .stopping.certificate import Certificate
+from .stopping.check import Check
+from .stopping.probe import Probes
+from .tangent.program import Trial
 
 
 class Stats(eqx.Module):
@@ -53,12 +53,10 @@ class State(eqx.Module):
     units: Units  # Every vector below is in these.
     point: Vector  # To be evaluated next...
     starting: Flag  # ...as the start, or a centre forced on the solver,
-    probes: Count  # ...or as a probe, if this is positive, or else as a trial.
+    probes: Probes  # ...or as a probe, if one is under way, or else as a trial.
     trial: Trial
     centre: Point
     slope: Vector  # The objective's subgradient at the centre.
-    blind: Flag  # It is not finite, and no probe has replaced it yet.
-    probed: Flag  # It came from a probe.
     pole_slope: Scalar  # Positive if f has been seen to plunge towards the centre.
     best: Point
     memory: Memory
@@ -78,6 +76,13 @@ class State(eqx.Module):
         penalty = self.memory.penalty
         return self.centre.value if penalty is None else self.centre.value + penalty.term
 
+    @property
+    def pull(self) -> Scalar:
+        """The slope that the penalty adds to the merit's at the centre."""
+        if (penalty := self.memory.penalty) is None:
+            return scalar(0, self.point)
+        return jnp.where(self.centre.feasible, 0, penalty.weight)
+
     def outer(self, z: Vector) -> Vector:
         """A point in the user's units."""
         return z * self.units.sizes
@@ -90,7 +95,18 @@ class State(eqx.Module):
     def reject_above(self, parameters: Parameters) -> Scalar:
         """The merit above which `point` is rejected, by step 5."""
         level = self.merit - parameters.accept_ratio * jnp.maximum(self.trial.predicted, 0)
-        return jnp.where(self.starting | (self.probes > 0), jnp.inf, level)
+        return jnp.where(self.starting | self.probes.under_way, jnp.inf, level)
+
+    def restarted(self, condition: Flag, point: Vector) -> "State":
+        """The state that asks for `point` as its new centre, if `condition` holds."""
+        return replace(
+            self,
+            point=jnp.where(condition, point, self.point),
+            starting=self.starting | condition,
+            probes=self.probes.called_off(condition),
+            check=self.check.ended(condition),
+            status=jnp.where(condition, Status.running.value, self.status),
+        )
 
 
 def initial_state(parameters: Parameters, structure: Structure, x: Vector, like: Sample) -> State:
@@ -101,37 +117,40 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
         valid = jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
         x = jnp.where(valid, box.clip(x), x)
         status = jnp.where(valid, status, Status.invalid_bounds.value)
-    if structure.pieces is None:
-        intake = len(like.objective.heights)
-        objective = Bundle.empty(like.objective, parameters.cuts(len(x), intake), intake)
-    else:
-        objective = Linearisation.empty(structure.pieces, x)
-    penalty = None if like.constraints is None else Penalty.empty(parameters, like.constraints)
 
     zeros, no = jnp.zeros_like(x), jnp.array(False)
     zero, one, unknown = scalar(0, x), scalar(1, x), scalar(jnp.nan, x)
-    aggregate = Aggregate(zeros, zero, zero, zero)
-    start = Point(x, unknown, zero if penalty is None else unknown, no, like.aux)
+    violation = zero if like.constraints is None else unknown
+    start = Point(x=x, value=unknown, violation=violation, feasible=no, aux=like.aux)
     return State(
         units=Units.ones(x),
         point=x,
         starting=jnp.array(True),
-        probes=count(),
-        trial=Trial(zeros, zeros, zero, zero, zero, zero, zero, aggregate, zeros, no, no),
+        probes=Probes.none(),
+        trial=Trial.none(x),
         centre=start,
         slope=zeros,
-        blind=no,
-        probed=no,
         pole_slope=zero,
         best=start,
-        memory=Memory(objective, penalty, zeros),
+        memory=Memory.empty(parameters, structure, x, like),
         curvature=parameters.curvature.init(x),
-        proximity=Proximity.at_start(parameters, one, one),
+        proximity=Proximity.at_start(parameters, one),
         scales=Scales.at_start(x, one, zero),
-        tolerances=Tolerances(one, one, zero, zero, zero, zero, zero, one),
+        tolerances=Tolerances(
+            length=one,
+            variation=one,
+            rounding=zero,
+            noise=zero,
+            value=zero,
+            slack=zero,
+            radius=zero,
+            tau=one,
+        ),
         check=Check.idle(zero),
         fresh=jnp.array(True),
-        stats=Stats(count(), count(), count(), count()),
+        stats=Stats(evaluations=count(), serious_steps=count(), null_steps=count(), cost=count()),
         status=status,
-        certificate=Certificate(unknown, unknown, unknown, unknown),
+        certificate=Certificate(
+            subgradient_norm=unknown, radius=unknown, linearisation_error=unknown, bound=unknown
+        ),
     )

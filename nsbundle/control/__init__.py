@@ -1,18 +1,19 @@
 """Linear systems, their norms, and the tuning of fixed-structure controllers."""
 
-from ._blocks import BlockDiagonal, FixedOrder, Gain
-from ._design import Design, GoalResult, Run
-from ._goals import H2, Custom, Hinf
-from ._h2 import h2_norm
-from ._loop_goals import Margins, StepTracking
-from ._norms import PeakGain, hinf_norm, peak_gain, spectral_abscissa
-from ._objective import HinfObjective
-from ._parameters import Parameter
-from ._pid import PID
-from ._plant import Plant, mixed_sensitivity
-from ._poles import Poles, StableController
-from ._system import StateSpace
-from ._tune import tune
+from ._blocks.parameters import Parameter
+from ._blocks.pid import PID
+from ._blocks.structures import BlockDiagonal, FixedOrder, Gain
+from ._goals.classical import Margins, StepTracking
+from ._goals.custom import Custom
+from ._goals.norms import H2, Hinf
+from ._goals.poles import Poles, StableController
+from ._norms.h2 import h2_norm
+from ._norms.hinf import PeakGain, hinf_norm, peak_gain, spectral_abscissa
+from ._norms.objective import HinfObjective
+from ._systems.plant import Plant, mixed_sensitivity
+from ._systems.state_space import StateSpace
+from ._tuning.design import Design, GoalResult, Run
+from ._tuning.tune import tune
 
 __all__ = [
     "BlockDiagonal",

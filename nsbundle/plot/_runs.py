@@ -8,10 +8,9 @@ import numpy as np
 
 from .._driver import SolverState
 from .._history import History, trimmed
-from .._layout import Layout
+from .._objectives.layout import Layout
 from .._objectives.problem import Problem
 from .._solution import Solution
-from .._solver.bundle import Bundle
 from ._axes import given_or_new, legend
 
 SERIOUS = {"color": "C0", "marker": "o", "markersize": 4, "label": "serious step"}
@@ -106,8 +105,8 @@ def cutting_planes(
         interval: The range of x; by default, that of the points evaluated.
     """
     flat, layout = jax.device_get(state._flat), state._layout
-    bundle = flat.memory.objective
-    if layout.size != 1 or not isinstance(bundle, Bundle) or flat.starting:
+    bundle = flat.memory.objective.cutting_planes
+    if layout.size != 1 or bundle is None or flat.starting:
         raise ValueError("cutting_planes needs a plain function of 1 variable, after a step.")
     used, ax = np.asarray(bundle.tangents.used), given_or_new(ax)
     centre, value, trial = flat.centre.x[0], flat.centre.value, flat.point[0]

@@ -1,0 +1,38 @@
+"""A second-order term of the user's own, from pytrees to the solver's flat vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._runtime.arrays import Vector
+from .._solver.curvature.given import GivenCurvature
+from .interface import real_array
+from .layout import Layout
+from .tracing import trace
+
+
+class Curvature(eqx.Module):
+    """The user's own second-order term Q(x), taken at every serious iterate.
+
+    Args:
+        fn: `fn(x, *args)` returns a symmetric `[n, n]` matrix over the variables in the order of
+            `jax.tree.leaves`, or its diagonal `[n]`, or a scalar. It may be indefinite.
+    """
+
+    fn: Callable[..., Any]
+
+    def _flat(self, layout: Layout, args: tuple) -> GivenCurvature:
+        def flat(x: Vector) -> Array:
+            given = real_array(self.fn(layout.unflatten(x), *args), "Curvature's fn")
+            if given.shape not in ((), x.shape, 2 * x.shape):
+                raise ValueError(
+                    f"Curvature's fn must return shape {2 * x.shape}, {x.shape} or (), but it "
+                    f"returned {given.shape}."
+                )
+            return given.astype(x.dtype)
+
+        traced = trace(flat, jnp.zeros(layout.size, layout.dtype)).detached()
+        return GivenCurvature(traced, traced.shapes.shape)

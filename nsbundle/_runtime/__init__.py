@@ -1,0 +1,1 @@
+"""Arrays, compiling, progress, memory and batches: nothing of the method."""

@@ -1,0 +1,74 @@
+"""Small array tools that the whole package shares."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .reductions import largest, total
+
+T = TypeVar("T")
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " n"]
+Count = Int[Array, ""]
+Flag = Bool[Array, ""]
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees. Leaves that both share are passed through."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def replace(module: T, **changes: Any) -> T:
+    """A copy of an equinox module with some fields changed."""
+    return dataclasses.replace(module, **changes)  # pyright: ignore[reportArgumentType]
+
+
+def count(value: ArrayLike = 0) -> Count:
+    """A counter, or a truth value as 0 or 1."""
+    return jnp.asarray(value).astype(jnp.int32)
+
+
+def norm(v: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """The Euclidean norm along the last axis."""
+    if v.dtype == jnp.float64 or v.shape[-1] == 0:
+        return jnp.sqrt(total(v * v))
+    # In float32, squares leave the range at sizes that are quite ordinary.
+    size = jnp.maximum(largest(jnp.abs(v)), jnp.finfo(v.dtype).tiny)
+    return size * jnp.sqrt(total((v / size[..., None]) ** 2))
+
+
+def ratio(above: ArrayLike, below: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """`above / below` where `below` is positive."""
+    positive = jnp.greater(below, 0)
+    return jnp.where(positive, jnp.divide(above, jnp.where(positive, below, 1)), otherwise)
+
+
+def epsilon(x: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """A positive floor whose reciprocal can still be scaled without overflow."""
+    return float(jnp.finfo(x.dtype).tiny) / epsilon(x)
+
+
+def scalar(value: ArrayLike, like: Array) -> Scalar:
+    """A number in the dtype of `like`."""
+    return jnp.asarray(value).astype(like.dtype)
+
+
+def scatter(index: Array, n: int, like: Array) -> Vector:
+    """Fixed numbers in [-1, 1] without pattern, a different vector for each `index`.
+
+    An integer hash, because `jax.random` would take as long to compile as the whole solver.
+    """
+    bits = jnp.arange(1, n + 1, dtype=jnp.uint32) + index.astype(jnp.uint32) * jnp.uint32(n)
+    for _ in range(3):
+        bits = bits * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
+        bits = bits ^ (bits >> 15)
+    return bits.astype(like.dtype) / 2.0**31 - 1

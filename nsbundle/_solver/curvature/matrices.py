@@ -1,0 +1,134 @@
+"""Three ways to hold the second-order term Q, each able to factorise Q + τI."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._runtime.arrays import Flag, Scalar, Vector, epsilon
+
+Rows = Float[Array, "rows n"]
+Free = Bool[Array, " n"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Root:
+    """A matrix R with R Rᵀ = (Q + τI)⁻¹ on the free variables.
+
+    Attributes:
+        whiten: Slopes as rows ↦ those rows times R.
+        unwhiten: A vector v ↦ R v.
+    """
+
+    whiten: Callable[[Rows], Rows]
+    unwhiten: Callable[[Vector], Vector]
+
+    def solve(self, v: Vector) -> Vector:
+        """(Q + τI)⁻¹ v."""
+        return self.unwhiten(self.whiten(v[None])[0])
+
+
+class Matrix(eqx.Module):
+    """A symmetric matrix Q, which counts as zero unless it is `on`."""
+
+    on: eqx.AbstractVar[Flag]
+
+    @abc.abstractmethod
+    def _times(self, v: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def root(self, tau: Scalar, free: Free = None) -> Root:
+        """Factorise the rows and columns `free` of Q + τI; the others are decoupled."""
+
+    def times(self, v: Vector) -> Vector:
+        """Q v."""
+        return jnp.where(self.on, self._times(v), 0)
+
+
+class Diagonal(Matrix):
+    """Q = diag(entries), or a multiple of the identity."""
+
+    entries: Vector | Scalar
+    on: Flag
+
+    def _times(self, v: Vector) -> Vector:
+        return self.entries * v
+
+    def root(self, tau: Scalar, free: Free = None) -> Root:
+        scale = lax.rsqrt(jnp.where(self.on, self.entries, 0) + tau)
+        return Root(lambda rows: rows * scale.reshape(1, -1), lambda v: v * scale)
+
+
+class Dense(Matrix):
+    """Q in full."""
+
+    entries: Float[Array, "n n"]
+    on: Flag
+
+    def _times(self, v: Vector) -> Vector:
+        return self.entries @ v
+
+    def root(self, tau: Scalar, free: Free = None) -> Root:
+        n = len(self.entries)
+
+        def factorise() -> Array:
+            entries = self.entries
+            if free is not None:
+                entries = jnp.where(free[:, None] & free[None, :], entries, 0)
+            ridge = tau + n * epsilon(tau) * jnp.abs(jnp.diagonal(entries))
+            return lax.linalg.cholesky(entries + jnp.diag(ridge), symmetrize_input=False)
+
+        factor = lax.cond(self.on, factorise, lambda: jnp.zeros_like(self.entries))
+
+        def divide(rows: Array, trans: str) -> Array:
+            return lax.cond(
+                self.on,
+                lambda: jsl.solve_triangular(factor, rows.T, trans, lower=True).T,
+                lambda: rows * lax.rsqrt(tau),
+            )
+
+        return Root(lambda rows: divide(rows, "N"), lambda v: divide(v, "T"))
+
+
+class LowRank(Matrix):
+    """Q = shift·I + addedᵀ added - removedᵀ removed, which must be positive semidefinite."""
+
+    shift: Scalar
+    added: Rows
+    removed: Rows
+    on: Flag
+
+    def _times(self, v: Vector) -> Vector:
+        return self.shift * v + (self.added @ v) @ self.added - (self.removed @ v) @ self.removed
+
+    def root(self, tau: Scalar, free: Free = None) -> Root:
+        rank, n = 2 * len(self.added), self.added.shape[1]
+        shift = jnp.where(self.on, self.shift, 0)
+
+        def diagonalise() -> tuple[Array, Array]:
+            rows = jnp.concatenate([self.added, self.removed])
+            if free is not None:
+                rows = jnp.where(free[None], rows, 0)
+            basis, triangle = jnp.linalg.qr(rows.T)
+            added, removed = jnp.split(triangle, 2, axis=1)
+            values, vectors = jnp.linalg.eigh(added @ added.T - removed @ removed.T)
+            shrink = 1 - jnp.sqrt((shift + tau) / (jnp.maximum(shift + values, 0) + tau))
+            return (basis @ vectors).T, shrink
+
+        def nothing() -> tuple[Array, Array]:
+            return jnp.zeros((min(rank, n), n), tau.dtype), jnp.zeros(min(rank, n), tau.dtype)
+
+        basis, shrink = lax.cond(self.on, diagonalise, nothing)
+
+        def whiten(rows: Rows) -> Rows:
+            rows = lax.cond(
+                self.on, lambda: rows - ((rows @ basis.T) * shrink[None]) @ basis, lambda: rows
+            )
+            return rows * lax.rsqrt(shift + tau)
+
+        return Root(whiten, lambda v: whiten(v[None])[0])

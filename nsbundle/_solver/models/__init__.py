@@ -1,0 +1,1 @@
+"""What the solver knows of f and of the constraints: the working model φ."""

@@ -1,0 +1,140 @@
+"""The merit function's model, f plus μ times the violation, and step 4 on it."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, replace, scalar
+from ..._runtime.reductions import dot, every
+from ..oracle import Sample, Structure
+from ..parameters import Parameters
+from ..tangent.cuts import Cuts
+from ..tangent.program import Program, Trial
+from .interface import AbstractLocalModel, AbstractModel, View
+from .penalty import Penalty
+from .pieces import PieceModel
+from .planes import PlaneModel
+
+STEERING_ROUNDS = 4
+"""How often μ may rise, and the tangent program be solved again, before a trial is made."""
+
+
+class Memory(eqx.Module):
+    """What the working model is built from, with the multipliers for a warm start."""
+
+    objective: AbstractModel
+    penalty: Penalty | None
+    forces: Vector  # Multipliers of the bounds, positive on upper ones.
+
+    @classmethod
+    def empty(
+        cls, parameters: Parameters, structure: Structure, x: Vector, like: Sample
+    ) -> "Memory":
+        """The state before any evaluation. This is the one place where a model is chosen."""
+        if structure.pieces is None:
+            objective = PlaneModel.empty(parameters, like)
+        else:
+            objective = PieceModel.empty(structure, x)
+        penalty = None if like.constraints is None else Penalty.empty(parameters, like.constraints)
+        return cls(objective=objective, penalty=penalty, forces=jnp.zeros_like(x))
+
+    def at(self, structure: Structure, x: Vector, view: View) -> "WorkingModel":
+        """The working model at the centre `x`."""
+        kept, objective = self.objective.at(structure, x, view)
+        penalty, violation = self.penalty, None
+        if penalty is not None:
+            penalty, violation = penalty.at(x, view)
+        return WorkingModel(replace(self, objective=kept, penalty=penalty), objective, violation)
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkingModel:
+    """φ at one centre: a model of the objective, and one of the violation."""
+
+    memory: Memory
+    objective: AbstractLocalModel
+    violation: Cuts | None  # Not yet multiplied by μ.
+
+    def _penalty_decrease(self, penalty: Penalty | None, step: Vector) -> Scalar:
+        if penalty is None or self.violation is None:
+            return scalar(0, step)
+        return penalty.weight * self.violation.decrease(step)
+
+    def _penalised(self, penalty: Penalty | None) -> Cuts | None:
+        if penalty is None or self.violation is None:
+            return None
+        return self.violation.times(penalty.weight)
+
+    def predicted_again(self, trial: Trial) -> Scalar:
+        """f(x) - Φ at the full step of an earlier trial: the numerator of ρ̃ in (26.10)."""
+        decrease = self.objective.decrease_again(trial)
+        decrease += self._penalty_decrease(self.memory.penalty, trial.full_step)
+        return decrease - trial.full_quadratic
+
+    def _solve(self, memory: Memory, program: Program) -> tuple[Memory, Vector, Scalar]:
+        penalty = memory.penalty
+        step, found, promise = self.objective.solve(
+            program, self._penalised(penalty), memory.forces
+        )
+        if penalty is not None:
+            penalty = replace(penalty, bundle=replace(penalty.bundle, weights=found.violation))
+        objective = memory.objective.with_weights(found.objective)
+        return Memory(objective=objective, penalty=penalty, forces=found.forces), step, promise
+
+    def _steer(self, program: Program, allowed: Flag) -> tuple[Memory, Vector, Scalar]:
+        """Solve, raising μ for as long as the step does too little for feasibility."""
+        if self.memory.penalty is None:
+            return self._solve(self.memory, program)
+
+        def attempt(carry: tuple) -> tuple:
+            (memory, *_), rounds, _ = carry
+            memory = replace(memory, penalty=memory.penalty.raised(rounds > 0))
+            memory, step, promise = self._solve(memory, program)
+            assert memory.penalty is not None
+            gain = self._penalty_decrease(memory.penalty, step)
+            decrease = gain + self.objective.decrease(step)
+            again = memory.penalty.needs_raising(gain, decrease, 16 * program.negligible)
+            again &= allowed & (rounds < STEERING_ROUNDS)
+            return (memory, step, promise), rounds + 1, again
+
+        unsolved = self.memory, jnp.zeros_like(self.memory.forces), program.tau
+        first = unsolved, count(), jnp.array(True)
+        return lax.while_loop(lambda carry: carry[2], attempt, first)[0]
+
+    def trial(self, program: Program, reach: Scalar, checking: Flag) -> tuple[Memory, Trial]:
+        """Solve the tangent program, and cut its step to the length `reach`."""
+        memory, full, promise = self._steer(program, ~checking)
+        penalty, tau = memory.penalty, program.tau
+        aggregate = own = self.objective.aggregate(memory.objective.weights)
+        if penalty is not None and (violation := self._penalised(penalty)) is not None:
+            aggregate = own.plus(violation.aggregate(penalty.bundle.weights))
+        if (box := program.box) is not None:
+            # With Q = 0 the best multipliers of the bounds have a closed form.
+            free = -aggregate.slope / tau
+            best = tau * (free - box.clip(free))
+            aggregate = aggregate.with_bounds(box, jnp.where(checking, best, memory.forces))
+
+        sound = every(jnp.isfinite(full))
+        full = jnp.where(sound, full, 0)
+        share = jnp.minimum(ratio(reach, norm(full), 1), 1)
+        quadratic = dot(full, program.matrix.times(full)) / 2
+        objective = self.objective.decrease(full)
+        decrease = objective + self._penalty_decrease(penalty, full)
+        shortened = self.objective.decrease(share * full)
+        shortened += self._penalty_decrease(penalty, share * full)
+        steepness = self.objective.steepness(memory.objective.weights)
+        return memory, Trial(
+            full_step=full,
+            step=share * full,
+            predicted=shortened - share**2 * quadratic,
+            full_predicted=decrease - quadratic,
+            full_quadratic=quadratic,
+            full_objective=objective,
+            promise=jnp.where(sound, jnp.maximum(promise, decrease), jnp.inf),
+            aggregate=aggregate,
+            objective_slope=own.slope,
+            resolved=sound & (decrease >= promise / 8),
+            roomy=program.matrix.on | (tau * promise > 1e3 * epsilon(tau) * steepness),
+        )

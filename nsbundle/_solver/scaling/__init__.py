@@ -1,0 +1,1 @@
+"""The problem's own scales, from which the tolerances and the variables' units come."""

@@ -1,0 +1,1 @@
+"""Step 2: whether the run ends, and what it has then shown."""

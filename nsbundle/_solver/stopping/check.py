@@ -1,0 +1,198 @@
+"""Step 2, as in 26.8: a test on the tangent program, then a check that yields a certificate.
+
+A small predicted decrease proves little: τ or Q may have blown up, or a far plane may fake a kink.
+So it only begins a check. The exactness plane is taken afresh from a probe next to x, far planes
+are set aside, Q is dropped, τ is reset from the problem's scales, and trials are cut short so that
+their planes are local. The check passes when those planes alone predict no decrease. If f falls
+instead, the run goes on.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    count,
+    epsilon,
+    norm,
+    ratio,
+    replace,
+    scalar,
+    select,
+)
+from ..._runtime.reductions import dot, some
+from ..models.interface import View
+from ..parameters import Parameters
+from ..scaling.scales import Tolerances
+from ..status import Status
+from ..tangent.program import Trial
+
+LONG_TRIAL = 10
+"""A last, long trial aims at a decrease of this many times the slack."""
+
+ZOOM = 4
+"""The factor by which trials are made shorter or longer when they bring nothing new."""
+
+TIGHTEN = 1e-2
+"""After a failed check, the next begins only at a predicted decrease smaller by this factor."""
+
+MOST_FAILURES = 3
+
+
+class Check(eqx.Module):
+    """The progress of a check."""
+
+    active: Flag
+    merit: Scalar  # When it began.
+    reach: Scalar  # The length of its trials.
+    widest: Scalar
+    steps: Count
+    futile: Count  # Trials that brought nothing new.
+    hit_edge: Flag  # Whether a trial was outside the domain.
+    long_trials: Count  # 1 after a trial along neglected variables, 2 after one along all.
+    failures: Count
+
+    @classmethod
+    def idle(cls, like: Scalar) -> "Check":
+        """No check."""
+        zero, no = scalar(0, like), jnp.array(False)
+        return cls(
+            active=no,
+            merit=zero,
+            reach=zero,
+            widest=zero,
+            steps=count(),
+            futile=count(),
+            hit_edge=no,
+            long_trials=count(),
+            failures=count(),
+        )
+
+    def begun(self, condition: Flag, merit: Scalar, tolerances: Tolerances) -> "Check":
+        """A new check, if `condition` holds."""
+        radius = tolerances.radius
+        new = replace(Check.idle(merit), merit=merit, reach=radius, widest=radius)
+        return select(condition, replace(new, active=condition, failures=self.failures), self)
+
+    def _radius(self, tolerances: Tolerances) -> Scalar:
+        return 2 * jnp.maximum(self.widest, tolerances.radius)
+
+    def slack(self, parameters: Parameters, tolerances: Tolerances) -> Scalar:
+        """The linearisation error that it overlooks."""
+        return tolerances.slack + parameters.subgradient_error * self._radius(tolerances)
+
+    def view(self, parameters: Parameters, tolerances: Tolerances, first_tau: Scalar) -> View:
+        """How the bundle is to be read."""
+        t, radius = tolerances, self._radius(tolerances)
+        least = parameters.downshift
+        if least is None:
+            # Fixed, c must be large enough for concavity. Adaptive, it need only be positive.
+            least = first_tau if parameters.plain else 1e-6 * t.variation / t.length**2
+        slack = self.slack(parameters, tolerances)
+        return View(
+            checking=self.active,
+            radius=radius,
+            slack=slack,
+            overshoot=slack + radius * t.variation / t.length,
+            noise=2 * t.noise,
+            least_downshift=least,
+            adaptive=not parameters.plain,
+        )
+
+    def ended(self, condition: Flag) -> "Check":
+        """Broken off without a verdict, if `condition` holds."""
+        return replace(self, active=self.active & ~condition)
+
+    def is_refuted(self, merit: Scalar, tolerances: Tolerances) -> Flag:
+        """Whether f has fallen by so much that the stop was premature."""
+        return self.active & (self.merit - merit > tolerances.slack)
+
+    def after_refutation(self, refuted: Flag) -> "Check":
+        """Ended, and with its failures forgotten, if it was `refuted`."""
+        return replace(self.ended(refuted), failures=jnp.where(refuted, 0, self.failures))
+
+    def follow_slope(
+        self, ending: Flag, trial: Trial, neglected: Array, tolerances: Tolerances, farthest: Scalar
+    ) -> tuple["Check", Trial, Flag]:
+        """Before a check ends, follow the slope that is left as far as it takes to matter.
+
+        If some variables are `neglected`, go along them alone. A slope that was weak only because
+        its variable began at its optimum then shows its true size. Returns whether such a trial
+        is to be made.
+        """
+        doubt = some(neglected) & (self.long_trials == 0)
+        slope = trial.aggregate.slope
+        direction = jnp.where(doubt, jnp.where(neglected, jnp.sign(slope), 0), slope)
+        direction = ratio(direction, norm(direction))
+        size = dot(slope, direction)
+        length = jnp.where(
+            doubt,
+            jnp.maximum(tolerances.length, 1),
+            ratio(LONG_TRIAL * tolerances.slack, size, jnp.inf),
+        )
+        worthwhile = ending & (self.long_trials < 2) & (length <= farthest)
+        far = replace(trial, step=-length * direction, predicted=length * size)
+        long_trials = jnp.where(worthwhile, 2 - count(doubt), self.long_trials)
+        return (
+            replace(self, long_trials=long_trials),
+            select(worthwhile, far, trial),
+            worthwhile,
+        )
+
+    def zoomed(
+        self, too_bad: Flag, finite: Flag, shortfall: Scalar, tolerances: Tolerances
+    ) -> "Check":
+        """Zoom in if a trial brought nothing new, or out if it failed by no more than noise."""
+        # Noise is only ever seen in part, and each trial in vain makes more of it likely.
+        wider = finite & (shortfall <= (2 + scalar(self.futile, shortfall)) * tolerances.noise)
+        reach = jnp.where(wider, self.reach * ZOOM, self.reach / ZOOM)
+        reach = jnp.minimum(reach, tolerances.length * epsilon(reach) ** 0.03)
+        zoomed = replace(
+            self,
+            reach=reach,
+            widest=jnp.maximum(self.widest, reach),
+            futile=self.futile + 1,
+            hit_edge=self.hit_edge | ~finite,
+        )
+        return select(too_bad | ~finite, zoomed, self)
+
+    def threshold(self, tolerances: Tolerances) -> Scalar:
+        """The predicted decrease at which a check begins, or passes."""
+        tightened = tolerances.value * TIGHTEN ** self.failures.astype(tolerances.value.dtype)
+        return jnp.where(self.active, tolerances.value, jnp.maximum(tightened, tolerances.noise))
+
+    def is_settled(
+        self, parameters: Parameters, trial: Trial, tolerances: Tolerances, slack: Scalar
+    ) -> Flag:
+        """The stopping test. A slope within the error of the subgradients counts as zero."""
+        size, eps = norm(trial.aggregate.slope), parameters.subgradient_error
+        first = trial.promise - jnp.minimum(size, eps) * norm(trial.full_step)
+        excess = jnp.maximum(size - eps, 0)
+        second = jnp.maximum(trial.aggregate.error - slack, 0) + excess * (excess / tolerances.tau)
+        return jnp.where(self.active, second, first) <= self.threshold(tolerances)
+
+    def verdict(
+        self, trial: Trial, tolerances: Tolerances, most_futile: int, most_steps: int
+    ) -> tuple["Check", Count]:
+        """Go on with a check that has not passed, or give it up; with the status that follows."""
+        stuck = self.futile >= most_futile
+        failed = self.active & (stuck | (self.steps >= most_steps))
+        at_floor = self.threshold(tolerances) * TIGHTEN ** self.failures.astype(self.merit.dtype)
+        final = failed & ((self.failures >= MOST_FAILURES) | (at_floor <= tolerances.noise))
+        # Only errors in the data can make every short trial useless. That is still a success if
+        # the slope left is small; if it is not, the data are simply wrong.
+        left = norm(trial.aggregate.slope) * tolerances.length
+        left += jnp.maximum(trial.aggregate.error - tolerances.noise, 0)
+        small = stuck & (ratio(left, tolerances.variation, jnp.inf) <= epsilon(left) ** 0.2)
+        status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
+        status = jnp.where(small, Status.converged_to_noise.value, status)
+        check = replace(
+            self,
+            active=self.active & ~failed,
+            steps=self.steps + 1,
+            failures=self.failures + count(failed),
+        )
+        return check, count(jnp.where(final, status, Status.running.value))

@@ -1,0 +1,35 @@
+"""What ends a run at once, since no further step can mend it."""
+
+import jax.numpy as jnp
+
+from ..._runtime.arrays import Count, count, norm
+from ..acceptance import Outcome
+from ..oracle import Sample
+from ..state import State
+from ..status import Status
+from .probe import MOST_PROBES
+
+FARTHEST = 1e15
+"""A centre this many times farther out than the start (or than 1) has run away."""
+
+
+def failure(old: State, new: State, sample: Sample, outcome: Outcome) -> Count:
+    """The status that names the cause, or `running`."""
+    x = new.outer(new.centre.x)
+    farthest = jnp.minimum(
+        FARTHEST * jnp.maximum(new.scales.unit, 1), jnp.finfo(x.dtype).max ** 0.48
+    )
+    plunged = outcome.stepping & (sample.value == -jnp.inf)
+    if sample.constraints is not None:
+        plunged &= jnp.all(sample.constraints.violations <= 0)
+    ran_away = outcome.serious & ((norm(x) > farthest) | (new.merit < -farthest * farthest))
+    causes = {
+        Status.invalid_curvature: jnp.isnan(new.curvature.lowest),
+        Status.nonfinite_subgradient: new.probes.lacks_slope & (old.probes.attempt >= MOST_PROBES),
+        Status.unbounded: plunged | ran_away,
+        Status.nonfinite_start: old.starting & ~outcome.finite,
+    }
+    status = count(Status.running.value)
+    for cause, happened in causes.items():
+        status = jnp.where(happened, cause.value, status)
+    return status

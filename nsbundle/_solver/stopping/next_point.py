@@ -1,0 +1,43 @@
+"""Which point is evaluated next: the trial, or a probe on which a stop has to wait."""
+
+import jax.numpy as jnp
+
+from ..._runtime.arrays import norm, replace, select
+from ..acceptance import Outcome
+from ..oracle import Sample, Structure
+from ..state import State
+from ..status import Status
+from .failure import failure
+from .probe import probe_point
+
+FLAT_PROBES = 3
+"""A start whose slope is zero is probed so often before that is believed."""
+
+
+def next_point_or_failure(
+    structure: Structure, old: State, new: State, sample: Sample, outcome: Outcome
+) -> State:
+    """Ask for the trial point, or for a probe if the slope at the centre is in doubt."""
+    x, box = new.centre.x, structure.box
+    flat = new.fresh & (norm(new.slope) == 0) & (old.probes.attempt < FLAT_PROBES)
+    flat &= new.centre.feasible
+    # Known pieces are smooth, so their slopes at the centre need no second opinion.
+    began = new.check.active & (new.check.steps == 0) & (not new.memory.objective.knows_kinks)
+    probes = old.probes.after(outcome.event, outcome.has_slope, wanted=flat | began)
+    new = replace(new, probes=probes)
+
+    trial = x + new.trial.step if box is None else box.clip(x + new.trial.step)
+    probe = probe_point(x, new.tolerances.radius, probes.attempt, box)
+    status = jnp.where(probes.under_way, Status.running.value, new.status)
+    failed = failure(old, new, sample, outcome)
+    # Until the slope can be trusted nothing is shown, and the first step is still to be tried.
+    doubtful = probes.lacks_slope | flat
+    unknown = doubtful | (failed == Status.nonfinite_start.value)
+    return replace(
+        new,
+        point=jnp.where(probes.under_way, probe, trial),
+        starting=jnp.array(False),
+        check=new.check.ended(doubtful),
+        status=jnp.where(failed == Status.running.value, status, failed),
+        certificate=select(unknown, old.certificate, new.certificate),
+    )

@@ -1,0 +1,145 @@
+"""The steps of 26.4 that change the model, τ and Q, and the one that makes a trial of them."""
+
+import jax.numpy as jnp
+
+from .._runtime.arrays import norm, ratio, replace, select
+from .._runtime.reductions import dot, every
+from .acceptance import Outcome, is_first_sample, length_at_point
+from .curvature.interface import Secant
+from .models.merit import Memory, WorkingModel
+from .oracle import Sample, Structure
+from .parameters import Parameters
+from .proximity import EXACT, FIRST_STEP, FIRST_STEP_WITH_PIECES, Proximity
+from .state import State
+from .stopping.decision import least_decrease
+from .tangent.program import Program
+
+PARABOLIC = 1e-3
+"""A step is smooth if its rise fits a parabola this well. Many kinks average to a worse fit."""
+
+FEW_PLANES = 4
+"""A step shaped by no more planes than this shows the curvature of what it runs along."""
+
+LEARNING_NULL_STEPS = 200
+"""Q learns from so many null steps of an inner loop, and is then fixed, as the proofs need."""
+
+
+def initial_proximity(
+    parameters: Parameters, old: State, new: State, outcome: Outcome
+) -> Proximity:
+    """Step 1, for as long as no trial has been made."""
+    slope, unit = new.scales.first_slope, new.scales.unit
+    length = FIRST_STEP_WITH_PIECES if new.memory.objective.knows_kinks else FIRST_STEP
+    first = Proximity.at_start(parameters, jnp.where(slope > 0, slope, 1) / (unit * length))
+    first_move = outcome.serious & every(old.centre.x == old.scales.start)
+    return select(new.fresh, first, new.proximity).calibrated(
+        parameters, first_move, ratio(norm(old.slope), norm(outcome.event.step))
+    )
+
+
+def update_model(
+    structure: Structure, old: State, new: State, sample: Sample, outcome: Outcome
+) -> Memory:
+    """Step 7, or step 3 after a serious step."""
+    event, penalty = outcome.event, old.memory.penalty
+    # A variable with a false zero slope never leaves its kink, so every plane shares the lie.
+    objective = old.memory.objective.forget(event.probed & old.units.is_new_direction(sample.slope))
+    if penalty is not None and sample.constraints is not None:
+        penalty = penalty.absorb(
+            sample.constraints,
+            event,
+            fresh=is_first_sample(old, outcome),
+            feasible=new.centre.feasible,
+            slope=norm(new.slope),
+            length=length_at_point(old, outcome),
+        )
+    objective = objective.absorb(structure, sample, event)
+    return replace(old.memory, objective=objective, penalty=penalty)
+
+
+def end_check_if_refuted(parameters: Parameters, old: State, new: State, outcome: Outcome) -> State:
+    """Go back from a check to an inner loop if the merit has fallen, or is another function."""
+    refuted = new.check.is_refuted(new.merit, new.tolerances)
+    check = new.check.after_refutation(refuted)
+    if old.memory.penalty is not None and new.memory.penalty is not None:
+        check = check.ended(new.memory.penalty.changes != old.memory.penalty.changes)
+    # τ may have blown up before the check, so resume with one that gives the step just taken.
+    tau = ratio(norm(old.trial.aggregate.slope), norm(outcome.event.step), jnp.inf)
+    return replace(new, check=check, proximity=new.proximity.released(refuted, tau))
+
+
+def working_model(parameters: Parameters, structure: Structure, state: State) -> WorkingModel:
+    """φ at the centre; in a check, from local planes alone."""
+    view = state.check.view(parameters, state.tolerances, state.proximity.first_tau)
+    return state.memory.at(structure, state.centre.x, view)
+
+
+def update_proximity(
+    parameters: Parameters, old: State, new: State, outcome: Outcome, model: WorkingModel
+) -> State:
+    """Step 6, or the memory element of step 8. In a check, the trials' length stands in for τ."""
+    trial, last = old.trial, new.proximity
+    too_bad = model.predicted_again(trial) >= parameters.cut_ratio * trial.full_predicted  # (26.10)
+    too_bad |= ~trial.resolved
+    retreat = outcome.is_useless | (outcome.is_wild & (not parameters.plain))
+    share = ratio(last.tau * dot(trial.full_step, trial.full_step), trial.promise)
+    proximity = select(
+        outcome.serious,
+        last.after_serious_step(
+            parameters, outcome.rho, share, trial.resolved & (trial.roomy | (outcome.rho > EXACT))
+        ),
+        last.after_null_step(too_bad, retreat, norm(trial.step)),
+    )
+    if not new.memory.objective.knows_kinks and not parameters.plain:
+        awaiting = parameters.curvature.is_awaited(new.stats.evaluations, len(trial.step), False)
+        spare = outcome.null & (proximity.tau == last.tau)
+        proximity = proximity.standing_in(awaiting, spare, share)
+    shortfall = outcome.rise + trial.predicted
+    check = new.check.zoomed(
+        too_bad | outcome.is_useless, outcome.finite, shortfall, new.tolerances
+    )
+    return replace(
+        new,
+        proximity=select(outcome.stepping & ~old.check.active, proximity, last),
+        check=select(outcome.null & new.check.active, check, new.check),
+    )
+
+
+def update_curvature(parameters: Parameters, old: State, new: State, outcome: Outcome) -> State:
+    """Step 8 for Q, which may need a larger τ. Unless it is plain, Q learns from null steps too."""
+    smooth, curvature = new.memory.objective.knows_kinks, parameters.curvature
+    step, change = outcome.event.step, outcome.gradient_change
+    patient = (new.proximity.null_steps < LEARNING_NULL_STEPS) & (not parameters.plain)
+    usable = outcome.stepping & outcome.finite & ~old.check.active & (outcome.serious | patient)
+    bend, misfit = dot(step, change), outcome.rise - dot(old.slope, step)
+    secant = Secant(
+        quadratic=jnp.abs(misfit - bend / 2) <= PARABOLIC * bend + old.tolerances.noise,
+        alone=jnp.asarray(old.memory.objective.active_planes <= FEW_PLANES),
+        x=new.centre.x,
+        units=new.units.sizes,
+        step=step,
+        change=change,
+        moved=outcome.event.moved,
+        usable=usable & jnp.isfinite(norm(change)),
+        too_stiff=outcome.serious & new.proximity.is_slack(parameters, outcome.rho) & (not smooth),
+        due=~curvature.is_awaited(new.stats.evaluations, len(change), smooth),
+        smooth=smooth,
+        tau=new.proximity.tau,
+        bound=new.proximity.curvature_bound(parameters),
+    )
+    state = curvature.update(new.curvature, secant)
+    return replace(new, curvature=state, proximity=new.proximity.above(state.lowest))
+
+
+def generate_trial(structure: Structure, state: State, model: WorkingModel) -> State:
+    """Step 4, with its multipliers. A check has its own τ and length, and no Q."""
+    check, tolerances = state.check, state.tolerances
+    program = Program(
+        matrix=state.curvature.switched_off(check.active).matrix,
+        tau=jnp.where(check.active, tolerances.tau, state.proximity.tau),
+        box=None if structure.box is None else structure.box.around(state.centre.x),
+        negligible=jnp.where(check.active, tolerances.value, least_decrease(tolerances)) / 4,
+    )
+    reach = jnp.where(check.active, check.reach, state.proximity.reach)
+    memory, trial = model.trial(program, reach, check.active)
+    return replace(state, memory=memory, trial=trial)

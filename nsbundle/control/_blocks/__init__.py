@@ -1,0 +1,1 @@
+"""Controller structures and their parameters."""

@@ -1,0 +1,144 @@
+"""A block's parameters, and the coordinates in which the solver moves them."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._systems.connect import namespace
+from .._systems.state_space import as_real_array
+
+
+class Parameter(eqx.Module):
+    """A parameter of a block, with fixed entries or bounds. Put it where the array would go.
+
+    The tuned block has a plain array in its place.
+
+    Args:
+        value: the starting value. Without one, fixed entries are zero and the others are drawn.
+        fixed: True, or a mask of the entries that keep their value.
+        lower, upper: bounds on the free entries, each a number or shaped like the parameter.
+    """
+
+    value: Any
+    fixed: Any
+    lower: Any
+    upper: Any
+
+    def __init__(
+        self, value: Any = None, *, fixed: Any = False, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> None:
+        self.value = None if value is None else np.asarray(as_real_array("value", value), float)
+        self.fixed = np.asarray(fixed, bool)
+        self.lower, self.upper = np.asarray(lower, float), np.asarray(upper, float)
+
+
+def as_field(name: str, given: Any) -> Any:
+    """Numbers and lists as arrays, so that a block inside the user's module is tuned too."""
+    return given if given is None or isinstance(given, Parameter) else as_real_array(name, given)
+
+
+def parameter_field(name: str, *, kw_only: bool = False) -> Any:
+    return eqx.field(default=None, converter=partial(as_field, name), kw_only=kw_only)
+
+
+class Slot:
+    """A parameter at its full shape, typically within `scale` of `origin`. A leaf of a pytree."""
+
+    def __init__(self, name: str, given: Any, scale: Any, origin: Any = 0.0) -> None:
+        if not isinstance(given, Parameter):
+            given = Parameter(as_field(name, given))
+        self.scale, self.given = np.asarray(scale, float), given.value is not None
+        self.value = self._shaped(name, given.value if self.given else np.zeros(()))
+        self.origin = self._shaped(name, np.asarray(origin))
+        self.fixed = self._shaped(f"The mask of {name}", given.fixed)
+        self.lower = self._shaped(f"The lower bound of {name}", given.lower)
+        self.upper = self._shaped(f"The upper bound of {name}", given.upper)
+        if not np.all((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)):
+            raise ValueError(f"The bounds of {name} admit no value.")
+        outside = (self.value < self.lower) | (self.value > self.upper)
+        if self.given and np.any(outside & ~self.fixed):
+            raise ValueError(f"The starting value of {name} is outside its bounds.")
+
+    def _shaped(self, name: str, array: np.ndarray) -> np.ndarray:
+        shape = self.scale.shape
+        if array.ndim == 0:
+            return np.full(shape, array)
+        # A vector stands for a single row or column, but a matrix is never transposed.
+        flat = (array.ndim == 1 or not shape) and array.size == self.scale.size
+        if array.shape == shape or (flat and array.size == max(shape, default=1)):
+            return array.reshape(shape)
+        raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}.")
+
+
+def _is_slot(leaf: Any) -> bool:
+    return isinstance(leaf, Slot)
+
+
+def slots_of(template: PyTree) -> list[Slot]:
+    return [leaf for leaf in jax.tree.leaves(template) if _is_slot(leaf)]
+
+
+def gathered(slots: list[Slot], field: str) -> np.ndarray:
+    return np.concatenate([np.zeros(0, bool), *(np.ravel(getattr(s, field)) for s in slots)])
+
+
+class Coordinates(eqx.Module):
+    """The free parameters are `origin + scale * x`.
+
+    Good gains often lie decades above `scale`, but along a straight valley, which quasi-Newton
+    steps follow and a logarithmic map would bend.
+    """
+
+    rest: PyTree  # the block, with None for each parameter
+    values: Float[np.ndarray, " all"]
+    free: Int[np.ndarray, " n"]
+    origin: Float[np.ndarray, " n"]
+    scale: Float[np.ndarray, " n"]
+    lower: Float[np.ndarray, " n"]
+    upper: Float[np.ndarray, " n"]
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, template: PyTree) -> "Coordinates":
+        """For a block with a `Slot` for each parameter."""
+        parameters, rest = eqx.partition(template, _is_slot)
+        slots, structure = jax.tree.flatten(parameters)
+        free = np.flatnonzero(~gathered(slots, "fixed"))
+        if len(free) == 0:
+            raise ValueError(
+                "The block has nothing to tune: its entries are all fixed, by you or because "
+                "feedthrough would make an H2 norm infinite. In a module of your own, parameters "
+                "are floating-point arrays."
+            )
+        names = "origin", "scale", "lower", "upper"
+        origin, scale, lower, upper = (gathered(slots, name)[free] for name in names)
+        values, shapes = gathered(slots, "value"), tuple(slot.value.shape for slot in slots)
+        return cls(rest, values, free, origin, scale, lower, upper, structure, shapes)
+
+    def block(self, x: Float[Array | np.ndarray, " n"]) -> PyTree:
+        xp = namespace(x)
+        free = self.origin + self.scale * x
+        if xp is np:
+            values = np.array(self.values)
+            # Mapping a bound there and back can leave it by a rounding error.
+            values[self.free] = np.clip(free, self.lower, self.upper)
+        else:
+            values = xp.asarray(self.values).at[self.free].set(free, unique_indices=True)
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
+        parts = zip(xp.split(values, ends[:-1]), self.shapes, strict=True)
+        leaves = [part.reshape(shape)[()] for part, shape in parts]
+        return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
+
+    def point(self, values: Float[np.ndarray, " all"]) -> Float[np.ndarray, " n"]:
+        """The x nearest to these values of all parameters."""
+        return (np.clip(values[self.free], self.lower, self.upper) - self.origin) / self.scale
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+            return None
+        return (self.lower - self.origin) / self.scale, (self.upper - self.origin) / self.scale

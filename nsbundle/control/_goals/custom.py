@@ -1,0 +1,44 @@
+"""A goal that the user writes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._norms.objective import Reading
+from .._systems.plant import Plant
+from .._systems.state_space import StateSpace
+from .goal import Goal, indices, number
+
+
+class Custom(Goal):
+    """A goal of your own.
+
+    Args:
+        fn: a JAX function of the closed loop, a `StateSpace` from w to z. It returns a number, or
+            an array whose largest entry counts. It may be nonsmooth, and inf or NaN where the
+            loop is unstable.
+        bound, plants: as for `Hinf`.
+    """
+
+    fn: Callable[[StateSpace], Any]
+
+    def __init__(
+        self, fn: Callable[[StateSpace], Any], *, bound: float | None = None, plants: Any = None
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of the closed loop, not {fn!r}.")
+        self.fn, self.bound, self.plants = fn, number("bound", bound), indices("plants", plants)
+
+    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
+        return plant.close(controller)
+
+    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
+        pieces = jnp.ravel(jnp.asarray(self.fn(system)))
+        if pieces.size == 0 or not jnp.issubdtype(pieces.dtype, jnp.floating):
+            raise TypeError(f"{self._label()} must return real numbers, not {pieces.dtype}.")
+        return Reading.of(pieces.astype(jnp.float64))
+
+    def _label(self) -> str:
+        return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"

@@ -1,0 +1,1 @@
+"""State-space systems and plants: conversion, connection and modes."""

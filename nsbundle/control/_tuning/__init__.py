@@ -1,0 +1,1 @@
+"""From a plant, a block and goals to a design."""

@@ -1,0 +1,72 @@
+"""Blocks, their fixed entries and their starts."""
+
+import control as ct
+import equinox as eqx
+import numpy as np
+
+from nsbundle import control as nc
+
+from ..helpers import PLANT, SISO, assert_same_response, first_start, random_system, s
+
+
+def test_pid_is_its_formula():
+    assert_same_response(nc.PID(2, 3, 4, 0.5)(), 2 + 3 / s + 4 * s / (0.5 * s + 1))
+    z = ct.tf([1, 0], [1], 0.1)
+    rate = (z - 1) / (0.1 * z)
+    expected = 2 + 3 * 0.1 / (z - 1) + 4 * rate / (0.5 * rate + 1)
+    assert_same_response(nc.PID(2, 3, 4, 0.5, dt=0.1)(), expected)
+
+
+def test_a_gain_fixed_at_zero_takes_its_state_away():
+    zero = nc.Parameter(fixed=True)
+    pd, free = first_start(SISO, nc.PID(2, zero, 4, 0.5))
+    assert free == 3 and len(pd().A) == 1
+    assert_same_response(pd(), 2 + 4 * s / (0.5 * s + 1))
+    pi, free = first_start(SISO, nc.PID(2, 3, zero))
+    assert free == 2 and len(pi().A) == 1
+    assert_same_response(pi(), 2 + 3 / s)
+
+
+def test_block_diagonal_with_sizes_values_and_fixed_entries():
+    gain = nc.Gain(nc.Parameter([7, 8], fixed=[True, False]))
+    block = nc.BlockDiagonal(gain, nc.FixedOrder(2, D=5), sizes=[(2, 1), (1, 1)])
+    start, free = first_start(PLANT, block)
+    assert free == 1 + 9
+    np.testing.assert_allclose(start().D, [[7, 0], [8, 0], [0, 5]])
+    assert not start().B[:, 0].any() and not start().C[:2].any()
+
+
+def test_a_block_inside_a_module_of_the_user_is_tuned():
+    class Wrapper(eqx.Module):
+        inner: nc.PID
+
+        def __call__(self):
+            return self.inner()
+
+    start, free = first_start(SISO, Wrapper(nc.PID(2, 3, 4, nc.Parameter(0.5, fixed=True))))
+    assert free == 3
+    assert_same_response(start(), 2 + 3 / s + 4 * s / (0.5 * s + 1))
+    # An integrator that no output sees would leave every closed loop with a pole at 0.
+    start, free = first_start(SISO, Wrapper(nc.PID(2, nc.Parameter(0, fixed=True), 4, 0.5)))
+    assert free == 3 and nc.spectral_abscissa(SISO.close(start())) < -0.1
+
+
+def test_order_zero_is_a_gain():
+    start, free = first_start(PLANT, nc.FixedOrder(0, D=np.ones((3, 2))))
+    assert free == 6 and start().A.size == 0
+    np.testing.assert_allclose(start().D, 1)
+
+
+def test_starts_follow_the_units_of_the_plant():
+    P = random_system(6, 3, 2, 2)
+    rescaled = ct.ss(P.A, P.B * [1, 1e-6], P.C * [[1], [1e2]], P.D * [[1, 1e-6], [1e2, 1e-4]])
+    first, second = (first_start(nc.Plant(p, 1, 1), nc.Gain())[0].K for p in (P, rescaled))
+    np.testing.assert_allclose(second, 1e4 * first)
+
+
+def test_a_start_for_heat_in_a_rod_has_a_moderate_loop_gain():
+    n = 100
+    A, ends = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n), np.eye(n)[[0, -1]]
+    K = first_start(nc.Plant(nc.StateSpace(A, ends.T, ends[::-1]), 1, 1), nc.Gain())[0].K
+    C, B = ends[0], ends[1]
+    assert abs(K.item() * C @ np.linalg.solve(A, B)) < 1e4

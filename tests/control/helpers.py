@@ -1,0 +1,29 @@
+"""Small plants and comparisons that several test files share."""
+
+import control as ct
+import numpy as np
+
+from nsbundle import control as nc
+from nsbundle.control._tuning.task import Task
+
+s = ct.tf("s")
+POINTS = np.array([0.3j, 0.5 + 2j, -0.4 + 0.1j])
+
+
+def random_system(seed, n, p, m, dt=0):
+    rng = np.random.default_rng(seed)
+    return ct.ss(*(rng.standard_normal(shape) for shape in ((n, n), (n, m), (p, n), (p, m))), dt)
+
+
+def assert_same_response(ours, theirs):
+    np.testing.assert_allclose(ours.to_control()(POINTS), theirs(POINTS), rtol=1e-9, atol=1e-11)
+
+
+def first_start(plant, block):
+    task = Task.of(plant, block, None, 1e-8, None)
+    x = task.start(np.random.default_rng(0), 1.0, as_given=True)
+    return task.coordinates.block(x), len(x)
+
+
+PLANT = nc.Plant(random_system(0, 3, 4, 5), 2, 3)
+SISO = nc.mixed_sensitivity(1 / (s + 1), w1=1)

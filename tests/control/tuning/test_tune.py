@@ -1,0 +1,198 @@
+"""Plain H-infinity tuning. Most plants here have one size, so that they share a program."""
+
+import json
+import logging
+from fractions import Fraction
+
+import control as ct
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import nsbundle as nsb
+from benchmarks import baseline, tuning
+from benchmarks.reference import padded, reference_norm
+from nsbundle import control as nc
+from nsbundle.control import _runs
+from nsbundle.control._tuning.task import Task
+
+SHAPE = (3, 3, 2)  # states, outputs, inputs
+
+
+def plant_of(A, B, C, D):
+    """Padded with idle states and performance outputs."""
+    A, B, C, D = (np.array(M, float) for M in (A, B, C, D))
+    A, B, C, D = padded(SHAPE, A, B, C[::-1], D[::-1])
+    return nc.Plant(nc.StateSpace(A, B, C[::-1], D[::-1]), 1, 1)
+
+
+def norm(plant, K):
+    loop = plant.system.to_control().lft(ct.ss([], [], [], K), 1, 1)
+    return reference_norm(loop.A, loop.B, loop.C, loop.D)
+
+
+def oscillator(d22=0.0, gain=1.0):
+    """Unstable, with its velocity measured in noise; z is its position and the control."""
+    A, B = [[0, 1], [-1, 0.2]], [[0, 0], [1, gain]]
+    return plant_of(A, B, [[1, 0], [0, 0], [0, 1]], [[0, 0], [0, gain], [0.5, d22]])
+
+
+BEST = minimize_scalar(
+    lambda k: norm(oscillator(), k), bounds=(-20, -0.21), options={"xatol": 1e-9}
+)
+
+
+@pytest.mark.parametrize("d22, gain", [(0, 1), (0.3, 1), (0, 1e-7), (0, 1e6)])
+def test_the_optimum_of_a_scalar_search(d22, gain):
+    """Neither D22 nor the control's unit changes the loops that can be had."""
+    plant = oscillator(d22, gain)
+    design = nc.tune(plant, nc.Gain())
+    assert design.success and design.gamma == pytest.approx(BEST.fun, rel=1e-7)
+    assert design.gamma == pytest.approx(norm(plant, design.controller.K), rel=1e-8)
+    assert design.gamma == min(run.gamma for run in design.runs)
+
+
+def test_the_design_has_what_a_picture_needs():
+    plant = oscillator()
+    design = nc.tune(plant, nc.Gain(), starts=2)
+    (goal,), (loop,) = design.goals, design.closed_loops
+    gains = [np.linalg.norm(loop.to_control()(1j * w)) for w in goal.frequencies]
+    assert gains and np.allclose(gains, design.gamma, rtol=1e-3)
+    assert goal.met and goal.active and goal.value == design.gamma
+    assert design.gamma < norm(plant, design.start.K) < np.inf
+    np.testing.assert_array_equal(goal.start_system.A, plant.close(design.start()).A)
+    assert "Hinf" in repr(design) and "success True" in repr(design)
+
+
+def test_a_second_plant_and_new_options_compile_nothing(caplog):
+    nc.tune(oscillator(), nc.Gain(), starts=1)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        nc.tune(oscillator(0.1, 3.0), nc.Gain(-1.0), starts=4, seed=1, target=0.1, min_decay=1e-3)
+    assert not caplog.records
+
+
+def test_the_seed_decides_the_runs():
+    first, again, other = (nc.tune(oscillator(), nc.Gain(), starts=3, seed=k) for k in (1, 1, 2))
+    assert first.runs == again.runs != other.runs
+
+
+def test_the_target_ends_the_search():
+    design = nc.tune(oscillator(), nc.Gain(-50.0), target=2 * BEST.fun)
+    assert design.success and design.gamma <= 2 * BEST.fun
+    assert [run.stop for run in design.runs] == ["target"]
+    assert pytest.approx(-50) == design.start.K
+    assert "not reached" in nc.tune(oscillator(), nc.Gain(), starts=1, target=0.1).message
+
+
+def test_tuning_again_from_a_design_loses_nothing():
+    first = nc.tune(oscillator(), nc.Gain())
+    again = nc.tune(oscillator(), first.controller, starts=1)
+    assert pytest.approx(first.controller.K, rel=1e-14) == again.start.K
+    assert again.gamma <= first.gamma * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("min_decay", [1e-8, 0.5])
+def test_an_optimum_at_the_edge_of_stability(min_decay):
+    """The integrator is not in z, so the least gain that moves it is best."""
+    plant = plant_of(np.diag([0, -1]), [[0, 1], [0, 0]], [[0, 0], [1, 0]], [[0, 1], [1, 0]])
+    plant = eqx.tree_at(lambda p: p.system.D, plant, plant.system.D + [[1, 0], [0, 0], [0, 0]])
+    design = nc.tune(plant, nc.Gain(), min_decay=min_decay)
+    assert design.success and -min_decay > design.controller.K
+    assert design.gamma == pytest.approx(np.hypot(1, min_decay), rel=1e-5)
+    assert min_decay < 0.1 or "edge of stability" in design.message
+
+
+def test_an_infimum_at_infinite_gain_ends_and_says_so():
+    plant = plant_of([[1]], [[1, 1]], [[1], [1]], np.zeros((2, 2)))
+    design = nc.tune(plant, nc.Gain())
+    k = design.controller.K.item()
+    assert design.success and "infinity" in design.message and -1e10 < k < -1e6
+    assert design.gamma == pytest.approx(1 / (-k - 1), rel=1e-8)
+
+
+def test_a_norm_that_cancellation_drives_to_zero_keeps_its_digits():
+    """z = x + 0.3 u and y = 0.7 x, so the norm is |1 + 0.21 k| / (1 - 0.7 k)."""
+    design = nc.tune(plant_of([[-1]], [[1, 1]], [[1], [0.7]], [[0, 0.3], [0, 0]]), nc.Gain())
+    u = Fraction(design.controller.K.item()) * Fraction(0.7)
+    exact = float(abs(1 + Fraction(0.3) * u) / (1 - u))
+    assert design.success and exact < 1e-6
+    assert design.gamma == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+def test_no_static_gain_stabilises_a_double_integrator():
+    plant = plant_of([[0, 1], [0, 0]], [[0, 0], [1, 1]], [[1, 0], [1, 0]], np.zeros((2, 2)))
+    design = nc.tune(plant, nc.Gain(), starts=2)
+    assert not design.success and design.gamma == np.inf and not design.goals[0].met
+    assert "No stabilising controller was found" in design.message and "order" in design.message
+
+
+def test_an_ill_posed_start():
+    plant = oscillator(d22=0.5)
+    alone = nc.tune(plant, nc.Gain(2.0), starts=1)
+    assert not alone.success and "ill-posed" in alone.message
+    assert nc.tune(plant, nc.Gain(2.0)).gamma == pytest.approx(BEST.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize("when", range(2, 7))
+def test_ctrl_c_returns_the_best_so_far(monkeypatch, when):
+    calls, solve = [], _runs.multistart
+
+    def interrupting(*args, callback, **options):
+        def watch(index, state):
+            calls.append(index)
+            if len(calls) == when:
+                raise KeyboardInterrupt
+            return callback(index, state)
+
+        return solve(*args, callback=watch, **options)
+
+    monkeypatch.setattr(_runs, "multistart", interrupting)
+    design = nc.tune(oscillator(), nc.Gain(-5.0))
+    assert len(calls) <= when + 1 and design.message.startswith("Interrupted")
+    assert design.gamma == pytest.approx(norm(oscillator(), design.controller.K), rel=1e-8)
+    assert design.gamma < norm(oscillator(), -5.0)
+
+
+def test_without_x64_and_with_a_progress_bar(capsys):
+    with jax.enable_x64(False):
+        design = nc.tune(oscillator(), nc.Gain(), starts=2, progress=True)
+    assert type(design.controller.K) is np.ndarray and design.system.D.dtype == np.float64
+    assert design.gamma == pytest.approx(BEST.fun, rel=1e-7)
+    assert f"gamma = {design.gamma:.6g}" in capsys.readouterr().err
+
+
+def test_singular_plants_from_bug_reports(data):
+    cases = json.loads((data / "hard_systems.json").read_text())
+    cases = [case for case in cases if case["kind"] == "tuning"]
+    assert cases
+    for case in cases:
+        matrices, bound = [case[name] for name in "ABCD"], float(case["lower_bound"])
+        if bound == np.inf:
+            design = nc.tune(nc.Plant(nc.StateSpace(*matrices), 1, 1), nc.Gain())
+            assert not design.success and "not stabilisable" in design.message
+        else:
+            design = nc.tune(plant_of(*matrices), nc.Gain())
+            assert design.success
+            assert bound * (1 - 1e-9) <= norm(plant_of(*matrices), design.system.D) <= 1.01 * bound
+
+
+def test_starts_that_disagree_lead_to_a_search_around_the_best(data):
+    """About half of DLR2's starts end at a minimum 44% above HIFOO's published 4006.6."""
+    plant = tuning.plant_of(baseline.load(data, "DLR2"))
+    for seed in (0, 3, 6):
+        assert nc.tune(plant, nc.Gain(), starts=3, seed=seed).gamma < 4006.6 * 1.001
+
+
+def test_the_program_lowers_for_cuda_without_a_callback():
+    task = Task.of(oscillator(), nc.PID(), [nc.Hinf(), nc.Poles(min_damping=0.1)], 1e-8, None)
+
+    def solve(x):
+        arguments = task.coordinates, task.phase(stabilising=False)
+        options = {"constraints": task.constraint, "bounds": task.coordinates.bounds()}
+        return nsb.multistart(task.objective, [x], arguments, **options).best.x
+
+    text = jax.jit(solve).trace(np.ones(4)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text or "cu_" in text
+    assert "callback" not in text and "lapack" not in text

@@ -1,0 +1,105 @@
+"""The solver as a method of scipy.optimize.minimize."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import nsbundle as nsb
+
+from ..helpers import CB2_OPTIMUM, cb2
+
+minimize = functools.partial(optimize.minimize, method=nsb.scipy_method)
+TARGET = np.array([1 / 3, -2.0])
+
+
+def distance(x, target=TARGET):
+    return np.abs(x - target).sum(), np.sign(x - target)
+
+
+def test_result_is_in_float64_without_x64():
+    calls = []
+    with jax.enable_x64(False):
+        result = minimize(
+            lambda x, t: calls.append(x) or distance(x, t), [0, 0], args=(TARGET,), jac=True
+        )
+    assert (
+        isinstance(result, optimize.OptimizeResult)
+        and result.success is True
+        and result.status == 0
+    )
+    np.testing.assert_allclose(result.x, TARGET, atol=1e-11)
+    assert (
+        result.nfev == len(calls) and 0 < result.nit < result.nfev and "Converged" in result.message
+    )
+
+
+def test_jax_function_needs_no_jac_and_tol_is_honoured():
+    tight, loose = minimize(cb2, [1, -0.1]), minimize(cb2, [1, -0.1], tol=1e-3)
+    assert tight.fun == pytest.approx(CB2_OPTIMUM, abs=1e-7)
+    assert loose.success and loose.nfev < tight.nfev and loose.fun < CB2_OPTIMUM + 1e-2
+
+
+def test_callbacks_and_limits():
+    points = []
+    result = minimize(cb2, [1, -0.1], callback=points.append, options={"maxiter": 4})
+    assert (result.success, result.status, result.nit, len(points)) == (False, 1, 4, 4)
+    assert "maxiter" in result.message and minimize(cb2, [1, -0.1], options={"maxfev": 3}).nfev == 3
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 2:
+            raise StopIteration
+
+    result = minimize(cb2, [1, -0.1], callback=stop)
+    assert (result.success, result.status) == (False, 99) and result.fun < 2
+
+
+CIRCLE = {"fun": lambda x: x @ x, "jac": lambda x: 2 * x}
+
+
+@pytest.mark.parametrize(
+    "bounds, constraints",
+    [
+        (
+            [(0.6, None), (None, None)],
+            [
+                optimize.NonlinearConstraint(lb=1, ub=1, **CIRCLE),
+                optimize.LinearConstraint([[1, 1]], ub=5),
+            ],
+        ),
+        (
+            optimize.Bounds([0.6, -9], 9),
+            [
+                {"type": "eq", "fun": lambda x, r: jnp.sum(x**2) - r, "args": (1,)},
+                {"type": "ineq", "fun": lambda x: 5 - x[0]},
+            ],
+        ),
+    ],
+)
+def test_bounds_and_constraints(bounds, constraints):
+    result = minimize(distance, [3, -1], jac=True, bounds=bounds, constraints=constraints)
+    assert result.success and result.maxcv < 1e-8
+    np.testing.assert_allclose(result.x, [0.6, -0.8], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options, name",
+    [
+        ({"jac": None}, "jac"),
+        ({"jac": "2-point"}, "jac"),
+        ({"hess": lambda x: np.eye(2)}, "hess"),
+        ({"options": {"gtol": 1e-3}}, "gtol"),
+        (
+            {"constraints": optimize.LinearConstraint([[1, 1]], ub=5, keep_feasible=True)},
+            "keep_feasible",
+        ),
+        ({"constraints": {"type": "less", "fun": np.sum}}, "constraints"),
+        ({"bounds": [(1, 0), (0, 1)]}, "bounds"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_by_name(options, name):
+    with pytest.raises(ValueError, match=name):
+        minimize(lambda x: np.abs(x).sum(), [1.0, 2.0], **({"jac": np.sign} | options))

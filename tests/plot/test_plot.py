@@ -1,0 +1,74 @@
+"""The pictures show the right numbers. Their looks are judged in the notebooks."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import nsbundle as nsb
+from nsbundle import control as nc
+from nsbundle import plot
+
+from ..helpers import cb2
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label).get_xydata()
+
+
+def test_convergence_and_iterates(ax):
+    solution = nsb.minimize(cb2, [1, -0.1], history=True)
+    assert plot.convergence(solution, optimum=1.0, ax=ax) is ax
+    serious = line(ax, "serious step")
+    assert len(serious) == solution.stats.serious_steps + 1 and serious[0, 1] == pytest.approx(4.41)
+    other = plot.iterates(cb2, solution, ax=Figure().subplots())
+    np.testing.assert_allclose(line(other, "serious step")[[0, -1]], [[1, -0.1], solution.x])
+    with pytest.raises(ValueError, match="1 variable"):
+        plot.cutting_planes(cb2, solution.state)
+
+
+def test_cutting_planes_of_a_convex_function_lie_below_it_and_touch_at_the_centre(ax):
+    def fn(x):
+        return jnp.abs(x) + (x - 0.3) ** 2
+
+    solution = nsb.minimize(fn, 2.0, max_steps=4)
+    plot.cutting_planes(fn, solution.state, interval=(-2, 3), ax=ax)
+    gap = line(ax, "f")[:, 1] - line(ax, "model")[:, 1]
+    assert -1e-12 < gap.min() < 1e-4
+    with pytest.raises(ValueError, match="history=True"):
+        plot.convergence(solution)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_first_order_lag(dt):
+    pole = np.exp(-2 * dt) if dt else -2.0
+    system = nc.StateSpace(pole, 1 - pole if dt else 2.0, 1.0, dt=dt)
+    [step] = plot.step_response(system, ax=Figure().subplots()).lines
+    times, response = step.get_data()
+    np.testing.assert_allclose(response, 1 - np.exp(-2 * times), atol=1e-12)
+    assert response[-1] > 0.99
+    w, gains = plot.singular_values(system, ax=Figure().subplots()).lines[0].get_data()
+    expected = (1 - pole) / (np.exp(1j * w * dt) - pole) if dt else 2 / (1j * w + 2)
+    np.testing.assert_allclose(gains, np.abs(expected))
+    np.testing.assert_allclose(
+        plot.pole_map(system, ax=Figure().subplots()).lines[0].get_xydata(), [[pole, 0]]
+    )
+
+
+def test_design_shows_start_peak_and_bound(ax):
+    def resonance(damping):
+        return nc.StateSpace([[0, 1], [-1, -2 * damping]], [0, 1], [1, 0])
+
+    peak, value = np.sqrt(1 - 2 * 0.1**2), 1 / (0.2 * np.sqrt(1 - 0.1**2))
+    row = nc.GoalResult(
+        "Hinf", 0, value, 6.0, "<=", True, True, np.array([peak]), resonance(0.1), resonance(1e-4)
+    )
+    design = nc.Design(None, resonance(1), value, True, "", (row,), (row.system,), None, ())
+    plot.singular_values(design, ax=ax)
+    np.testing.assert_allclose(line(ax, "active peaks"), [[peak, value]])
+    assert line(ax, "bound")[0, 1] == 6 and line(ax, "start")[:, 1].max() == pytest.approx(5000)
