@@ -63,8 +63,8 @@ class ProximityControl(eqx.Module):
         max_proximity: T, the most that τ may be at the start of an inner loop.
         max_curvature: q, the bound on Q's eigenvalues.
         downshift: c, or its least value where it adapts.
-        plain: Follow the paper to the letter: c fixed, Q fixed in each inner loop, and τ by
-            (26.11) and (26.12) alone. The check of a stop is the same.
+        plain: Follow the paper: c fixed, Q fixed in each inner loop, and τ by (26.11) and (26.12)
+            alone. The check of a stop, and the retreat from a value that is not finite, remain.
     """
 
     _numbers: dict[str, Any]

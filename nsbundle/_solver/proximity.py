@@ -46,6 +46,8 @@ class Proximity(eqx.Module):
     def at_start(cls, parameters: Parameters, default: Scalar) -> "Proximity":
         """Step 1."""
         tau = default if parameters.initial_proximity is None else parameters.initial_proximity
+        if parameters.max_proximity is not None:
+            tau = jnp.minimum(tau, parameters.max_proximity)
         return cls(
             tau=tau,
             first_tau=tau,
@@ -54,13 +56,6 @@ class Proximity(eqx.Module):
             streak=count(),
             null_steps=count(),
         )
-
-    def calibrated(self, parameters: Parameters, condition: Flag, ideal: Scalar) -> "Proximity":
-        """Correct a first τ that was far too small, given the one for the first serious step."""
-        if parameters.plain or parameters.initial_proximity is not None:
-            return self
-        wrong = condition & (ideal > 100 * self.tau)
-        return select(wrong, replace(self, tau=ideal / 10, first_tau=ideal / 10), self)
 
     def ceiling(self, parameters: Parameters) -> Scalar:
         """T."""
@@ -80,15 +75,13 @@ class Proximity(eqx.Module):
         """Whether a serious step with this ρ could have been longer, for all that Q knows."""
         return ((rho > 1) | (self.streak >= STREAK)) & (not parameters.plain)
 
-    def after_serious_step(
-        self, parameters: Parameters, rho: Scalar, share: Scalar, resolved: Flag
-    ) -> "Proximity":
+    def after_serious_step(self, parameters: Parameters, rho: Scalar, share: Scalar) -> "Proximity":
         """Step 8, by (26.12). `share` is τ|y - x|² over the predicted decrease."""
         streak = jnp.where(self.null_steps == 0, self.streak + 1, 0)
         relax = rho >= parameters.good_ratio
         factor = scalar(0.5, rho)
         if not parameters.plain:
-            relax = (relax | (streak >= STREAK)) & (share > BINDING) & resolved
+            relax = (relax | (streak >= STREAK)) & (share > BINDING)
             # A long run of all but exact predictions means that τ is wrong by decades.
             factor = jnp.where((streak >= 2 * STREAK) & (rho > EXACT), factor**3, factor)
         factor = jnp.where(relax, factor, 1)

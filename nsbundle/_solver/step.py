@@ -8,7 +8,7 @@ from .._runtime.arrays import replace
 from .acceptance import acceptance_test, record_point
 from .oracle import Sample, Structure
 from .parameters import Parameters
-from .scaling.measuring import remeasure_if_merit_changed, update_scaling
+from .scaling.measuring import update_scaling
 from .scaling.rescaling import rescale_if_unbalanced
 from .state import State
 from .stopping.decision import stopping_test
@@ -39,7 +39,7 @@ def advance(parameters: Parameters, structure: Structure, old: State, sample: Sa
     new = update_scaling(parameters, structure, old, new, sample, outcome)
     new = replace(new, pole_slope=pole_slope(old, sample, outcome))
     # Step 1, at the start.
-    new = replace(new, proximity=initial_proximity(parameters, old, new, outcome))
+    new = replace(new, proximity=initial_proximity(parameters, new))
     new = end_check_if_refuted(parameters, old, new, outcome)
 
     # Steps 6 and 8: τ by ρ̃ or ρ, and then Q.
@@ -47,10 +47,9 @@ def advance(parameters: Parameters, structure: Structure, old: State, sample: Sa
     new = update_proximity(parameters, old, new, outcome, model)
     new = update_curvature(parameters, old, new, outcome)
     # Step 4: the tangent program. Step 2: whether it shows the centre to be critical.
-    solved = generate_trial(structure, new, model)
-    solved = stopping_test(parameters, old, solved, outcome)
+    new = generate_trial(structure, new, model)
+    new = stopping_test(parameters, old, new, outcome)
 
     # Safeguards that can overrule a stop: a probe, and better units.
-    new = remeasure_if_merit_changed(new, solved)
     new = next_point_or_failure(structure, old, new, sample, outcome)
     return rescale_if_unbalanced(parameters, new)

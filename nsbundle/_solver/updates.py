@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 
 from .._runtime.arrays import norm, ratio, replace, select
-from .._runtime.reductions import dot, every
+from .._runtime.reductions import dot
 from .acceptance import Outcome, is_first_sample, length_at_point
 from .curvature.interface import Secant
 from .models.merit import Memory, WorkingModel
 from .oracle import Sample, Structure
 from .parameters import Parameters
-from .proximity import EXACT, FIRST_STEP, FIRST_STEP_WITH_PIECES, Proximity
+from .proximity import FIRST_STEP, FIRST_STEP_WITH_PIECES, Proximity
 from .state import State
 from .stopping.decision import least_decrease
 from .tangent.program import Program
@@ -24,17 +24,12 @@ LEARNING_NULL_STEPS = 200
 """Q learns from so many null steps of an inner loop, and is then fixed, as the proofs need."""
 
 
-def initial_proximity(
-    parameters: Parameters, old: State, new: State, outcome: Outcome
-) -> Proximity:
+def initial_proximity(parameters: Parameters, state: State) -> Proximity:
     """Step 1, for as long as no trial has been made."""
-    slope, unit = new.scales.first_slope, new.scales.unit
-    length = FIRST_STEP_WITH_PIECES if new.memory.objective.knows_kinks else FIRST_STEP
+    slope, unit = state.scales.first_slope, state.scales.unit
+    length = FIRST_STEP_WITH_PIECES if state.memory.objective.knows_kinks else FIRST_STEP
     first = Proximity.at_start(parameters, jnp.where(slope > 0, slope, 1) / (unit * length))
-    first_move = outcome.serious & every(old.centre.x == old.scales.start)
-    return select(new.fresh, first, new.proximity).calibrated(
-        parameters, first_move, ratio(norm(old.slope), norm(outcome.event.step))
-    )
+    return select(state.fresh, first, state.proximity)
 
 
 def update_model(
@@ -58,14 +53,14 @@ def update_model(
 
 
 def end_check_if_refuted(parameters: Parameters, old: State, new: State, outcome: Outcome) -> State:
-    """Go back from a check to an inner loop if the merit has fallen, or is another function."""
+    """Go back from a check to an inner loop if the merit has fallen after all."""
     refuted = new.check.is_refuted(new.merit, new.tolerances)
-    check = new.check.after_refutation(refuted)
-    if old.memory.penalty is not None and new.memory.penalty is not None:
-        check = check.ended(new.memory.penalty.changes != old.memory.penalty.changes)
-    # τ may have blown up before the check, so resume with one that gives the step just taken.
-    tau = ratio(norm(old.trial.aggregate.slope), norm(outcome.event.step), jnp.inf)
-    return replace(new, check=check, proximity=new.proximity.released(refuted, tau))
+    proximity = new.proximity
+    if not parameters.plain:
+        # τ may have blown up before the check, so resume with one that gives the step just taken.
+        tau = ratio(norm(old.trial.aggregate.slope), norm(outcome.event.step), jnp.inf)
+        proximity = proximity.released(refuted, tau)
+    return replace(new, check=new.check.ended(refuted), proximity=proximity)
 
 
 def working_model(parameters: Parameters, structure: Structure, state: State) -> WorkingModel:
@@ -80,14 +75,13 @@ def update_proximity(
     """Step 6, or the memory element of step 8. In a check, the trials' length stands in for τ."""
     trial, last = old.trial, new.proximity
     too_bad = model.predicted_again(trial) >= parameters.cut_ratio * trial.full_predicted  # (26.10)
-    too_bad |= ~trial.resolved
-    retreat = outcome.is_useless | (outcome.is_wild & (not parameters.plain))
+    futile, retreat = too_bad | ~trial.resolved, outcome.is_useless
+    if not parameters.plain:
+        too_bad, retreat = futile, retreat | outcome.is_wild
     share = ratio(last.tau * dot(trial.full_step, trial.full_step), trial.promise)
     proximity = select(
         outcome.serious,
-        last.after_serious_step(
-            parameters, outcome.rho, share, trial.resolved & (trial.roomy | (outcome.rho > EXACT))
-        ),
+        last.after_serious_step(parameters, outcome.rho, share),
         last.after_null_step(too_bad, retreat, norm(trial.step)),
     )
     if not new.memory.objective.knows_kinks and not parameters.plain:
@@ -95,9 +89,7 @@ def update_proximity(
         spare = outcome.null & (proximity.tau == last.tau)
         proximity = proximity.standing_in(awaiting, spare, share)
     shortfall = outcome.rise + trial.predicted
-    check = new.check.zoomed(
-        too_bad | outcome.is_useless, outcome.finite, shortfall, new.tolerances
-    )
+    check = new.check.zoomed(futile | outcome.is_useless, outcome.finite, shortfall, new.tolerances)
     return replace(
         new,
         proximity=select(outcome.stepping & ~old.check.active, proximity, last),

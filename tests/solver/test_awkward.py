@@ -46,6 +46,8 @@ SOLVED = {  # function, start, optimum
         0,
         2 - np.log(4),
     ),
+    "exponential walls": (lambda x: jnp.sum(jnp.exp(100 * x) - 100 * x), -3, 4),
+    "flat on one side": (lambda x: abs(jnp.sum(relu(-x)) - 1), 0, 0),
     "tiny start": (lambda x: jnp.sum(abs(off(x))), 1e-12, 0),
     "mixed units": (lambda x: jnp.sum(abs(x * jnp.array([1e5, 1, 1e-5, 1], x.dtype) - 1)), 0, 0),
     "far start": (lambda x: jnp.sum(abs(off(x))), 1e4, 0),
@@ -58,6 +60,10 @@ FAILED = {  # from a start at ones
     "pole": (lambda x: jnp.log(abs(x[0] - 0.123) + 1e-300), Status.stalled),
     "edge": (lambda x: jnp.where(x[0] > 0, x[0] + abs(x[1]), jnp.nan), Status.domain_edge),
     "jump": (lambda x: jnp.where(x[0] > 0, x[0], 2 + x[0] / 1000), Status.stalled),
+    "high jump": (
+        lambda x: jnp.where(x[0] > 0, x[0], 50 + x[0] / 1000) + jnp.sum(abs(x[1:])),
+        Status.stalled,
+    ),
     "wrong gradient": (lambda x: 2 * jax.lax.stop_gradient(x @ x) - x @ x, Status.stalled),
     "nan start": (lambda x: jnp.sqrt(-x[0]), Status.nonfinite_start),
     "nan gradients": (
@@ -92,6 +98,18 @@ def test_solved_in_float32(name):
     solution = solve(name, start, dtype=np.float32)
     assert solution.success and solution.x.dtype == solution.value.dtype == np.float32
     assert error(fn(solution.x), optimum) < 1e-4
+
+
+def test_a_weak_slope_along_no_axis_is_followed():
+    rng = np.random.default_rng(1)
+    rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+
+    def fn(x):
+        return np.array([1, 1, 1, 3e-7]) @ abs(rotation @ x - np.array([1, 1, 1, 1e3]))
+
+    solutions = [nsb.minimize(fn, start) for start in rng.normal(size=(6, 4))]
+    values = [solution.value for solution in solutions if solution.success]
+    assert len(values) > 3 and max(values) < 1e-6  # Neglecting the slope leaves 3e-4.
 
 
 def singular(x, centre, is_pole, weight):

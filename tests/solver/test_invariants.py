@@ -1,5 +1,7 @@
 """The paper's invariants, at every step of seeded runs on nonconvex functions."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,10 +33,12 @@ def model_at(state, step):
     return np.where(t.used, planes, -np.inf)
 
 
-@pytest.fixture(scope="module", params=SOLVERS)
-def steps(request):
+LINEARISED = jax.jit(jax.value_and_grad(nsb.pin_kinks(rugged)))
+
+
+def run(solver):
     """Pairs of successive states, outside the checks of a stop."""
-    solver, pairs = SOLVERS[request.param], []
+    pairs = []
     for seed in range(6):
         rng = np.random.default_rng(seed)
         args = rng.normal(size=(7, N, N)), 2 * rng.normal(size=(7, N)), rng.normal(size=7)
@@ -48,7 +52,12 @@ def steps(request):
             pairs.append((before, after, args))
     serious = [b.stats.serious_steps > a.stats.serious_steps for a, b, _ in pairs]
     assert sum(serious) > 50 and len(serious) - sum(serious) > 50
-    return solver, [(*pair, kind) for pair, kind in zip(pairs, serious, strict=True)]
+    return [(*pair, kind) for pair, kind in zip(pairs, serious, strict=True)]
+
+
+@pytest.fixture(scope="module", params=SOLVERS)
+def steps(request):
+    return SOLVERS[request.param], run(SOLVERS[request.param])
 
 
 def test_model_equals_f_at_the_centre(steps):
@@ -99,12 +108,41 @@ def test_tau_never_falls_in_an_inner_loop(steps):
             assert (
                 after.memory.objective.bundle.downshift >= before.memory.objective.bundle.downshift
             )
-        if solver.plain and serious:
-            assert factor in (0.5, 1)
-        elif solver.plain:
+        if solver.plain and not serious:
             np.testing.assert_array_equal(
                 after.curvature.matrix.entries, before.curvature.matrix.entries
             )
             assert (
                 after.memory.objective.bundle.downshift == before.memory.objective.bundle.downshift
             )
+
+
+def test_plain_tau_obeys_26_11_and_26_12():
+    """ρ and ρ̃ are computed here from the function itself, ρ̃ from the new cutting plane alone."""
+    solver, seen = SOLVERS["plain"], collections.Counter()
+    for before, after, args, serious in run(solver):
+        x, y, q = before.centre.x, before.point, before.curvature.matrix
+        step, (value, slope) = y - x, jax.device_get(LINEARISED(y, *args))
+        quadratic = step @ (q.entries * q.on) @ step / 2
+        predicted = -model_at(before, step).max() - quadratic
+        if predicted < 1e-9:  # The ratios are rounding errors.
+            continue
+        rho, factor = (
+            (before.centre.value - value) / predicted,
+            after.proximity.tau / before.proximity.tau,
+        )
+        assert serious == (rho >= solver.accept_ratio)
+        if serious:
+            assert factor == (0.5 if rho >= solver.good_ratio else 1)
+        else:
+            shift = max(value - slope @ step - before.centre.value, 0)
+            shift += before.memory.objective.bundle.downshift * step @ step
+            rho_tilde = (before.centre.value - (value - shift) - quadratic) / predicted
+            assert factor == (2 if rho_tilde >= solver.cut_ratio else 1)
+        seen[bool(serious), float(factor)] += 1
+    assert len(seen) == 4 and min(seen.values()) >= 3
+
+
+def test_first_tau_is_at_most_max_proximity():
+    solver = nsb.ProximityControl(max_proximity=1e-3)
+    assert solver.step(jnp.abs, solver.init(jnp.abs, 5.0))._flat.proximity.tau == 1e-3

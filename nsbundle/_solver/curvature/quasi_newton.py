@@ -84,10 +84,6 @@ def _learn_dense(state: CurvatureState, secant: Secant, initial: Scalar) -> Curv
     assert isinstance(state.matrix, Dense)
     n, on = len(secant.x), state.matrix.on
     entries = jnp.where(on, state.matrix.entries, initial * jnp.eye(n, dtype=initial.dtype))
-    if secant.smooth:
-        # BFGS is slow to lower a Q that is too stiff throughout, so scale it first (Al-Baali).
-        seen = ratio(dot(secant.step, secant.change), dot(secant.step, entries @ secant.step), 1)
-        entries = entries * jnp.sqrt(jnp.clip(seen, DAMPING, 1))
     added, removed, _ = _bfgs(Dense(entries, jnp.array(True)), secant.step, secant.change)
     # Raising the diagonal covers the rounding errors, which could make Q indefinite.
     entries = entries + jnp.diag(n * epsilon(entries) * jnp.diagonal(entries))

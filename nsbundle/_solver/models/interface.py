@@ -71,10 +71,6 @@ class AbstractLocalModel(abc.ABC):
     def aggregate(self, weights: Any) -> Aggregate:
         """The aggregate plane for its multipliers."""
 
-    @abc.abstractmethod
-    def steepness(self, weights: Any) -> Scalar:
-        """The mean square slope of the planes whose sum has to cancel in the dual."""
-
 
 class AbstractModel(eqx.Module):
     """What is kept of the objective from one evaluation to the next.

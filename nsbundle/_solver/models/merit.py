@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, replace, scalar
+from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scalar
 from ..._runtime.reductions import dot, every
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
@@ -124,7 +124,6 @@ class WorkingModel:
         decrease = objective + self._penalty_decrease(penalty, full)
         shortened = self.objective.decrease(share * full)
         shortened += self._penalty_decrease(penalty, share * full)
-        steepness = self.objective.steepness(memory.objective.weights)
         return memory, Trial(
             full_step=full,
             step=share * full,
@@ -136,5 +135,4 @@ class WorkingModel:
             aggregate=aggregate,
             objective_slope=own.slope,
             resolved=sound & (decrease >= promise / 8),
-            roomy=program.matrix.on | (tau * promise > 1e3 * epsilon(tau) * steepness),
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, replace, scalar, scatter
+from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, replace, scatter
 from ..oracle import Blocks, Sample, Structure
 from ..tangent.cuts import Cuts
 from ..tangent.implicit import solve_implicit
@@ -46,9 +46,6 @@ class LocalPieces(AbstractLocalModel):
     def aggregate(self, weights: Blocks) -> Aggregate:
         slope, error = self.terms.transpose(weights), self.terms.error(weights)
         return Aggregate(slope=slope, error=error, misfit=error, radius=self.offset)
-
-    def steepness(self, weights: Blocks) -> Scalar:
-        return scalar(0, self.offset)
 
 
 class PieceModel(AbstractModel):

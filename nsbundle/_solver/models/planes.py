@@ -50,9 +50,6 @@ class LocalPlanes(AbstractLocalModel):
     def aggregate(self, weights: PerPlane) -> Aggregate:
         return self.cuts.aggregate(weights)
 
-    def steepness(self, weights: PerPlane) -> Scalar:
-        return dot(weights, total(self.cuts.slopes**2))
-
 
 class PlaneModel(AbstractModel):
     """A bundle of tangents to f."""

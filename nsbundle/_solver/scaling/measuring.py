@@ -20,24 +20,19 @@ def _scales(old: State, new: State, sample: Sample, outcome: Outcome, first: Sca
     steepest = jnp.maximum(slope, norm(old.slope))
     if old.memory.penalty is not None and sample.constraints is not None:
         steepest += old.memory.penalty.steepest(sample.constraints)
-    reach = jnp.where(old.check.active, old.check.reach, 0)
     scales = scales.measure_noise(
-        outcome.rise, steepest, distance, valid & sample.exact, old.tolerances, reach
+        outcome.rise, steepest, distance, valid & sample.exact, old.tolerances
     )
     first_move = outcome.serious & every(old.centre.x == old.scales.start)
     return select(new.fresh, first, scales.after_first_step(first_move, distance))
 
 
-def _units(structure: Structure, old: State, sample: Sample, outcome: Outcome) -> Units:
+def _units(structure: Structure, old: State, sample: Sample) -> Units:
     entries = jnp.abs(sample.slope)
     if old.memory.penalty is not None and sample.constraints is not None:
         entries += jnp.abs(old.memory.penalty.multipliers) @ jnp.abs(sample.constraints.gradients)
     hidden = old.memory.objective.hidden_slopes(structure, old.point, old.starting)
-    units = old.units.observe(hidden, old.starting)
-    # Far up an exponential the slopes say nothing of the scales, unless a check went there.
-    units = units.observe(entries, ~outcome.is_wild | old.check.active)
-    # A long trial that has left the domain cannot tell a weak variable from one at its optimum.
-    return units.frozen(old.check.active & (old.check.long_trials == 1) & ~outcome.finite)
+    return old.units.observe(hidden).observe(entries)
 
 
 def update_scaling(
@@ -58,13 +53,5 @@ def update_scaling(
         new,
         scales=scales,
         tolerances=scales.tolerances(parameters, x, new.merit, rounding),
-        units=_units(structure, old, sample, outcome),
+        units=_units(structure, old, sample),
     )
-
-
-def remeasure_if_merit_changed(before: State, after: State) -> State:
-    """What was seen of the merit's scales no longer holds once μ has risen."""
-    if before.memory.penalty is None or after.memory.penalty is None:
-        return after
-    same = after.memory.penalty.weight == before.memory.penalty.weight
-    return replace(after, scales=replace(after.scales, measured=after.scales.measured & same))

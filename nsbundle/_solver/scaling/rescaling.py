@@ -12,7 +12,7 @@ from ..status import Status, is_success
 from .units import balancing
 
 
-def neglected(parameters: Parameters, state: State) -> Array:
+def _neglected(parameters: Parameters, state: State) -> Array:
     """Variables whose slope is not small by their own standard. Declared errors could be that."""
     x, slope = state.centre.x, state.trial.aggregate.slope
     tolerance = jnp.sqrt(parameters.relative_tolerance(x) * epsilon(x) ** 0.125)
@@ -24,7 +24,7 @@ def neglected(parameters: Parameters, state: State) -> Array:
 def rescale_if_unbalanced(parameters: Parameters, state: State) -> State:
     """Restart from the centre in better units, if the run would end with a variable neglected."""
     ending = is_success(state.status) | (state.status == Status.stalled.value)
-    again = ending & some(neglected(parameters, state))
+    again = ending & some(_neglected(parameters, state))
     factors = lax.cond(again, balancing, jnp.ones_like, state.units.slopes)
     memory, centre = state.memory, state.centre.x / factors
     return replace(
@@ -36,7 +36,6 @@ def rescale_if_unbalanced(parameters: Parameters, state: State) -> State:
             memory, objective=memory.objective.forget(again), forces=memory.forces * factors
         ),
         curvature=state.curvature.switched_off(again),
-        check=state.check.after_refutation(again),
         # This renews the scales, τ and the penalty with its bundle.
         fresh=state.fresh | again,
     )

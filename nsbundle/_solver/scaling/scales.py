@@ -104,26 +104,13 @@ class Scales(eqx.Module):
         return select(valid & flatter & jnp.isfinite(slope + bend), new, self)
 
     def measure_noise(
-        self,
-        rise: Scalar,
-        slope: Scalar,
-        distance: Scalar,
-        valid: Flag,
-        last: Tolerances,
-        reach: Scalar,
+        self, rise: Scalar, slope: Scalar, distance: Scalar, valid: Flag, last: Tolerances
     ) -> "Scales":
-        """Measure noise: the part of a change in f, over a short step, that no slope explains.
-
-        Once some has been seen, a step counts as short up to `reach`, to which a check has been
-        widened on its account. Otherwise the check would zoom in and out on noise yet unseen.
-        """
+        """Noise is the part of a change in f, over a short step, that no slope explains."""
         unexplained = jnp.abs(rise) - SLOPE_MARGIN * slope * distance
         unexplained = jnp.minimum(unexplained, MOST_NOISE * last.variation)
-        short = (distance <= last.radius) | ((self.noise > 0) & (distance <= 2 * reach))
-        seen = valid & short & (unexplained > self.noise)
-        # Noise may shrink with f, so it is measured anew after a decrease that dwarfs it.
-        stale = valid & (-rise > 100 * self.noise)
-        return replace(self, noise=jnp.where(seen, unexplained, jnp.where(stale, 0, self.noise)))
+        seen = valid & (distance <= last.radius) & (unexplained > self.noise)
+        return replace(self, noise=jnp.where(seen, unexplained, self.noise))
 
     def tolerances(
         self, parameters: Parameters, x: Vector, value: Scalar, rounding: Scalar

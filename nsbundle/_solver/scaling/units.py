@@ -44,10 +44,6 @@ class Units(eqx.Module):
         restarts = self.restarts + count(changed)
         return Units(sizes=self.sizes * factors, slopes=self.slopes * factors, restarts=restarts)
 
-    def frozen(self, condition: Flag) -> "Units":
-        """Never to change again, if `condition` holds."""
-        return replace(self, restarts=jnp.where(condition, MOST_RESTARTS, self.restarts))
-
     def of_sample(self, sample: Sample) -> Sample:
         """With slopes in z."""
         row, constraints = self.sizes[None], sample.constraints
@@ -65,9 +61,9 @@ class Units(eqx.Module):
             None if pieces is None else lambda z: pieces(z * self.sizes),
         )
 
-    def observe(self, slopes: Vector, valid: Flag) -> "Units":
+    def observe(self, slopes: Vector) -> "Units":
         """Take note of the sizes of a subgradient's entries."""
-        seen = jnp.where(valid & jnp.isfinite(slopes), slopes, 0)
+        seen = jnp.where(jnp.isfinite(slopes), slopes, 0)
         return replace(self, slopes=jnp.maximum(self.slopes, seen))
 
     def is_new_direction(self, slope: Vector) -> Flag:

@@ -9,7 +9,6 @@ instead, the run goes on.
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..._runtime.arrays import (
     Count,
@@ -23,7 +22,6 @@ from ..._runtime.arrays import (
     scalar,
     select,
 )
-from ..._runtime.reductions import dot, some
 from ..models.interface import View
 from ..parameters import Parameters
 from ..scaling.scales import Tolerances
@@ -36,11 +34,6 @@ LONG_TRIAL = 10
 ZOOM = 4
 """The factor by which trials are made shorter or longer when they bring nothing new."""
 
-TIGHTEN = 1e-2
-"""After a failed check, the next begins only at a predicted decrease smaller by this factor."""
-
-MOST_FAILURES = 3
-
 
 class Check(eqx.Module):
     """The progress of a check."""
@@ -52,8 +45,7 @@ class Check(eqx.Module):
     steps: Count
     futile: Count  # Trials that brought nothing new.
     hit_edge: Flag  # Whether a trial was outside the domain.
-    long_trials: Count  # 1 after a trial along neglected variables, 2 after one along all.
-    failures: Count
+    followed: Flag  # Whether the last, long trial has been made.
 
     @classmethod
     def idle(cls, like: Scalar) -> "Check":
@@ -67,15 +59,14 @@ class Check(eqx.Module):
             steps=count(),
             futile=count(),
             hit_edge=no,
-            long_trials=count(),
-            failures=count(),
+            followed=no,
         )
 
     def begun(self, condition: Flag, merit: Scalar, tolerances: Tolerances) -> "Check":
         """A new check, if `condition` holds."""
         radius = tolerances.radius
         new = replace(Check.idle(merit), merit=merit, reach=radius, widest=radius)
-        return select(condition, replace(new, active=condition, failures=self.failures), self)
+        return select(condition, replace(new, active=condition), self)
 
     def _radius(self, tolerances: Tolerances) -> Scalar:
         return 2 * jnp.maximum(self.widest, tolerances.radius)
@@ -110,37 +101,20 @@ class Check(eqx.Module):
         """Whether f has fallen by so much that the stop was premature."""
         return self.active & (self.merit - merit > tolerances.slack)
 
-    def after_refutation(self, refuted: Flag) -> "Check":
-        """Ended, and with its failures forgotten, if it was `refuted`."""
-        return replace(self.ended(refuted), failures=jnp.where(refuted, 0, self.failures))
-
     def follow_slope(
-        self, ending: Flag, trial: Trial, neglected: Array, tolerances: Tolerances, farthest: Scalar
+        self, passed: Flag, trial: Trial, tolerances: Tolerances, farthest: Scalar
     ) -> tuple["Check", Trial, Flag]:
         """Before a check ends, follow the slope that is left as far as it takes to matter.
 
-        If some variables are `neglected`, go along them alone. A slope that was weak only because
-        its variable began at its optimum then shows its true size. Returns whether such a trial
-        is to be made.
+        Returns whether such a trial is to be made.
         """
-        doubt = some(neglected) & (self.long_trials == 0)
         slope = trial.aggregate.slope
-        direction = jnp.where(doubt, jnp.where(neglected, jnp.sign(slope), 0), slope)
-        direction = ratio(direction, norm(direction))
-        size = dot(slope, direction)
-        length = jnp.where(
-            doubt,
-            jnp.maximum(tolerances.length, 1),
-            ratio(LONG_TRIAL * tolerances.slack, size, jnp.inf),
-        )
-        worthwhile = ending & (self.long_trials < 2) & (length <= farthest)
-        far = replace(trial, step=-length * direction, predicted=length * size)
-        long_trials = jnp.where(worthwhile, 2 - count(doubt), self.long_trials)
-        return (
-            replace(self, long_trials=long_trials),
-            select(worthwhile, far, trial),
-            worthwhile,
-        )
+        size = norm(slope)
+        length = ratio(LONG_TRIAL * tolerances.slack, size, jnp.inf)
+        worthwhile = passed & ~self.followed & (length <= farthest)
+        far = replace(trial, step=-length * ratio(slope, size), predicted=length * size)
+        check = replace(self, followed=self.followed | worthwhile)
+        return check, select(worthwhile, far, trial), worthwhile
 
     def zoomed(
         self, too_bad: Flag, finite: Flag, shortfall: Scalar, tolerances: Tolerances
@@ -159,11 +133,6 @@ class Check(eqx.Module):
         )
         return select(too_bad | ~finite, zoomed, self)
 
-    def threshold(self, tolerances: Tolerances) -> Scalar:
-        """The predicted decrease at which a check begins, or passes."""
-        tightened = tolerances.value * TIGHTEN ** self.failures.astype(tolerances.value.dtype)
-        return jnp.where(self.active, tolerances.value, jnp.maximum(tightened, tolerances.noise))
-
     def is_settled(
         self, parameters: Parameters, trial: Trial, tolerances: Tolerances, slack: Scalar
     ) -> Flag:
@@ -172,7 +141,8 @@ class Check(eqx.Module):
         first = trial.promise - jnp.minimum(size, eps) * norm(trial.full_step)
         excess = jnp.maximum(size - eps, 0)
         second = jnp.maximum(trial.aggregate.error - slack, 0) + excess * (excess / tolerances.tau)
-        return jnp.where(self.active, second, first) <= self.threshold(tolerances)
+        first_passes = first <= jnp.maximum(tolerances.value, tolerances.noise)
+        return jnp.where(self.active, second <= tolerances.value, first_passes)
 
     def verdict(
         self, trial: Trial, tolerances: Tolerances, most_futile: int, most_steps: int
@@ -180,8 +150,6 @@ class Check(eqx.Module):
         """Go on with a check that has not passed, or give it up; with the status that follows."""
         stuck = self.futile >= most_futile
         failed = self.active & (stuck | (self.steps >= most_steps))
-        at_floor = self.threshold(tolerances) * TIGHTEN ** self.failures.astype(self.merit.dtype)
-        final = failed & ((self.failures >= MOST_FAILURES) | (at_floor <= tolerances.noise))
         # Only errors in the data can make every short trial useless. That is still a success if
         # the slope left is small; if it is not, the data are simply wrong.
         left = norm(trial.aggregate.slope) * tolerances.length
@@ -189,10 +157,5 @@ class Check(eqx.Module):
         small = stuck & (ratio(left, tolerances.variation, jnp.inf) <= epsilon(left) ** 0.2)
         status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
         status = jnp.where(small, Status.converged_to_noise.value, status)
-        check = replace(
-            self,
-            active=self.active & ~failed,
-            steps=self.steps + 1,
-            failures=self.failures + count(failed),
-        )
-        return check, count(jnp.where(final, status, Status.running.value))
+        check = replace(self.ended(failed), steps=self.steps + 1)
+        return check, count(jnp.where(failed, status, Status.running.value))

@@ -6,7 +6,6 @@ from ..._runtime.arrays import Count, Flag, Scalar, count, norm, replace, select
 from ..._runtime.reductions import every
 from ..acceptance import Outcome
 from ..parameters import Parameters
-from ..scaling.rescaling import neglected
 from ..scaling.scales import Tolerances
 from ..state import State
 from ..status import Status, is_success
@@ -72,7 +71,6 @@ def stopping_test(parameters: Parameters, old: State, new: State, outcome: Outco
     followed, trial, following = check.follow_slope(
         passed & beyond_errors,
         new.trial,
-        neglected(parameters, new),
         tolerances,
         _farthest_trial(new),
     )

@@ -71,7 +71,6 @@ class Trial(eqx.Module):
     aggregate: Aggregate
     objective_slope: Vector  # The objective's part of the aggregate.
     resolved: Flag  # Whether the program was solved to any accuracy.
-    roomy: Flag  # Whether it would be with a smaller τ.
 
     @classmethod
     def none(cls, x: Vector) -> "Trial":
@@ -88,5 +87,4 @@ class Trial(eqx.Module):
             aggregate=Aggregate(slope=zeros, error=zero, misfit=zero, radius=zero),
             objective_slope=zeros,
             resolved=no,
-            roomy=no,
         )
