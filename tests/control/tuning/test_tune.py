@@ -15,7 +15,7 @@ import nsbundle as nsb
 from benchmarks import baseline, tuning
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
-from nsbundle.control import _runs
+from nsbundle.control._tuning import runs
 from nsbundle.control._tuning.task import Task
 
 SHAPE = (3, 3, 2)  # states, outputs, inputs
@@ -137,7 +137,7 @@ def test_an_ill_posed_start():
 
 @pytest.mark.parametrize("when", range(2, 7))
 def test_ctrl_c_returns_the_best_so_far(monkeypatch, when):
-    calls, solve = [], _runs.multistart
+    calls, solve = [], runs.multistart
 
     def interrupting(*args, callback, **options):
         def watch(index, state):
@@ -148,7 +148,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, when):
 
         return solve(*args, callback=watch, **options)
 
-    monkeypatch.setattr(_runs, "multistart", interrupting)
+    monkeypatch.setattr(runs, "multistart", interrupting)
     design = nc.tune(oscillator(), nc.Gain(-5.0))
     assert len(calls) <= when + 1 and design.message.startswith("Interrupted")
     assert design.gamma == pytest.approx(norm(oscillator(), design.controller.K), rel=1e-8)
