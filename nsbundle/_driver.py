@@ -1,6 +1,9 @@
 """Joins a problem to the solver: the one place where an objective is evaluated for a step."""
 
 import dataclasses
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ._atoms.pieces import Pieces
 from ._history import History, record
+from ._objectives.kinks import trace_pinned
 from ._objectives.layout import Layout
 from ._objectives.problem import Problem, offers_planes
-from ._objectives.sum_of_max import SumOfMax
 from ._objectives.tracing import Traced, trace
 from ._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, select
+from ._runtime.jacobians import jacobian_of
 from ._runtime.memory import refuse_if_too_large
 from ._runtime.progress import report
 from ._solver.models.penalty import most_rows
@@ -23,6 +28,8 @@ from ._solver.parameters import Parameters
 from ._solver.state import Point, State, Stats, initial_state
 from ._solver.status import is_success
 from ._solver.step import advance
+from ._solver.stopping.zeros import move_if_no_worse, zeroed_centre
+from ._solver.tangent.newton import is_formed
 
 COPIES = 3
 """A step holds about this many copies of the state: the old, the new, and a scaled bundle."""
@@ -34,6 +41,36 @@ def _check_memory(parameters: Parameters, n: int, itemsize: int, constraints: in
     size = COPIES * itemsize * (2 * planes * n + planes**2)
     refuse_if_too_large(
         size, f"A bundle of {planes + 1} planes in {n} variables", "Lower bundle_size."
+    )
+
+
+def same_form(a: PyTree, b: PyTree) -> bool:
+    """Whether two pytrees differ at most in the entries of their arrays."""
+    forms = [[(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)] for tree in (a, b)]
+    return jax.tree.structure(a) == jax.tree.structure(b) and forms[0] == forms[1]
+
+
+def with_model(state: State, model: Any) -> State:
+    """`state` with another model of the objective."""
+    return replace(state, memory=replace(state.memory, objective=model))
+
+
+def _for_the_loop(pieces: Pieces, x: Vector) -> Pieces:
+    """With kinks pinned, no derivatives along the data, and the Jacobians that never change."""
+    values = tuple(jnp.zeros(shape[-1], x.dtype) for shape in pieces.shapes)
+    arguments = trace_pinned(pieces.arguments, x).detached()
+
+    def jacobian(index: int) -> Array | None:
+        dense, size = pieces.band.members[index] is None, math.prod(pieces.shapes[index])
+        if not (dense and pieces.affine[index] and is_formed(size, len(x))):
+            return None
+        return jacobian_of(jax.linearize(lambda x: arguments(x)[index], x)[1], x)
+
+    return dataclasses.replace(
+        pieces,
+        arguments=arguments,
+        outer=trace_pinned(pieces.outer, x, values).detached(),
+        jacobians=tuple(map(jacobian, range(len(values)))),
     )
 
 
@@ -102,10 +139,17 @@ class Driver:
     structure: Structure
     oracle: Traced
     weighted: bool
+    value: Callable[[], Traced]  # Unlike the above, with derivatives along the data...
+    pieces: Pieces | None  # ...as have these.
 
     @classmethod
     def of(
-        cls, parameters: Parameters, problem: Problem, layout: Layout, box: Box | None
+        cls,
+        parameters: Parameters,
+        problem: Problem,
+        layout: Layout,
+        box: Box | None,
+        find_pieces: bool,
     ) -> "Driver":
         """Trace `problem`. Nothing that the solver does with it is differentiated."""
         x = jnp.zeros(layout.size, layout.dtype)
@@ -113,22 +157,23 @@ class Driver:
 
         def sample(x: Vector, level: Scalar, weights: Array) -> Sample:
             with jax.default_matmul_precision("highest"):
-                return problem.sample(layout, x, level, weights if weighted else None)
+                return problem.sample(layout, x, level, weights if weighted else None, find_pieces)
 
-        pieces = None
-        if isinstance(problem.fn, SumOfMax):
-            pieces = trace(lambda x: problem.blocks(layout, x), x).detached()
         # The number of weights is that of the constraints, which only tracing tells.
         weights = jnp.ones(1, x.dtype)
         oracle = trace(sample, x, x[0], weights)
         constraints = oracle.shapes.constraints
         if weighted and constraints is not None and constraints.values.shape != weights.shape:
             oracle = trace(sample, x, x[0], jnp.ones(constraints.values.shape, x.dtype))
-        if pieces is None or constraints is not None:
+        value = functools.cache(lambda: trace(lambda x: problem.value(layout, x), x))
+        pieces = problem.pieces(layout, value, find_pieces)
+        bundled = pieces is None or not pieces.complete or constraints is not None
+        if bundled or (parameters.bundle_size and pieces and not pieces.declared):
             rows = 0 if constraints is None else most_rows(constraints)
             _check_memory(parameters, len(x), x.dtype.itemsize, rows)
         box = jax.tree.map(lambda side: jax.lax.stop_gradient(jnp.asarray(side)), box)
-        return cls(parameters, Structure(box, pieces), oracle.detached(), weighted)
+        structure = Structure(box, pieces and _for_the_loop(pieces, x))
+        return cls(parameters, structure, oracle.detached(), weighted, value, pieces)
 
     def _sample(self, state: State, x: Vector, level: Scalar) -> Sample:
         penalty, weights = state.memory.penalty, jnp.ones(1, x.dtype)
@@ -153,7 +198,7 @@ class Driver:
 
         def goes_on(loop: tuple) -> Flag:
             paused = until_serious & (loop[0].stats.serious_steps > state.stats.serious_steps)
-            return loop[0].running & (loop[2] < limit) & ~paused
+            return loop[0].running & (loop[2] < limit) & (~paused | loop[0].check.active)
 
         def step(loop: tuple) -> tuple:
             before, history, steps = loop
@@ -169,22 +214,45 @@ class Driver:
         # On a GPU the default rounds float32 products to 10 bits.
         with jax.default_matmul_precision("highest"):
             state, history, steps = jax.lax.while_loop(goes_on, step, first)
+            state, history = self._with_exact_zeros(
+                state, history, is_success(state.status) & (steps > 0)
+            )
         if progress:
             report(steps, state.best.value, state.trial.promise, last=True)
         return state, history
+
+    def _with_exact_zeros(
+        self, state: State, history: History | None, wanted: Flag
+    ) -> tuple[State, History | None]:
+        if (x := zeroed_centre(self.structure, state)) is None:
+            return state, history
+
+        def evaluate() -> tuple[State, History | None]:
+            sample = self._sample(state, state.outer(x), scalar(jnp.inf, x))
+            after = move_if_no_worse(self.parameters, state, x, sample)
+            return after, history and record(history, replace(state, point=x), sample, after)
+
+        wanted &= jnp.any(x != state.centre.x)
+        return jax.lax.cond(wanted, evaluate, lambda: (state, history))
+
+    @property
+    def found(self) -> str:
+        """What is known of the objective's kinks, in a line."""
+        return "cutting planes alone" if self.pieces is None else str(self.pieces)
 
     @property
     def fixed_aux(self) -> Any:
         """The leaves of the objective's auxiliary data that are not arrays."""
         return self.oracle.static.aux
 
-    def check_state(self, state: SolverState, x: Vector) -> None:
+    def check_state(self, state: SolverState, x: Vector, any_model: bool = False) -> None:
         """Raise if `state` was made for another form of problem or solver."""
         if not isinstance(state, SolverState):
             raise TypeError(f"state must be a sol.state, not {type(state).__name__}.")
         ours, theirs = jax.eval_shape(self.start, x), state._flat
-        forms = [[(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(s)] for s in (ours, theirs)]
-        if jax.tree.structure(ours) != jax.tree.structure(theirs) or forms[0] != forms[1]:
+        if any_model:  # Another function of the same x has other atoms, and then begins afresh.
+            ours, theirs = (with_model(s, None) for s in (ours, theirs))
+        if not same_form(ours, theirs):
             raise ValueError(
                 "state belongs to another problem: x, the kind of objective, the constraints, "
                 "bundle_size or curvature differ in form."
@@ -195,8 +263,10 @@ class Driver:
 
         Planes of another function could certify a false stop, so the centre is evaluated again.
         """
-        self.check_state(state, x)
+        self.check_state(state, x, any_model=True)
         old, new = jax.lax.stop_gradient(state._flat), self.start(x)
+        if not same_form(old, new):
+            return replace(new, stats=old.stats)
         centre = old.outer(old.centre.x)
         same = jnp.all(x == centre) | jnp.all(x == old.outer(old.best.x))
         box = self.structure.box

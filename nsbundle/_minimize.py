@@ -111,6 +111,6 @@ def solve(
     history = None if room is None else blank_history(room, x)
     last, history = driver.run(first, limit + count(first.starting), history, progress)
     solution = solution_of(
-        SolverState(last, layout, driver.structure.box), driver.fixed_aux, history
+        SolverState(last, layout, driver.structure.box), driver.fixed_aux, driver.found, history
     )
-    return with_derivatives(solution, problem, layout, box)
+    return with_derivatives(solution, problem, layout, box, driver)

@@ -82,8 +82,8 @@ def _ranked(runs: Solution, interrupted: bool) -> Multistart:
 
 
 @compiled
-def _solutions(states: SolverState, stopped: Any, fixed_aux: Any) -> Solution:
-    runs = eqx.filter_vmap(lambda state: solution_of(state, fixed_aux))(states)
+def _solutions(states: SolverState, stopped: Any, fixed: Any) -> Solution:
+    runs = eqx.filter_vmap(lambda state: solution_of(state, *fixed))(states)
     return replace(runs, status=jnp.where(stopped, Status.stopped.value, runs.status))
 
 
@@ -99,7 +99,7 @@ def _in_stretches(
     """Return to Python every few steps, for the callback and so that Ctrl-C is heard."""
     width = 1 if devices is None else len(devices)
     states: dict[int, SolverState] = {}
-    stopped, fixed_aux, interrupted = set(), None, False
+    stopped, fixed, interrupted = set(), None, False
 
     def is_running(index: int) -> bool:
         return index not in stopped and bool(states[index]._flat.running)
@@ -108,7 +108,7 @@ def _in_stretches(
         for first in range(0, len(starts), width):
             group = [min(first + place, len(starts) - 1) for place in range(width)]
             blanks = [blank_state(*shared, Layout.of(starts[i]), box, starts[i]) for i in group]
-            together, fixed_aux = stack([state for state, _ in blanks]), blanks[0][1]
+            together, fixed = stack([state for state, _ in blanks]), blanks[0][1]
             going = [True] * width
             for done in range(0, limit + 1, every):
                 limits = np.int32(min(every, limit + 1 - done)) * np.array(going, np.int32)
@@ -127,7 +127,7 @@ def _in_stretches(
         interrupted = True
         stopped |= {i for i in states if is_running(i) and states[i].stats.evaluations <= limit}
     flags = np.array([index in stopped for index in states])
-    return _ranked(_solutions(stack(list(states.values())), flags, fixed_aux), interrupted)
+    return _ranked(_solutions(stack(list(states.values())), flags, fixed), interrupted)
 
 
 def multistart(

@@ -63,13 +63,17 @@ class ProximityControl(eqx.Module):
         max_proximity: T, the most that τ may be at the start of an inner loop.
         max_curvature: q, the bound on Q's eigenvalues.
         downshift: c, or its least value where it adapts.
+        find_pieces: Whether to read the kinks of a plain function from its code, and hold them in
+            the model. If false, it is an oracle of values and subgradients, as in the paper.
         plain: Follow the paper: c fixed, Q fixed in each inner loop, and τ by (26.11) and (26.12)
             alone. The check of a stop, and the retreat from a value that is not finite, remain.
+            It implies `find_pieces=False`.
     """
 
     _numbers: dict[str, Any]
     curvature: AbstractCurvature | Curvature
     bundle_size: int | None = eqx.field(static=True)
+    find_pieces: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
 
     def __init__(
@@ -88,6 +92,7 @@ class ProximityControl(eqx.Module):
         max_proximity: ArrayLike | None = None,
         max_curvature: ArrayLike | None = None,
         downshift: ArrayLike | None = None,
+        find_pieces: bool = True,
         plain: bool = False,
     ) -> None:
         positive = {
@@ -116,6 +121,7 @@ class ProximityControl(eqx.Module):
         if not isinstance(curvature, QuasiNewton | NoCurvature | Curvature):
             raise TypeError("curvature must be QuasiNewton(), NoCurvature() or Curvature(fn).")
         self._numbers, self.curvature, self.plain = options, curvature, bool(plain)
+        self.find_pieces = bool(find_pieces) and not self.plain
         # The exactness plane, the aggregate and the newest cut are the least that converges.
         self.bundle_size = (
             None if bundle_size is None else whole_number("bundle_size", bundle_size, 3)
@@ -139,7 +145,9 @@ class ProximityControl(eqx.Module):
         )
 
     def _driver(self, problem: Problem, layout: Layout, box: Box | None) -> Driver:
-        return Driver.of(self._parameters(layout, problem.args), problem, layout, box)
+        return Driver.of(
+            self._parameters(layout, problem.args), problem, layout, box, self.find_pieces
+        )
 
     def init(
         self,
@@ -175,11 +183,11 @@ class ProximityControl(eqx.Module):
 @compiled
 def blank_state(
     solver: ProximityControl, problem: Problem, layout: Layout, box: Box | None, x0: PyTree
-) -> tuple[SolverState, Any]:
-    """The state before any evaluation, and the leaves of `aux` that are not arrays."""
+) -> tuple[SolverState, tuple[Any, str]]:
+    """The state before any evaluation, and what `solution_of` needs beside a state."""
     driver = solver._driver(problem, layout, box)
     state = SolverState(driver.start(layout.flatten(x0)), layout, driver.structure.box)
-    return state, driver.fixed_aux
+    return state, (driver.fixed_aux, driver.found)
 
 
 @compiled

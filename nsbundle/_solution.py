@@ -59,6 +59,7 @@ class Solution(eqx.Module):
     stats: Stats
     history: History | None
     state: SolverState
+    _found: str = eqx.field(static=True, default="")
 
     @property
     def message(self) -> Any:
@@ -88,6 +89,7 @@ class Solution(eqx.Module):
             "certificate": f"|subgradient| {float(shown.subgradient_norm):.1e} within radius "
             f"{float(shown.radius):.1e}, "
             f"linearisation error {float(shown.linearisation_error):.1e}",
+            "model": self._found,
             "work": f"{stats.evaluations} evaluations: {stats.serious_steps} serious steps, "
             f"{stats.null_steps} null steps",
         }
@@ -105,7 +107,9 @@ def _multipliers(state: SolverState) -> Multipliers | None:
     return Multipliers(both[:split], both[split:], forces)
 
 
-def solution_of(state: SolverState, fixed_aux: Any, history: History | None = None) -> Solution:
+def solution_of(
+    state: SolverState, fixed_aux: Any, found: str, history: History | None = None
+) -> Solution:
     """The result of a run. `fixed_aux` holds the leaves of `aux` that are not arrays."""
     flat, layout, point = state._flat, state._layout, state._point
     radius = flat.certificate.radius + norm(point.x - flat.outer(flat.centre.x))
@@ -123,6 +127,7 @@ def solution_of(state: SolverState, fixed_aux: Any, history: History | None = No
         stats=flat.stats,
         history=history,
         state=state,
+        _found=found,
     )
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
-from .._driver import Driver, SolverState
+from .._driver import Driver, SolverState, same_form, with_model
 from .._minimize import step_limit
 from .._objectives.layout import Layout
 from .._objectives.problem import Problem
 from .._proximity_control import ProximityControl, given_solver
-from .._runtime.arrays import Flag, Scalar, Vector, count, epsilon, replace, scalar, select
+from .._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, replace, scalar, select
 from .._runtime.compile import compiled
 from .._solver.state import State
 from .told import Told
@@ -73,13 +73,28 @@ def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_lo
         # Any point serves as a trial, but a probe has to be next to the centre.
         trial = replace(flat, point=z, probes=flat.probes.called_off(moved))
         state = trial.restarted(moved & ~flat.running, z)
+    blank = with_model(driver.start(x), flat.memory.objective)
     stale = ~jnp.isfinite(flat.centre.value)
     if value is not None:
         known = flat.centre.value if inner_loop else old.solver.value
         known = jnp.where(flat.running, known, old.solver.value)
         differs = jnp.abs(scalar(value, x).reshape(()) - known) > 10 * flat.tolerances.slack
         stale |= differs & ~moved & (inner_loop | ~flat.running)
-    return select(stale, replace(driver.start(x), stats=flat.stats), state)
+    return select(stale, replace(blank, stats=flat.stats), state)
+
+
+def _advanced(driver: Driver, state: State, limit: Count) -> State:
+    """After the next serious step.
+
+    `init` does not see the objective, so the state has room for one kind of model alone. Any other
+    lasts for this update, and is built afresh from the centre.
+    """
+    kept, model = state.memory.objective, driver.start(state.point).memory.objective
+    if same_form(kept, model):
+        return driver.run(state, limit, until_serious=True)[0]
+    state = state.restarted(state.running & ~state.starting, state.centre.x)
+    state, _ = driver.run(with_model(state, model), limit, until_serious=True)
+    return with_model(state, kept.forget(jnp.array(True)))
 
 
 @compiled
@@ -88,8 +103,11 @@ def _update(
 ) -> tuple[PyTree, OptaxState]:
     layout, inner_loop = Layout.of(params, "params"), not isinstance(problem.fn, Told)
     driver, x = solver._driver(problem, layout, None), layout.flatten(params)
+    if driver.pieces is not None and not driver.pieces.complete:
+        # The state has room for planes of f, but not for those of a part of it.
+        driver = Driver.of(driver.parameters, problem, layout, None, find_pieces=False)
     limit = count(step_limit(None, layout) if inner_loop else 1)
-    flat, _ = driver.run(_reconciled(driver, old, x, value, inner_loop), limit, until_serious=True)
+    flat = _advanced(driver, _reconciled(driver, old, x, value, inner_loop), limit)
     state = replace(old.solver, _flat=flat)
     centre = flat.outer(flat.centre.x)
     goal = jnp.where(flat.running, centre if inner_loop else flat.outer(flat.point), state._point.x)
@@ -106,6 +124,8 @@ def _update(
 
 
 def _init(solver: ProximityControl, params: PyTree) -> OptaxState:
+    if not jax.tree.leaves(params):  # So `optax.tree.map_params` asks which fields hold parameters.
+        return OptaxState(solver=0, value=0, grad=params, request=0)  # pyright: ignore
     layout = Layout.of(params, "params")
     x = layout.flatten(params)
     zeros = layout.unflatten(jnp.zeros_like(x), only_variables=True)

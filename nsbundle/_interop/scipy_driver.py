@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.optimize import OptimizeResult
@@ -18,6 +19,7 @@ from .._driver import SolverState
 from .._minimize import step_limit
 from .._objectives.layout import Layout
 from .._proximity_control import ProximityControl, given_solver
+from .._reading.reader import find_pieces
 from .._runtime.arrays import Vector
 from .._runtime.options import whole_number
 from .._solution import solution_of
@@ -113,7 +115,8 @@ def scipy_method(
 ) -> OptimizeResult:
     """A `method=` for `scipy.optimize.minimize`. It works in float64, whatever JAX's setting.
 
-    A function without `jac` must be one that JAX can differentiate. An iteration is a serious step.
+    A function without `jac` must be one that JAX can differentiate, and its kinks are then read as
+    by `minimize`. An iteration is a serious step.
     `hess`, `hessp`, `keep_feasible` and unknown options are refused. Beside SciPy's fields, the
     result has `maxcv` and `certificate`, and its `jac` is the certificate's subgradient.
 
@@ -144,8 +147,15 @@ def scipy_method(
         if most_calls is None:
             most_calls = int(step_limit(None, layout)) + 1 + 10 * (maxiter or 0)
 
+        def traced(x: Vector, *told: Any) -> Array:
+            return jnp.reshape(fun(x, *args), ())
+
+        # The kinks of a JAX function are worth a compilation of its own.
+        readable = solver.find_pieces and not callable(jac) and find_pieces(traced, jnp.asarray(x0))
+        fn = traced if readable else Told()
+
         def evaluate(x: np.ndarray) -> tuple:
-            value, slope = objective(x)
+            value, slope = (x[:1], x[None]) if readable else objective(x)
             if value.size != 1:
                 raise ValueError(f"fun must return a scalar, but it returned {value.size} values.")
             return value[0], slope[0], *scipy_problem.rows(ranges, x)
@@ -153,10 +163,10 @@ def scipy_method(
         box = layout.box(sides)
         told = evaluate(x0 if box is None else np.clip(x0, box.lower, box.upper))
         functions: Any = {"constraints": _inequalities, "equalities": _equalities} if ranges else {}
-        state = solver.init(Told(), x0, told, bounds=sides, **functions)
+        state = solver.init(fn, x0, told, bounds=sides, **functions)
         steps, code, message = 0, None, ""
         while code is None:
-            state = solver.step(Told(), state, told, **functions)
+            state = solver.step(fn, state, told, **functions)
             stepped, steps = int(state.stats.serious_steps) > steps, int(state.stats.serious_steps)
             if stepped and callback is not None and _calls_for_stop(callback, state):
                 code, message = STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
@@ -169,7 +179,7 @@ def scipy_method(
                 told = evaluate(np.array(state._flat.point) * np.array(state._flat.units.sizes))
 
         result = _result(state)
-        certificate = jax.tree.map(float, solution_of(state, None).certificate)
+        certificate = jax.tree.map(float, solution_of(state, None, "").certificate)
         slope = np.array(state._flat.trial.aggregate.slope / state._flat.units.sizes)
     result.update(
         success=code == 0, status=code, message=message, jac=slope, certificate=certificate

@@ -1,5 +1,6 @@
 """An objective and its constraints, as the solver's oracle on flat vectors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._atoms.pieces import Pieces
+from .._reading.reader import declared_pieces, find_pieces, pieces_of_maxima
 from .._runtime.arrays import Scalar, Vector, count
 from .._runtime.compile import is_transformed
-from .._solver.oracle import Blocks, Constraints, Planes, Sample
+from .._solver.oracle import Constraints, Planes, Sample
 from .blackbox import BlackBox
 from .captured import Captured
 from .host import HostArgs
@@ -20,6 +23,9 @@ from .layout import Layout
 from .sum_of_max import SumOfMax
 
 Function = Callable[..., Any]
+
+MOST_ENTRIES = 5_000_000
+"""The pieces of a constraint give planes if their Jacobian has no more entries than this."""
 
 
 def _functions(given: Any, name: str) -> tuple[Function, ...]:
@@ -86,10 +92,20 @@ class Problem(eqx.Module):
         result = split_aux(self.fn(layout.unflatten(x), *self._args(self.fn)), has_aux)[0]
         return real_scalar(result).astype(x.dtype)
 
-    def blocks(self, layout: Layout, x: Vector) -> Blocks:
-        """The pieces of a `SumOfMax`."""
-        assert isinstance(self.fn, SumOfMax)
-        return tuple(b.astype(x.dtype) for b in self.fn.blocks(layout.unflatten(x), *self.args))
+    def pieces(self, layout: Layout, value: Callable[[], Callable], find: bool) -> Pieces | None:
+        """The objective's atoms: those declared, or if we `find` any, those in `value`'s code."""
+        fn, x = self.fn, jnp.zeros(layout.size, layout.dtype)
+        if isinstance(fn, SumOfMax):
+            return declared_pieces(
+                lambda x: tuple(
+                    b.astype(x.dtype) for b in fn.blocks(layout.unflatten(x), *self.args)
+                ),
+                x,
+            )
+        # An `evaluate` of the user's own may know better than the code of the value.
+        if not find or (isinstance(fn, Objective) and type(fn).evaluate is not Objective.evaluate):
+            return None
+        return find_pieces(value(), x)
 
     def values_of(self, fn: Function, name: str, layout: Layout, x: Vector) -> Float[Array, " m"]:
         """One constraint function, with its results in a row."""
@@ -107,8 +123,13 @@ class Problem(eqx.Module):
             raise TypeError(f"{type(fn).__name__}.evaluate must return an Evaluation.")
         return result
 
-    def sample(self, layout: Layout, x: Vector, level: Scalar, weights: Array | None) -> Sample:
-        """Evaluate at `x`, which is rejected if f + max(0, weights · constraints) > `level`."""
+    def sample(
+        self, layout: Layout, x: Vector, level: Scalar, weights: Array | None, find: bool
+    ) -> Sample:
+        """Evaluate at `x`, which is rejected if f + max(0, weights · constraints) > `level`.
+
+        If we are to `find` pieces, those of an inequality that is a maximum each give a plane.
+        """
         result = self._evaluate(self.fn, layout, x, level)
         heights, slopes = _planes(result, layout)
         exact, cost = jnp.asarray(result.exact, bool), count(result.cost)
@@ -132,9 +153,10 @@ class Problem(eqx.Module):
                     )
                 rows, jacobian = rows[:1], jacobian[:1]
             else:
-                rows, jacobian = _jacobian(
-                    lambda x, f=fn, n=name: self.values_of(f, n, layout, x), x
-                )
+                function = functools.partial(self.values_of, fn, name, layout)
+                rows, jacobian = _jacobian(function, x)
+                if find and name == "constraints":
+                    further += _planes_of_pieces(function, x, index)
             values.append(rows)
             gradients.append(jacobian)
             inequalities += len(rows) * (name == "constraints")
@@ -154,6 +176,17 @@ def _jacobian(fn: Callable[[Vector], Array], x: Vector) -> tuple[Array, Array]:
         push = jax.linear_transpose(lambda v: pull_back(v)[0], values)
         return values, jax.vmap(push, out_axes=1)(jnp.eye(len(x), dtype=x.dtype))[0]
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=x.dtype))[0]
+
+
+def _planes_of_pieces(fn: Callable[[Vector], Array], x: Vector, first: int) -> list[tuple]:
+    """Heights, slopes and owners of the pieces of the constraints numbered from `first`."""
+    if (pieces := pieces_of_maxima(fn, x)) is None:
+        return []
+    table = jax.eval_shape(pieces, x)
+    if table.size * len(x) > MOST_ENTRIES:
+        return []
+    heights, slopes = _jacobian(lambda x: pieces(x).ravel(), x)
+    return [(heights, slopes, first + jnp.arange(table.size, dtype=jnp.int32) % table.shape[1])]
 
 
 def _planes(result: Evaluation, layout: Layout) -> tuple[Array, Array]:

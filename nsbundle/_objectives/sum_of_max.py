@@ -9,11 +9,11 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._solver.oracle import Blocks, sum_of_maxima
 from .interface import Objective, real_array, real_scalar
 from .layout import as_floats
 
 Function = Callable[..., Any]
+Blocks = tuple[Float[Array, "terms pieces"], ...]
 
 
 class SumOfMax(Objective):
@@ -53,7 +53,8 @@ class SumOfMax(Objective):
         )
 
     def __call__(self, x: PyTree, *args: Any) -> Float[Array, ""]:
-        return sum_of_maxima(self.blocks(x, *args))
+        first, *rest = (jnp.sum(jnp.max(block, axis=1)) for block in self.blocks(x, *args))
+        return sum(rest, first)
 
     def __add__(self, other: "SumOfMax | Function") -> "SumOfMax":
         if isinstance(other, SumOfMax):

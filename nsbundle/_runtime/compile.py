@@ -9,6 +9,8 @@ import jax
 import jax.core
 from jax.extend.core import get_opaque_trace_state
 
+from .sharding import on_automatic_axes
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 QUICK: dict[str, Any] = {
@@ -49,11 +51,12 @@ def is_transformed() -> bool:
 
 def compiled(fn: F) -> F:
     """`eqx.filter_jit(fn)`, with `QUICK` when it is not part of a larger program."""
-    plain = eqx.filter_jit(fn)
+    inner = on_automatic_axes(fn)
+    plain = eqx.filter_jit(inner)
 
     @functools.cache
     def quick() -> Callable[..., Any]:
-        return eqx.filter_jit(fn, compiler_options=_quick_options())  # pyright: ignore
+        return eqx.filter_jit(inner, compiler_options=_quick_options())  # pyright: ignore
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:

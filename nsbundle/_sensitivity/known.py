@@ -1,50 +1,94 @@
-"""The active pieces of a sum of maxima, from their values and the solver's multipliers."""
+"""The faces on which known atoms are active, from their arguments and the solver's multipliers.
 
+A projection's derivative tells it all. Along its eigenvalues 1 the arguments have to stay level.
+One of d < 1, at the point μ + ρ g, means that the atom curves by ρ d / (1 - d) that way.
+"""
+
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._atoms.interface import Atom, Block, Blocks, Face, PerTerm, across, pairing
 from .._runtime.arrays import Scalar, Vector, count, epsilon, norm, ratio, scatter
-from .._solver.oracle import Blocks, sum_of_maxima
 from .manifold import Manifold, Optimum, Theta
+
+Arguments = Callable[[Vector, Theta], Blocks]
+Outer = Callable[[Vector, Theta, tuple[PerTerm, ...]], Scalar]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Active:
+    """A block of atoms near a solution."""
+
+    arguments: Block
+    multipliers: Block
+    strong: Face  # Where the multipliers are clear of the face's edge.
+    weak: Face  # With the pieces that are active without a multiplier.
+    convex: Array
+    size: Scalar  # Of the arguments' slopes.
+    rate: Scalar  # ρ
+
+    @classmethod
+    def of(
+        cls, atom: Atom, g: Block, slope: Block, found: Block, weights: PerTerm, at: Optimum
+    ) -> "_Active":
+        eps, convex = epsilon(g), across(weights > 0, g)
+        size = jnp.sqrt(jnp.mean(jnp.where(jnp.isfinite(g), slope, 0) ** 2))
+        size = jnp.where(size > 0, size, at.slope)
+        # Of a piece's multiplier and its distance below the largest, one is all but zero.
+        rate = 100 / (size * at.length)
+        found = jnp.where(convex, found, atom.active(g))
+        z, outward = found + rate * atom.centred(g), found - atom.project(jnp.zeros_like(g))[0]
+        multipliers, strong = atom.project(z + 20 * eps**0.5 * outward)
+        weak = atom.project(z - 200 * eps**0.6 * outward)[1]
+        multipliers = jnp.where(convex, multipliers, found)
+        return cls(g, multipliers, strong, weak, convex, size, rate)
+
+    def values(self, g: Block) -> PerTerm:
+        """The atoms to second order, for arguments that stay on their faces."""
+        change = jnp.where(jnp.isfinite(self.arguments), g - self.arguments, 0)
+        bend = self.strong.times(change, lambda d: ratio(self.rate * d, 1 - d))
+        return pairing(self.multipliers, g) + pairing(bend, change) / 2
+
+    def gaps(self, g: Block, weak: bool) -> Array:
+        g = jnp.where(jnp.isfinite(self.arguments), g, 0)
+        level = (self.weak if weak else self.strong).times(g, lambda d: (d == 1).astype(g.dtype))
+        return jnp.where(self.convex | weak, level / self.size, 0).ravel()
 
 
 def known_manifold(
-    pieces: Callable[[Vector, Theta], Blocks], weights: Blocks, theta: Theta, at: Optimum
+    atoms: tuple[Atom, ...],
+    arguments: Arguments,
+    outer: Outer,
+    multipliers: Blocks,
+    theta: Theta,
+    at: Optimum,
 ) -> Manifold:
-    """The manifold of the sum of the maxima of `pieces`, whose multipliers are `weights`."""
+    """The manifold of `outer`, a function of x and of the values of `atoms` at `arguments`."""
     x, eps = at.x, epsilon(at.x)
-    direction = jnp.sign(scatter(count(1), len(x), x)) * (1 + scatter(count(2), len(x), x) / 2)
-    values, slopes = jax.jvp(lambda x: pieces(x, theta), (x,), (direction,))
-    strong, weak, shares, sizes = [], [], [], []
-    for value, slope, weight in zip(values, slopes, weights, strict=True):
-        size = jnp.sqrt(jnp.mean(jnp.where(jnp.isfinite(value), slope, 0) ** 2))
-        size = jnp.where(size > 0, size, at.slope)
-        below = (jnp.max(value, axis=1, keepdims=True) - value) / (size * at.length)
-        # Of a piece's multiplier and its distance below the largest, one is all but zero.
-        holds = weight > jnp.maximum(100 * below, 10 * eps**0.5)
-        holds |= weight == jnp.max(weight, axis=1, keepdims=True)
-        share = jnp.where(holds, weight, 0)
-        strong.append(holds)
-        weak.append(~holds & (below < eps**0.6))
-        shares.append(share / jnp.sum(share, axis=1, keepdims=True))
-        sizes.append(size)
 
-    def levels(blocks: Blocks) -> list[Array]:
-        pairs = zip(blocks, shares, strict=True)
-        return [jnp.sum(w * jnp.where(w > 0, b, 0), axis=1, keepdims=True) for b, w in pairs]
+    def values(blocks: Blocks) -> tuple[PerTerm, ...]:
+        return tuple(atom.value(g) for atom, g in zip(atoms, blocks, strict=True))
+
+    direction = jnp.sign(scatter(count(1), len(x), x)) * (1 + scatter(count(2), len(x), x) / 2)
+    blocks, slopes = jax.jvp(lambda x: arguments(x, theta), (x,), (direction,))
+    weights = jax.grad(outer, argnums=2)(x, theta, values(blocks))
+    parts = zip(atoms, blocks, slopes, multipliers, weights, strict=True)
+    active = [_Active.of(*part, at) for part in parts]
+
+    def merit(point: Vector, theta: Theta) -> Scalar:
+        return outer(point, theta, values(arguments(point, theta)))
 
     def lagrangian(point: Vector, theta: Theta) -> Scalar:
-        return jnp.sum(jnp.stack([jnp.sum(level) for level in levels(pieces(point, theta))]))
+        return outer(point, theta, tuple(map(_Active.values, active, arguments(point, theta))))
 
-    def differences(masks: list[Array]) -> Callable[[Vector, Theta], Array]:
+    def differences(weak: bool) -> Callable[[Vector, Theta], Array]:
         def rows(point: Vector, theta: Theta) -> Array:
-            blocks = pieces(point, theta)
-            parts = zip(blocks, levels(blocks), masks, sizes, strict=True)
-            scaled = [(jnp.where(m, b - level, 0) / size).ravel() for b, level, m, size in parts]
-            return jnp.concatenate(scaled)
+            pairs = zip(active, arguments(point, theta), strict=True)
+            return jnp.concatenate([point[:0], *(a.gaps(g, weak) for a, g in pairs)])
 
         return rows
 
@@ -57,12 +101,13 @@ def known_manifold(
     )
     smooth = ~(jump > eps**0.3 * at.slope + norm(bend))
     residual = norm(centre)
-    stationary = smooth & (residual <= eps**0.15 * at.slope)
-    one = jnp.ones((), x.dtype)
-
-    def merit(point: Vector, theta: Theta) -> Scalar:
-        return sum_of_maxima(pieces(point, theta))
-
     return Manifold(
-        merit, lagrangian, differences(strong), differences(weak), one, residual, stationary, smooth
+        merit=merit,
+        lagrangian=lagrangian,
+        gaps=differences(weak=False),
+        ties=differences(weak=True),
+        gap_slope=jnp.ones((), x.dtype),
+        residual=residual,
+        stationary=smooth & (residual <= eps**0.15 * at.slope),
+        regular=smooth,
     )

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._atoms.interface import Blocks
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon
-from .._solver.oracle import Blocks
 
 Theta = PyTree
 """All that a problem depends on: the arrays that its functions close over, and its bounds."""
@@ -26,7 +26,7 @@ class Optimum(eqx.Module):
     slope: Scalar  # ...and of slope.
     noise: Scalar
     error: Scalar  # How far the value may be above the minimum.
-    weights: Blocks | None  # Multipliers of the pieces of a SumOfMax,
+    weights: Blocks | None  # Multipliers of the atoms,
     multipliers: Float[Array, " constraints"]  # of the constraints,
     forces: Vector  # and of the bounds.
     penalties: Float[Array, " constraints"]  # Weights that make a penalty on each one exact.

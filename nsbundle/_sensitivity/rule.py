@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,20 +11,30 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .._atoms.interface import Atom
+from .._driver import Driver
 from .._objectives.kinks import trace_pinned
 from .._objectives.layout import Layout
 from .._objectives.problem import Problem
-from .._objectives.sum_of_max import SumOfMax
 from .._objectives.tracing import Traced, no_derivative
+from .._reading.reader import is_smooth
 from .._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scatter, tiny
 from .._solution import Solution
-from .._solver.oracle import Blocks, Box, sum_of_maxima
-from .._solver.scaling.units import balancing
+from .._solver.oracle import Box
 from .._solver.state import State
 from .kkt import minimiser_tangent, value_tangent
-from .known import known_manifold
-from .manifold import Manifold, Optimum, Theta
-from .sampled import MOST_PIECES, sampled_manifold
+from .manifold import Optimum, Theta
+from .merit import Forms, balanced, manifold_of
+from .sampled import MOST_PIECES
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Functions:
+    """The functions of `Forms`, each with the places of its constants in one list of all."""
+
+    atoms: tuple[Atom, ...] | None
+    traced: dict[str, Traced]
+    places: dict[str, list[int]]
 
 
 def _optimum(state: State, success: Flag) -> Optimum:
@@ -52,63 +61,6 @@ def _optimum(state: State, success: Flag) -> Optimum:
     )
 
 
-def _balanced(parts: Callable, theta: Theta, at: Optimum) -> Optimum:
-    """In units that make all slopes alike, since kinks are told apart by their slopes."""
-
-    def steepness(x: Vector) -> Vector:
-        def sizes(x: Vector) -> Scalar:
-            blocks, *constraints, _ = parts(x, theta, at.units, clipped=True)
-            return sum_of_maxima(blocks) + at.multipliers @ jnp.concatenate(constraints)
-
-        return jnp.nan_to_num(jnp.abs(jax.grad(sizes)(x)), posinf=0)
-
-    # A variable that began at its optimum has shown no slope yet, so look a little way off.
-    offset = 0.1 * at.length * jnp.sign(scatter(count(), len(at.x), at.x))
-    nearby = lax.map(steepness, jnp.stack([at.x + offset, at.x - offset]))
-    factors = balancing(jnp.maximum(at.steepest, jnp.max(nearby, axis=0)))
-    return replace(at, units=at.units * factors, x=at.x / factors, forces=at.forces * factors)
-
-
-def _manifold(parts: Callable, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:
-    """Constraints and bounds join the objective as exact penalties, which have its minimiser."""
-    pull = 2 * jnp.abs(at.forces) + at.slope
-
-    def penalised(x: Vector, box: Box | None, below: Array, level: Array) -> list[Array]:
-        first, second = at.penalties[: len(below)] * below, at.penalties[len(below) :] * level
-        blocks = [jnp.stack([jnp.zeros_like(first), first], 1), jnp.stack([-second, second], 1)]
-        if box is not None:
-            sides = [jnp.zeros_like(x), pull * (x - box.upper), pull * (box.lower - x)]
-            blocks.append(jnp.stack(sides, 1))
-        return blocks
-
-    def pieces(x: Vector, theta: Theta) -> Blocks:
-        blocks, below, level, box = parts(x, theta, clipped=False)
-        return tuple(b for b in (*blocks, *penalised(x, box, below, level)) if b.size)
-
-    def merit(x: Vector, theta: Theta) -> Scalar:
-        blocks, below, level, box = parts(x, theta, clipped=True)
-        return sum_of_maxima((*blocks, *penalised(x, box, below, level)))
-
-    # Constraints may hide kinks, which only sampling finds.
-    if at.weights is None or (len(at.multipliers) and 2 * len(at.x) < MOST_PIECES):
-        return sampled_manifold(lambda x, theta: trace_pinned(merit, x, theta)(x, theta), theta, at)
-
-    _, below, _, box = jax.eval_shape(lambda: parts(at.x, theta, clipped=False))
-    split = below.size
-    shares, held = at.multipliers / at.penalties, at.forces / pull
-    first, second = shares[:split], shares[split:]
-    weights = [
-        *at.weights,
-        jnp.stack([1 - first, first], 1),
-        jnp.stack([1 - second, 1 + second], 1) / 2,
-    ]
-    if box is not None:
-        weights.append(
-            jnp.stack([1 - jnp.abs(held), jnp.maximum(held, 0), jnp.maximum(-held, 0)], 1)
-        )
-    return known_manifold(pieces, tuple(w for w in weights if w.size), theta, at), True
-
-
 def _void_unless(valid: Flag, tangent: Array) -> Array:
     """`tangent`, or NaN. In reverse mode an output that is not used does not spoil the others."""
     return lax.custom_linear_solve(
@@ -120,7 +72,7 @@ def _void_unless(valid: Flag, tangent: Array) -> Array:
 
 
 def _tangents(
-    functions: Traced, at: Optimum, inputs: PyTree, tangents: PyTree
+    functions: _Functions, at: Optimum, inputs: PyTree, tangents: PyTree
 ) -> tuple[Vector, Scalar]:
     """The changes of the minimiser and the optimal value."""
     leaves, structure = jax.tree.flatten(inputs)
@@ -130,18 +82,17 @@ def _tangents(
     leaves = [no_derivative(leaf, reason) for leaf in leaves]
     theta, tangent = [leaves[i] for i in moving], [changes[i] for i in moving]
 
-    def parts(x: Vector, theta: Theta, units: Vector, clipped: bool) -> tuple:
+    def inputs_at(theta: Theta) -> tuple[list[Array], Box | None]:
         given = dict(zip(moving, theta, strict=True))
-        constants, box = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        if box is not None:
-            box = Box(box.lower / units, box.upper / units)
-            # Nothing is evaluated outside the bounds. Known pieces keep their slopes there.
-            inside = jnp.where(x < box.lower, box.lower, jnp.where(x > box.upper, box.upper, x))
-            x = inside if clipped else x + lax.stop_gradient(inside - x)
-        return *dataclasses.replace(functions, constants=constants)(x * units), box
+        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    at = _balanced(parts, theta, at)
-    manifold, second_order = _manifold(functools.partial(parts, units=at.units), theta, at)
+    def evaluate(name: str, theta: Theta, *arrays: Any) -> Any:
+        constants = [inputs_at(theta)[0][place] for place in functions.places[name]]
+        return dataclasses.replace(functions.traced[name], constants=constants)(*arrays)
+
+    forms = Forms(functions.atoms, evaluate, lambda theta: inputs_at(theta)[1])
+    at = balanced(forms, theta, at)
+    manifold, second_order = manifold_of(forms, theta, at)
     valid = at.success & manifold.stationary
     value = value_tangent(manifold, at, theta, tangent)
     x, exists = value * jnp.ones_like(at.x), jnp.array(False)
@@ -157,11 +108,11 @@ def _tangents(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(functions: Traced, at: Optimum, outputs: tuple, inputs: PyTree) -> tuple:
+def _attach(functions: _Functions, at: Optimum, outputs: tuple, inputs: PyTree) -> tuple:
     return outputs
 
 
-def _attach_jvp(functions: Traced, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     at, outputs, inputs = primals
     with jax.default_matmul_precision("highest"):
         x, value = _tangents(functions, at, inputs, tangents[2])
@@ -177,32 +128,51 @@ def _attach_jvp(functions: Traced, primals: tuple, tangents: tuple) -> tuple[tup
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def with_derivatives(
-    solution: Solution, problem: Problem, layout: Layout, box: Box | None
-) -> Solution:
-    """`solution`, with `x` and `value` differentiable in all that `problem` and `box` depend on."""
-
-    def parts(x: Vector) -> tuple[Blocks, Array, Array]:
-        if isinstance(problem.fn, SumOfMax):
-            blocks = problem.blocks(layout, x)
-        else:
-            blocks = (problem.value(layout, x).reshape(1, 1),)
+def _functions(
+    problem: Problem, layout: Layout, driver: Driver, x: Vector
+) -> tuple[_Functions, list[Array]]:
+    def constraints(x: Vector) -> tuple[Array, ...]:
         kinds = (problem.inequalities, "constraints"), (problem.equalities, "equalities")
-        below, level = (
+        return tuple(
             jnp.concatenate([x[:0], *(problem.values_of(fn, name, layout, x) for fn in functions)])
             for functions, name in kinds
         )
-        return blocks, below, level
 
+    traced = {
+        "value": trace_pinned(driver.value(), x),
+        "constraints": trace_pinned(constraints, x),
+    }
+    # Kinks in the constraints only sampling finds, and it has room for no more than so many.
+    pieces = driver.pieces
+    known = pieces is not None and pieces.complete and not pieces.guarded
+    if known and pieces is not None:
+        smooth = is_smooth(lambda x: jnp.concatenate(traced["constraints"](x)), x)
+        if known := smooth or 2 * len(x) >= MOST_PIECES:
+            values = tuple(jnp.zeros(shape[-1], x.dtype) for shape in pieces.shapes)
+            traced["arguments"] = trace_pinned(pieces.arguments, x)
+            traced["outer"] = trace_pinned(pieces.outer, x, values)
+    constants = {id(value): value for fn in traced.values() for value in fn.constants}
+    places = {key: place for place, key in enumerate(constants)}
+    return _Functions(
+        atoms=pieces.atoms if pieces and known else None,
+        traced={name: dataclasses.replace(fn, constants=[]) for name, fn in traced.items()},
+        places={name: [places[id(value)] for value in fn.constants] for name, fn in traced.items()},
+    ), list(constants.values())
+
+
+def with_derivatives(
+    solution: Solution, problem: Problem, layout: Layout, box: Box | None, driver: Driver
+) -> Solution:
+    """`solution`, with `x` and `value` differentiable in all that `problem` and `box` depend on."""
     state: Any = solution.state
     x = state._point.x
-    traced = trace_pinned(parts, x)
+    functions, constants = _functions(problem, layout, driver, x)
     others, fixed = eqx.partition((solution.aux, solution.multipliers), eqx.is_inexact_array)
     x, value, others = _attach(
-        dataclasses.replace(traced, constants=[]),
+        functions,
         _optimum(state._flat, solution.success),
         (x, solution.value, others),
-        (traced.constants, jax.tree.map(jnp.asarray, box)),
+        (constants, jax.tree.map(jnp.asarray, box)),
     )
     aux, multipliers = eqx.combine(others, fixed)
     return replace(solution, x=layout.unflatten(x), value=value, aux=aux, multipliers=multipliers)

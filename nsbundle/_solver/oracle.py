@@ -1,22 +1,14 @@
 """What the solver asks of a problem, and what it is told."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._atoms.pieces import Pieces
 from .._runtime.arrays import Count, Flag, Scalar, Vector, norm
-
-Blocks = tuple[Float[Array, "terms pieces"], ...]
-
-
-def sum_of_maxima(blocks: Blocks) -> Scalar:
-    """The sum, over the rows of all blocks, of the largest entry."""
-    first, *rest = (jnp.sum(jnp.max(block, axis=1)) for block in blocks)
-    return sum(rest, first)
 
 
 class Planes(eqx.Module):
@@ -98,8 +90,8 @@ class Structure:
 
     Attributes:
         box: Bounds on x.
-        pieces: Smooth functions whose largest in each row sum to the objective, where known.
+        pieces: The atoms of the objective, where any are known.
     """
 
     box: Box | None = None
-    pieces: Callable[[Vector], Blocks] | None = None
+    pieces: Pieces | None = None

@@ -75,15 +75,19 @@ class Proximity(eqx.Module):
         """Whether a serious step with this ρ could have been longer, for all that Q knows."""
         return ((rho > 1) | (self.streak >= STREAK)) & (not parameters.plain)
 
-    def after_serious_step(self, parameters: Parameters, rho: Scalar, share: Scalar) -> "Proximity":
+    def after_serious_step(
+        self, parameters: Parameters, rho: Scalar, share: Scalar, knows_kinks: bool
+    ) -> "Proximity":
         """Step 8, by (26.12). `share` is τ|y - x|² over the predicted decrease."""
         streak = jnp.where(self.null_steps == 0, self.streak + 1, 0)
         relax = rho >= parameters.good_ratio
         factor = scalar(0.5, rho)
         if not parameters.plain:
             relax = (relax | (streak >= STREAK)) & (share > BINDING)
-            # A long run of all but exact predictions means that τ is wrong by decades.
-            factor = jnp.where((streak >= 2 * STREAK) & (rho > EXACT), factor**3, factor)
+            # A long run of all but exact predictions means that τ is wrong by decades. If the
+            # model knows the kinks, no plane is waiting to be met, and one such prediction will do.
+            trusted = streak >= (1 if knows_kinks else 2 * STREAK)
+            factor = jnp.where(trusted & (rho > EXACT), factor**3, factor)
         factor = jnp.where(relax, factor, 1)
         tau = jnp.clip(factor * self.tau, tiny(rho), self.ceiling(parameters))
         boost = jnp.maximum(factor * self.boost, 1)

@@ -12,6 +12,7 @@ from .scaling.measuring import update_scaling
 from .scaling.rescaling import rescale_if_unbalanced
 from .state import State
 from .stopping.decision import stopping_test
+from .stopping.failure import simplify_if_failed
 from .stopping.next_point import next_point_or_failure
 from .stopping.pole import pole_slope
 from .updates import (
@@ -48,8 +49,8 @@ def advance(parameters: Parameters, structure: Structure, old: State, sample: Sa
     new = update_curvature(parameters, old, new, outcome)
     # Step 4: the tangent program. Step 2: whether it shows the centre to be critical.
     new = generate_trial(structure, new, model)
-    new = stopping_test(parameters, old, new, outcome)
+    new = stopping_test(parameters, structure, old, new, outcome)
 
-    # Safeguards that can overrule a stop: a probe, and better units.
+    # Safeguards that can overrule a stop: a probe, better units, and a simpler model.
     new = next_point_or_failure(structure, old, new, sample, outcome)
-    return rescale_if_unbalanced(parameters, new)
+    return simplify_if_failed(rescale_if_unbalanced(parameters, new))

@@ -38,7 +38,9 @@ def update_model(
     """Step 7, or step 3 after a serious step."""
     event, penalty = outcome.event, old.memory.penalty
     # A variable with a false zero slope never leaves its kink, so every plane shares the lie.
-    objective = old.memory.objective.forget(event.probed & old.units.is_new_direction(sample.slope))
+    misled = old.units.is_new_direction(sample.slope)
+    other_side = old.check.active & (old.check.side > 1)
+    objective = old.memory.objective.forget(event.probed & (misled | other_side))
     if penalty is not None and sample.constraints is not None:
         penalty = penalty.absorb(
             sample.constraints,
@@ -81,7 +83,7 @@ def update_proximity(
     share = ratio(last.tau * dot(trial.full_step, trial.full_step), trial.promise)
     proximity = select(
         outcome.serious,
-        last.after_serious_step(parameters, outcome.rho, share),
+        last.after_serious_step(parameters, outcome.rho, share, new.memory.objective.knows_kinks),
         last.after_null_step(too_bad, retreat, norm(trial.step)),
     )
     if not new.memory.objective.knows_kinks and not parameters.plain:
@@ -131,6 +133,7 @@ def generate_trial(structure: Structure, state: State, model: WorkingModel) -> S
         tau=jnp.where(check.active, tolerances.tau, state.proximity.tau),
         box=None if structure.box is None else structure.box.around(state.centre.x),
         negligible=jnp.where(check.active, tolerances.value, least_decrease(tolerances)) / 4,
+        sufficient=tolerances.value / 4,
     )
     reach = jnp.where(check.active, check.reach, state.proximity.reach)
     memory, trial = model.trial(program, reach, check.active)

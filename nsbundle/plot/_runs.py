@@ -10,7 +10,9 @@ from .._driver import SolverState
 from .._history import History, trimmed
 from .._objectives.layout import Layout
 from .._objectives.problem import Problem
+from .._proximity_control import given_solver
 from .._solution import Solution
+from .._solver.updates import working_model
 from ._axes import given_or_new, legend
 
 SERIOUS = {"color": "C0", "marker": "o", "markersize": 4, "label": "serious step"}
@@ -89,6 +91,19 @@ def iterates(fn: Callable[..., Any], solution: Solution, args: Any = (), *, ax: 
     return ax
 
 
+def _model_with_atoms(
+    fn: Callable[..., Any], args: Any, state: SolverState, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A model that holds atoms at some steps from the centre, and a few planes that support it."""
+    flat = state._flat
+    driver = given_solver(None)._driver(Problem.of(fn, args), state._layout, state._box)
+    local = working_model(driver.parameters, driver.structure, flat).objective
+    height = jax.value_and_grad(lambda step: flat.centre.value - local.decrease(step[None]))
+    heights, slopes = jax.device_get(jax.lax.map(height, steps.astype(state._layout.dtype)))
+    some = np.unique(slopes[::40], return_index=True)[1][:, None] * 40
+    return heights, heights[some] + slopes[some] * (steps - steps[some])
+
+
 def cutting_planes(
     fn: Callable[..., Any],
     state: SolverState,
@@ -99,18 +114,20 @@ def cutting_planes(
 ) -> Any:
     """A function of one variable, its downshifted tangents, their maximum, and the next trial.
 
+    Where the solver has read the kinks, it shows the model that holds them. For the paper's
+    picture, step with `ProximityControl(find_pieces=False)`.
+
     Args:
         fn: The objective, returning its value alone.
         state: From `ProximityControl.step`, or the `state` of a solution.
         interval: The range of x; by default, that of the points evaluated.
     """
     flat, layout = jax.device_get(state._flat), state._layout
-    bundle = flat.memory.objective.cutting_planes
-    if layout.size != 1 or bundle is None or flat.starting:
-        raise ValueError("cutting_planes needs a plain function of 1 variable, after a step.")
-    used, ax = np.asarray(bundle.tangents.used), given_or_new(ax)
+    if layout.size != 1 or flat.starting:
+        raise ValueError("cutting_planes needs a function of 1 variable, after a step.")
+    bundle, ax = flat.memory.objective.cutting_planes, given_or_new(ax)
     centre, value, trial = flat.centre.x[0], flat.centre.value, flat.point[0]
-    anchors = bundle.tangents.anchors[used, 0]
+    anchors = flat.centre.x if bundle is None else bundle.tangents.anchors[bundle.tangents.used, 0]
     if interval is None:
         low, high = min(anchors.min(), trial), max(anchors.max(), trial)
         margin = 0.25 * (high - low or 1)
@@ -118,12 +135,16 @@ def cutting_planes(
     grid = np.linspace(*interval, 600)
     values = _values(fn, args, layout, np.r_[grid, anchors][:, None])
     values, at_anchors = values[: len(grid)], values[len(grid) :]
-    errors = np.asarray(bundle.downshifted(flat.centre.x, bundle.downshift))[used, None]
-    slopes = np.asarray(bundle.tangents.slopes)[used]
-    planes = value - errors + slopes * (grid - centre)
+    if bundle is None:
+        model, planes = _model_with_atoms(fn, args, state, grid - centre)
+    else:
+        used = np.asarray(bundle.tangents.used)
+        errors = np.asarray(bundle.downshifted(flat.centre.x, bundle.downshift))[used, None]
+        planes = value - errors + np.asarray(bundle.tangents.slopes)[used] * (grid - centre)
+        model = planes.max(axis=0)
     ax.plot(grid, values, "k", linewidth=1.5, label="f")
     ax.plot(grid, planes.T, color="C1", linewidth=0.6, alpha=0.7, label="planes")
-    ax.plot(grid, planes.max(axis=0), "C1", linewidth=2, label="model")
+    ax.plot(grid, model, "C1", linewidth=2, label="model")
     ax.plot(anchors, at_anchors, **NULL | {"label": "evaluated"})
     ax.plot(centre, value, "C0o", label="centre")
     ax.axvline(trial, color="C2", linestyle="--", linewidth=1, label="next trial")

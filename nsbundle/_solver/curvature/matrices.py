@@ -42,12 +42,19 @@ class Matrix(eqx.Module):
     def _times(self, v: Vector) -> Vector: ...
 
     @abc.abstractmethod
+    def _typical(self) -> Vector | Scalar: ...
+
+    @abc.abstractmethod
     def root(self, tau: Scalar, free: Free = None) -> Root:
         """Factorise the rows and columns `free` of Q + τI; the others are decoupled."""
 
     def times(self, v: Vector) -> Vector:
         """Q v."""
         return jnp.where(self.on, self._times(v), 0)
+
+    def typical(self) -> Vector | Scalar:
+        """A diagonal that can stand for Q in a preconditioner."""
+        return jnp.where(self.on, self._typical(), 0)
 
 
 class Diagonal(Matrix):
@@ -58,6 +65,9 @@ class Diagonal(Matrix):
 
     def _times(self, v: Vector) -> Vector:
         return self.entries * v
+
+    def _typical(self) -> Vector | Scalar:
+        return self.entries
 
     def root(self, tau: Scalar, free: Free = None) -> Root:
         scale = lax.rsqrt(jnp.where(self.on, self.entries, 0) + tau)
@@ -72,6 +82,9 @@ class Dense(Matrix):
 
     def _times(self, v: Vector) -> Vector:
         return self.entries @ v
+
+    def _typical(self) -> Vector:
+        return jnp.diagonal(self.entries)
 
     def root(self, tau: Scalar, free: Free = None) -> Root:
         n = len(self.entries)
@@ -105,6 +118,9 @@ class LowRank(Matrix):
 
     def _times(self, v: Vector) -> Vector:
         return self.shift * v + (self.added @ v) @ self.added - (self.removed @ v) @ self.removed
+
+    def _typical(self) -> Scalar:
+        return self.shift
 
     def root(self, tau: Scalar, free: Free = None) -> Root:
         rank, n = 2 * len(self.added), self.added.shape[1]

@@ -43,13 +43,13 @@ class QuasiNewton(AbstractCurvature):
     Args:
         delay: The number of evaluations for which Q stays zero. Many problems are solved sooner
             without Q, so by default this is 3(n + 15), with n counted up to 100. Where the
-            pieces of the objective are known it is 10 + n/100, up to 300.
+            pieces of the objective are known it is 0.
     """
 
     delay: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
-        default = min(10 + n // 100, 300) if smooth else 3 * (min(n, 100) + 15)
+        default = 0 if smooth else 3 * (min(n, 100) + 15)
         return evaluations < (default if self.delay is None else self.delay)
 
     def init(self, x: Vector) -> CurvatureState:

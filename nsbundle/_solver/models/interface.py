@@ -1,10 +1,12 @@
 """What the loop asks of a model of the objective. It never asks which one it has."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..._runtime.arrays import Flag, Scalar, Vector, replace
 from ..oracle import Sample, Structure
@@ -45,6 +47,15 @@ class View(eqx.Module):
         names = ("slack", "noise", "least_downshift")
         view = replace(self, **{name: getattr(self, name) / weight for name in names})
         return replace(view, overshoot=view.slack)
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckPlan:
+    """What a model needs of the check of a stop."""
+
+    probes: int  # From how many probes, on opposite sides of the centre, it has to pass.
+    futile: int  # How many of its trials may bring nothing new...
+    steps: int  # ...and how many it may make in all.
 
 
 class AbstractLocalModel(abc.ABC):
@@ -114,8 +125,16 @@ class AbstractModel(eqx.Module):
         """How steep f is along each variable, as far as a subgradient at `x` does not show it."""
 
     @abc.abstractmethod
-    def check_limits(self, constrained: bool) -> tuple[int, int]:
-        """How many trials of a check may bring nothing new, and how many it may make in all."""
+    def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
+        """How a stop is to be checked."""
+
+    def simplified(self, condition: Flag) -> tuple[Self, Flag]:
+        """One that assumes less, if `condition` holds and there is one; and whether it is new."""
+        return self, jnp.array(False)
+
+    def zeros(self, structure: Structure, x: Vector) -> Bool[Array, " n"] | None:
+        """The variables that a kink of their own holds at zero, or None if none can be."""
+        return None
 
     @property
     def active_planes(self) -> Array | int:

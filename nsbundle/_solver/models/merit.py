@@ -13,6 +13,7 @@ from ..parameters import Parameters
 from ..tangent.cuts import Cuts
 from ..tangent.program import Program, Trial
 from .interface import AbstractLocalModel, AbstractModel, View
+from .mixed import MixedModel
 from .penalty import Penalty
 from .pieces import PieceModel
 from .planes import PlaneModel
@@ -35,8 +36,10 @@ class Memory(eqx.Module):
         """The state before any evaluation. This is the one place where a model is chosen."""
         if structure.pieces is None:
             objective = PlaneModel.empty(parameters, like)
-        else:
+        elif structure.pieces.complete:
             objective = PieceModel.empty(structure, x)
+        else:
+            objective = MixedModel.empty(parameters, structure, x, like)
         penalty = None if like.constraints is None else Penalty.empty(parameters, like.constraints)
         return cls(objective=objective, penalty=penalty, forces=jnp.zeros_like(x))
 

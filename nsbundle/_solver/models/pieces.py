@@ -1,30 +1,65 @@
-"""The model of a sum of maxima: the sum of the maxima of the linearised pieces."""
+"""The model that holds atoms: each is kept whole, and all that is smooth is linearised."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
-from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, replace, scatter
-from ..oracle import Blocks, Sample, Structure
+from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
+from ..._atoms.pieces import Pieces
+from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
+from ..._runtime.jacobians import jacobian_of
+from ..._runtime.reductions import largest
+from ..oracle import Sample, Structure
 from ..tangent.cuts import Cuts
 from ..tangent.implicit import solve_implicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
-from ..tangent.terms import Terms
-from .interface import AbstractLocalModel, AbstractModel, Event, View
+from ..tangent.terms import Group, Jacobian, Terms
+from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
+
+
+def known_pieces(structure: Structure) -> Pieces:
+    """The pieces, which a model that holds atoms is sure to be given."""
+    assert structure.pieces is not None
+    return structure.pieces
+
+
+def _off_guards(structure: Structure, x: Vector) -> Vector:
+    """A point within rounding of x, so that code such as `where(x == 0, ...)` shows its slopes."""
+    if not known_pieces(structure).guarded:
+        return x
+    least = epsilon(x) * largest(jnp.abs(x)) + float(jnp.finfo(x.dtype).tiny) ** 0.25
+    sizes = jnp.maximum(2 * epsilon(x) * jnp.abs(x), least * epsilon(x) ** 0.5)
+    offset = sizes * (2 + scatter(count(), len(x), x))
+    if structure.box is None:
+        return x + offset
+    return structure.box.clip(x + jnp.where(x + offset > structure.box.upper, -offset, offset))
+
+
+def _uneven(index: int, like: Array) -> Array:
+    """Numbers between 1/2 and 1 in size, whose sums do not cancel."""
+    draw = scatter(count(index), like.size, like).reshape(like.shape)
+    return (jnp.sign(draw) + draw) / 2
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 @dataclasses.dataclass(frozen=True)
 class LocalPieces(AbstractLocalModel):
-    """The pieces, linearised at the distance `offset` from the centre."""
+    """The atoms, with arguments linearised at the distance `offset` from the centre."""
 
     terms: Terms
     offset: Scalar
 
     def decrease(self, step: Vector) -> Scalar:
-        return self.terms.decrease_at(self.terms.apply(step))
+        return self.terms.decrease_at(step, self.terms.apply(step))
 
     def decrease_again(self, trial: Trial) -> Scalar:
         return trial.full_objective
@@ -33,42 +68,40 @@ class LocalPieces(AbstractLocalModel):
         self, program: Program, violation: Cuts | None, forces: Vector
     ) -> tuple[Vector, Multipliers, Scalar]:
         terms = self.terms if violation is None else self.terms.plus(violation)
-        step, weights, forces, bound = solve_implicit(
-            terms, program.matrix, program.tau, program.box, forces, program.negligible
-        )
+        step, blocks, forces, bound = solve_implicit(terms, program, forces)
         multipliers = Multipliers(
-            objective=weights[: len(self.terms.errors)],
-            violation=None if violation is None else weights[-1][0],
+            objective=blocks[: len(self.terms.groups)],
+            violation=None if violation is None else blocks[-1][:, 0],
             forces=forces,
         )
         return step, multipliers, 2 * bound
 
     def aggregate(self, weights: Blocks) -> Aggregate:
-        slope, error = self.terms.transpose(weights), self.terms.error(weights)
+        slope, error = self.terms.slope + self.terms.combined(weights), self.terms.error(weights)
         return Aggregate(slope=slope, error=error, misfit=error, radius=self.offset)
 
 
 class PieceModel(AbstractModel):
-    """Where the pieces are linearised, and their last multipliers."""
+    """Where the arguments are linearised, and the atoms' last multipliers."""
 
     anchor: Vector  # The centre, or a probe next to it.
     multipliers: Blocks
+    warm: Flag  # Whether those come from a tangent program.
 
     knows_kinks: ClassVar[bool] = True
 
     @classmethod
     def empty(cls, structure: Structure, x: Vector) -> "PieceModel":
         """The state before any evaluation."""
-        assert structure.pieces is not None
-        shapes = jax.eval_shape(structure.pieces, x)
-        return cls(anchor=x, multipliers=tuple(jnp.zeros(b.shape, x.dtype) for b in shapes))
+        blocks = tuple(jnp.zeros(shape, x.dtype) for shape in known_pieces(structure).shapes)
+        return cls(anchor=x, multipliers=blocks, warm=jnp.array(False))
 
     @property
     def weights(self) -> Blocks:
         return self.multipliers
 
     def with_weights(self, weights: Blocks) -> "PieceModel":
-        return replace(self, multipliers=weights)
+        return replace(self, multipliers=weights, warm=jnp.array(True))
 
     def absorb(self, structure: Structure, sample: Sample, event: Event) -> "PieceModel":
         return replace(self, anchor=jnp.where(event.moved | event.probed, event.point, self.anchor))
@@ -76,44 +109,111 @@ class PieceModel(AbstractModel):
     def forget(self, condition: Flag) -> "PieceModel":
         return self
 
+    def terms(
+        self, structure: Structure, x: Vector, held: Flag | bool = True
+    ) -> tuple[Terms, Vector]:
+        """The atoms' part of the model at the centre `x`, if they are `held`; and the outer slope.
+
+        An atom whose weight is negative is concave in f. Its active piece lies above it, and so
+        takes its place.
+        """
+        pieces, anchor = known_pieces(structure), _off_guards(structure, self.anchor)
+        arguments, apply = jax.linearize(pieces.arguments, anchor)
+        slope, adjoints = pieces.adjoints(anchor, pieces.values(arguments))
+        groups, linearised = [], []
+
+        def transpose(blocks: Sequence[Block | None]) -> Vector:
+            given = [index for index, block in enumerate(blocks) if block is not None]
+            part = jax.linear_transpose(lambda v: [apply(v)[index] for index in given], x)
+            return part([blocks[index] for index in given])[0]
+
+        def jacobian(index: int) -> Jacobian:
+            if pieces.jacobians and (known := pieces.jacobians[index]) is not None:
+                return known if pieces.units is None else known * pieces.units[None]
+            return jacobian_of(lambda v: apply(v)[index], x)
+
+        shifts = apply(x - anchor)
+        for index, atom in enumerate(pieces.atoms):
+            g, last = arguments[index], self.multipliers[index]
+            weights = jnp.where(held, adjoints[index], 0)
+            convex = weights > epsilon(x) * jnp.max(weights)
+            # Multipliers that were not finite, or whose piece has gone, are of no use.
+            sound = per_term(jnp.all, jnp.isfinite(last) & ((g > -jnp.inf) | (last == 0)))
+            kept = across(convex & sound & self.warm, g)
+            start = lax.cond(
+                jnp.all(kept),
+                lambda last=last: last,
+                lambda kept=kept, last=last, g=g, atom=atom: jnp.where(kept, last, atom.active(g)),
+            )
+            group = Group.of(
+                atom,
+                g + _finite(shifts[index]),
+                weights=jnp.where(convex, weights, 0),
+                start=start,
+                banded=pieces.band.members[index],
+                jacobian=functools.partial(jacobian, index),
+            )
+            groups.append(group)
+            linearised.append(across(jnp.where(convex, 0, weights), g) * start)
+        concave = jnp.zeros_like(x) if pieces.declared else transpose(tuple(linearised))
+        return Terms(tuple(groups), concave, apply, transpose, pieces.band), slope
+
     def at(self, structure: Structure, x: Vector, view: View) -> tuple["PieceModel", LocalPieces]:
-        assert structure.pieces is not None
-        values, apply = jax.linearize(structure.pieces, self.anchor)
-        transpose = jax.linear_transpose(apply, x)
-        errors, weights = [], []
-        for value, shift, last in zip(values, apply(x - self.anchor), self.weights, strict=True):
-            heights = jnp.where(jnp.isfinite(shift), value + shift, value)
-            error = jnp.max(heights, axis=1, keepdims=True) - heights
-            start = jnp.where(jnp.isfinite(error), last, 0)
-            lost = jnp.sum(start, axis=1, keepdims=True) < 0.5
-            top = jax.nn.one_hot(jnp.argmax(heights, axis=1), heights.shape[1], dtype=x.dtype)
-            start = jnp.where(lost, top, start)
-            errors.append(error)
-            weights.append(start / jnp.sum(start, axis=1, keepdims=True))
-        terms = Terms(tuple(errors), tuple(weights), apply, lambda w: transpose(tuple(w))[0])
+        terms, slope = self.terms(structure, x)
+        terms = dataclasses.replace(terms, slope=terms.slope + slope)
         return self, LocalPieces(terms, norm(self.anchor - x))
+
+    def lagrangian_slopes(self, structure: Structure, x: Vector) -> tuple[Vector, Vector]:
+        """The gradient at `x` with the last multipliers: the atoms' part, and the outer one."""
+        pieces, x = known_pieces(structure), _off_guards(structure, x)
+        arguments, pull_back = jax.vjp(pieces.arguments, x)
+        slope, weights = pieces.adjoints(x, pieces.values(arguments))
+        pairs = zip(weights, self.multipliers, strict=True)
+        return pull_back(tuple(across(w, block) * block for w, block in pairs))[0], slope
 
     def gradient_change(
         self, structure: Structure, point: Vector, sample: Sample, slope: Vector, trial: Trial
     ) -> Vector:
-        assert structure.pieces is not None
-        return jax.vjp(structure.pieces, point)[1](self.weights)[0] - trial.objective_slope
+        return jnp.add(*self.lagrangian_slopes(structure, point)) - trial.objective_slope
 
     def hidden_slopes(self, structure: Structure, x: Vector, wanted: Flag) -> Vector:
         def estimate(x: Vector) -> Vector:
-            assert structure.pieces is not None
-            values, pull_back = jax.vjp(structure.pieces, x)
-            signs = [
-                jnp.sign(scatter(count(i), v.size, x)).reshape(v.shape)
-                for i, v in enumerate(values)
-            ]
-            return jnp.abs(pull_back(tuple(signs))[0])
+            # A variable that starts at its optimum shows its slope only a little way off.
+            x = x + 1e-2 * (jnp.abs(x) + 1e-3 * largest(jnp.abs(x))) * _uneven(0, x)
+            x = x if structure.box is None else structure.box.clip(x)
+            pieces = known_pieces(structure)
+            arguments, pull_back = jax.vjp(pieces.arguments, x)
+            slope, weights = pieces.adjoints(x, pieces.values(arguments))
+            pairs = enumerate(zip(weights, arguments, strict=True), 1)
+            mixtures = tuple(across(_finite(w), g) * _uneven(i, g) for i, (w, g) in pairs)
+            return jnp.abs(pull_back(mixtures)[0]) + jnp.abs(slope)
 
         return lax.cond(wanted, estimate, jnp.zeros_like, x)
 
-    def check_limits(self, constrained: bool) -> tuple[int, int]:
-        # Known pieces need no planes, unless for the constraints.
-        return (16, 500) if constrained else (1, 8)
+    def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
+        # A concave kink may cancel a convex one, so each of its sides has to pass by itself.
+        probes = 0 if known_pieces(structure).declared else 2
+        return CheckPlan(probes=probes, futile=16, steps=500 if constrained else 40)
+
+    def zeros(self, structure: Structure, x: Vector) -> Bool[Array, " n"] | None:
+        pieces = known_pieces(structure)
+        own = [index for index, separate in enumerate(pieces.separate) if separate]
+        if not own:
+            return None
+        x = _off_guards(structure, x)
+        arguments, apply = jax.linearize(lambda x: [pieces.arguments(x)[i] for i in own], x)
+        probe, pinned = 2 + scatter(count(), len(x), x), []
+        for index, g, at_x, image in zip(own, arguments, apply(x), apply(probe), strict=True):
+            face = pieces.atoms[index].project((1 + epsilon(x) ** 0.5) * self.multipliers[index])[1]
+
+            def along(v: Block, face=face) -> Block:  # noqa: ANN001
+                return face.times(v, lambda d: (d == 1).astype(v.dtype))
+
+            # The kink is at zero if its gap, linearised, vanishes there.
+            gap: PerTerm = per_term(jnp.sum, jnp.abs(along(_finite(g) - at_x)))
+            size = per_term(jnp.sum, jnp.abs(along(at_x)))
+            pinned.append(jnp.where(across(gap <= epsilon(x) ** 0.5 * size, g), along(image), 0))
+        return jax.linear_transpose(apply, x)(pinned)[0] != 0
 
     @property
     def piece_weights(self) -> Blocks:

@@ -15,7 +15,7 @@ from ..tangent.cuts import Cuts
 from ..tangent.explicit import solve_explicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .bundle import Bundle
-from .interface import AbstractLocalModel, AbstractModel, Event, View
+from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,9 +89,9 @@ class PlaneModel(AbstractModel):
     def hidden_slopes(self, structure: Structure, x: Vector, wanted: Flag) -> Vector:
         return jnp.zeros_like(x)
 
-    def check_limits(self, constrained: bool) -> tuple[int, int]:
+    def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A check must have time to fill the bundle with local planes several times over.
-        return 16, 100 + 8 * len(self.weights)
+        return CheckPlan(probes=1, futile=16, steps=100 + 8 * len(self.weights))
 
     @property
     def active_planes(self) -> Array:

@@ -58,7 +58,7 @@ class Units(eqx.Module):
         box, pieces = structure.box, structure.pieces
         return Structure(
             None if box is None else Box(box.lower / self.sizes, box.upper / self.sizes),
-            None if pieces is None else lambda z: pieces(z * self.sizes),
+            None if pieces is None else pieces.in_units(self.sizes),
         )
 
     def observe(self, slopes: Vector) -> "Units":

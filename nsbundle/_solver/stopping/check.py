@@ -22,7 +22,7 @@ from ..._runtime.arrays import (
     scalar,
     select,
 )
-from ..models.interface import View
+from ..models.interface import CheckPlan, View
 from ..parameters import Parameters
 from ..scaling.scales import Tolerances
 from ..status import Status
@@ -42,6 +42,7 @@ class Check(eqx.Module):
     merit: Scalar  # When it began.
     reach: Scalar  # The length of its trials.
     widest: Scalar
+    side: Count  # The number of the probe that it began from, or 1.
     steps: Count
     futile: Count  # Trials that brought nothing new.
     hit_edge: Flag  # Whether a trial was outside the domain.
@@ -56,6 +57,7 @@ class Check(eqx.Module):
             merit=zero,
             reach=zero,
             widest=zero,
+            side=count(1),
             steps=count(),
             futile=count(),
             hit_edge=no,
@@ -92,6 +94,10 @@ class Check(eqx.Module):
             least_downshift=least,
             adaptive=not parameters.plain,
         )
+
+    def from_other_side(self) -> "Check":
+        """Begun again, with the next probe."""
+        return replace(self, side=self.side + 1, steps=count())
 
     def ended(self, condition: Flag) -> "Check":
         """Broken off without a verdict, if `condition` holds."""
@@ -145,11 +151,11 @@ class Check(eqx.Module):
         return jnp.where(self.active, second <= tolerances.value, first_passes)
 
     def verdict(
-        self, trial: Trial, tolerances: Tolerances, most_futile: int, most_steps: int
+        self, trial: Trial, tolerances: Tolerances, plan: CheckPlan
     ) -> tuple["Check", Count]:
         """Go on with a check that has not passed, or give it up; with the status that follows."""
-        stuck = self.futile >= most_futile
-        failed = self.active & (stuck | (self.steps >= most_steps))
+        stuck = self.futile >= plan.futile
+        failed = self.active & (stuck | (self.steps >= plan.steps))
         # Only errors in the data can make every short trial useless. That is still a success if
         # the slope left is small; if it is not, the data are simply wrong.
         left = norm(trial.aggregate.slope) * tolerances.length

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from ..._runtime.arrays import Count, Flag, Scalar, count, norm, replace, select
 from ..._runtime.reductions import every
 from ..acceptance import Outcome
+from ..oracle import Structure
 from ..parameters import Parameters
 from ..scaling.scales import Tolerances
 from ..state import State
@@ -57,25 +58,31 @@ def _insist_on_feasibility(state: State, began: Flag) -> State:
     )
 
 
-def stopping_test(parameters: Parameters, old: State, new: State, outcome: Outcome) -> State:
+def stopping_test(
+    parameters: Parameters, structure: Structure, old: State, new: State, outcome: Outcome
+) -> State:
     """Set the status and the certificate, and begin or go on with the check that they need."""
     check, tolerances, model = new.check, new.tolerances, new.memory.objective
     # The errors of cutting planes are already reduced by the slack.
     slack = check.slack(parameters, tolerances) * float(model.knows_kinks)
     settled = check.is_settled(parameters, new.trial, tolerances, slack)
-    limits = model.check_limits(constrained=new.memory.penalty is not None)
-    went_on, status = check.verdict(new.trial, tolerances, *limits)
+    plan = model.check_plan(structure, constrained=new.memory.penalty is not None)
+    went_on, status = check.verdict(new.trial, tolerances, plan)
 
     passed = settled & check.active
+    one_sided = passed & (check.side < plan.probes)
     beyond_errors = norm(new.trial.aggregate.slope) > 2 * parameters.subgradient_error
     followed, trial, following = check.follow_slope(
-        passed & beyond_errors,
+        passed & ~one_sided & beyond_errors,
         new.trial,
         tolerances,
         _farthest_trial(new),
     )
     went_on = select(following, replace(followed, steps=went_on.steps), went_on)
-    success = jnp.where(following, Status.running.value, _success(parameters, tolerances))
+    went_on = select(one_sided, check.from_other_side(), went_on)
+    success = jnp.where(
+        following | one_sided, Status.running.value, _success(parameters, tolerances)
+    )
     status = jnp.where(passed, success, status)
 
     begin = settled & ~check.active & ~_converges_fast(old, new, outcome)

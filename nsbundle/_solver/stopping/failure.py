@@ -1,9 +1,10 @@
-"""What ends a run at once, since no further step can mend it."""
+"""What ends a run at once, and what is tried before it ends without success."""
 
 import jax.numpy as jnp
 
-from ..._runtime.arrays import Count, count, norm
+from ..._runtime.arrays import Count, count, norm, replace
 from ..acceptance import Outcome
+from ..curvature.quasi_newton import DENSE_LIMIT
 from ..oracle import Sample
 from ..state import State
 from ..status import Status
@@ -11,6 +12,9 @@ from .probe import MOST_PROBES
 
 FARTHEST = 1e15
 """A centre this many times farther out than the start (or than 1) has run away."""
+
+PATIENCE = 30
+"""Where a bundle has room for every kink, a model gets so many evaluations for each variable."""
 
 
 def failure(old: State, new: State, sample: Sample, outcome: Outcome) -> Count:
@@ -33,3 +37,20 @@ def failure(old: State, new: State, sample: Sample, outcome: Outcome) -> Count:
     for cause, happened in causes.items():
         status = jnp.where(happened, cause.value, status)
     return status
+
+
+def simplify_if_failed(state: State) -> State:
+    """Restart from the centre with a model that assumes less, if this one has failed."""
+    failed = (state.status == Status.stalled.value) | (state.status == Status.domain_edge.value)
+    n = len(state.point)
+    if n <= DENSE_LIMIT:
+        failed |= state.running & (state.stats.evaluations > PATIENCE * (n + 10))
+    objective, again = state.memory.objective.simplified(failed)
+    if objective is state.memory.objective:
+        return state
+    return replace(
+        state.restarted(again, state.centre.x),
+        memory=replace(state.memory, objective=objective),
+        curvature=state.curvature.switched_off(again),
+        fresh=state.fresh | again,
+    )

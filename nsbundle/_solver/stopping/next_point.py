@@ -21,9 +21,10 @@ def next_point_or_failure(
     x, box = new.centre.x, structure.box
     flat = new.fresh & (norm(new.slope) == 0) & (old.probes.attempt < FLAT_PROBES)
     flat &= new.centre.feasible
-    # Known pieces are smooth, so their slopes at the centre need no second opinion.
-    began = new.check.active & (new.check.steps == 0) & (not new.memory.objective.knows_kinks)
-    probes = old.probes.after(outcome.event, outcome.has_slope, wanted=flat | began)
+    plan = new.memory.objective.check_plan(structure, new.memory.penalty is not None)
+    began = new.check.active & (new.check.steps == 0) & (plan.probes > 0)
+    wanted = jnp.where(began, new.check.side, flat.astype(jnp.int32))
+    probes = old.probes.after(outcome.event, outcome.has_slope, wanted)
     new = replace(new, probes=probes)
 
     trial = x + new.trial.step if box is None else box.clip(x + new.trial.step)

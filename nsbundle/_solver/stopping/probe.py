@@ -39,20 +39,25 @@ class Probes(eqx.Module):
         """With no probe asked for, if `condition` holds."""
         return replace(self, attempt=jnp.where(condition, 0, self.attempt))
 
-    def after(self, event: Event, has_slope: Flag, wanted: Flag) -> "Probes":
-        """Ask for a probe if one is `wanted`, the centre lacks a slope, or the last gave none."""
+    def after(self, event: Event, has_slope: Flag, wanted: Count) -> "Probes":
+        """Ask for a probe if the centre lacks a slope, the last gave none, or one is `wanted`.
+
+        That is the least number that it should have, or 0.
+        """
         lacks_slope = jnp.where(event.moved, ~has_slope, self.lacks_slope & ~event.probed)
         missed = self.under_way & ~event.probed & (self.attempt < MOST_PROBES)
         return Probes(
-            attempt=jnp.where(lacks_slope | missed | wanted, self.attempt + 1, 0),
+            attempt=jnp.where(
+                lacks_slope | missed | (wanted > 0), jnp.maximum(self.attempt + 1, wanted), 0
+            ),
             lacks_slope=lacks_slope,
             gave_slope=event.probed | (self.gave_slope & ~event.moved),
         )
 
 
 def probe_point(x: Vector, radius: Scalar, attempt: Count, box: Box | None) -> Vector:
-    """The first probe raises every variable and the second lowers them; later ones mix."""
-    draw = scatter(attempt, len(x), x)
+    """The first probe raises every variable and the second is its mirror image; later ones mix."""
+    draw = scatter(jnp.where(attempt == 2, 1, attempt), len(x), x)
     signs = jnp.where(attempt == 1, 1, jnp.where(attempt == 2, -1, jnp.sign(draw)))
     least = jnp.maximum(DISTANCE * radius / len(x) ** 0.5, 8 * epsilon(x) * jnp.abs(x))
     offset = signs * least * (1 + jnp.abs(draw)) / 2

@@ -1,20 +1,21 @@
-"""The tangent program for a sum of maxima, through its dual over a product of simplices.
+"""The tangent program for a sum of atoms, through its dual over the product of their sets.
 
 Projected-gradient steps come first: they cost one product with the Jacobian and one with its
 transpose, and often suffice. Otherwise the steps are taken implicitly (the proximal point method),
-which allows any step length. Each implicit step is a piecewise quadratic problem in the n primal
-variables, solved by Newton steps on the face that the projection picks (see `face.py`).
+which allows any step length. Each implicit step is a smooth convex problem in the n primal
+variables, solved by Newton steps on the face that the projection picks (see `newton.py`).
 
 Both stop once a step gains a fixed share of what the dual proves to be the most.
 """
 
-import dataclasses
+import os  # DBG
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..._atoms.interface import Blocks
 from ..._runtime.arrays import (
     Count,
     Flag,
@@ -24,140 +25,75 @@ from ..._runtime.arrays import (
     ratio,
     replace,
     scalar,
-    scatter,
-    select,
 )
-from ..curvature.matrices import Matrix, Root
-from ..oracle import Blocks, Box
-from .face import Face, face_solver
-from .simplex import projected_step
+from .atom_dual import AtomDual, Best, DualPoint
+from .newton import newton_solver
+from .program import Program
 from .terms import Terms
+from .vertices import has_few_vertices, on_vertices
 
-SHARE = 0.7
-"""The share of the dual bound that a step must gain."""
-
-EXPLICIT_STEPS = 12
+EXPLICIT_STEPS = 8
 NEWTON_STEPS = 200
 PRODUCTS = 20_000
 """Bounds on the work for one tangent program. τ rises if they are met."""
 
-GROWTH = 5
-"""The factor from one implicit step length to the next."""
+AIM, SPARE_STEPS = 0.999, 10
+"""Once a step is good enough, so many more Newton steps aim at this share of the bound. They are
+the ones that converge fast, and the next program would have to begin again from short lengths."""
 
+GROWTH, FAST_GROWTH = 5.0, 20.0
+"""The factor from one implicit step length to the next; and that if it took one Newton step."""
 
-class _Multipliers(eqx.Module):
-    weights: Blocks
-    forces: Vector  # Of the bounds; positive on upper ones.
+ROUGHLY = 1e-2
+"""An implicit step has been solved for if its residual is this share of the duality gap."""
 
-    def plus(self, length: Scalar | float, move: "_Multipliers") -> "_Multipliers":
-        return jax.tree.map(lambda a, b: a + length * b, self, move)
-
-
-class _Best(eqx.Module):
-    """The best step and the best multipliers so far; they need not come from one iterate."""
-
-    step: Vector
-    gain: Scalar
-    multipliers: _Multipliers
-    bound: Scalar
-
-
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    terms: Terms
-    matrix: Matrix
-    tau: Scalar
-    root: Root
-    box: Box | None
-    rates: tuple[Scalar, ...]  # For each block, 1 over the mean square slope of its pieces.
-    negligible: Scalar
-
-    def stiffness(self, step: Vector) -> Vector:
-        return self.matrix.times(step) + self.tau * step
-
-    def slope(self, multipliers: _Multipliers) -> Vector:
-        return self.terms.transpose(multipliers.weights) + multipliers.forces
-
-    def project(
-        self, at: _Multipliers, step: Vector, images: Blocks, length: Scalar
-    ) -> tuple[_Multipliers, Face, Scalar]:
-        """A projected step along the dual gradient at `step`, its face, and its squared size."""
-        moves, supports, size = [], [], scalar(0, step)
-        blocks = zip(at.weights, images, self.terms.errors, self.rates, strict=True)
-        for weights, image, errors, rate in blocks:
-            if weights.shape[1] == 1:
-                moves.append(jnp.zeros_like(weights))
-                supports.append(None)
-                continue
-            usable = jnp.isfinite(errors)
-            ascent = jnp.where(usable, image - errors, 0)
-            move, support = projected_step(weights, ascent, jnp.where(usable, length * rate, 0))
-            moves.append(move)
-            supports.append(support)
-            size += jnp.sum(move * move) / rate
-        push, held = jnp.zeros_like(step), jnp.zeros(step.shape, bool)
-        if self.box is not None:
-            inside = step + at.forces / length
-            held = (inside < self.box.lower) | (inside > self.box.upper)
-            push = jnp.where(held, length * (step - self.box.clip(inside)), -at.forces)
-            size += jnp.sum(push * push)
-        face = Face(tuple(supports), tuple(length * rate for rate in self.rates), held, length)
-        return _Multipliers(tuple(moves), push), face, size
-
-    def record(
-        self, best: _Best, step: Vector, images: Blocks, at: _Multipliers, slope: Vector
-    ) -> _Best:
-        bound = self.terms.error(at.weights) + jnp.sum(self.root.whiten(slope[None]) ** 2) / 2
-        if self.box is not None:
-            step = self.box.clip(step)
-            images = self.terms.apply(step)
-            room = jnp.where(at.forces > 0, self.box.upper, self.box.lower)
-            bound += jnp.sum(jnp.where(at.forces == 0, 0, at.forces * room))
-        gain = self.terms.decrease_at(images) - step @ self.stiffness(step) / 2
-        best = select(gain > best.gain, replace(best, step=step, gain=gain), best)
-        return select(bound < best.bound, replace(best, multipliers=at, bound=bound), best)
-
-    def is_open(self, best: _Best) -> Flag:
-        return (best.gain < SHARE * best.bound) & (best.bound > self.negligible)
+SOFTEN_AFTER, SOFT_GAP = 25, 0.3
+"""Along an ill-conditioned chain, Newton steps find the face one entry at a time. After so many,
+the projections are softened, so that they leave this share of the gap. That lets a step see the
+entries that it is about to meet."""
 
 
 class _Iterate(eqx.Module):
-    at: _Multipliers
+    at: DualPoint
     step: Vector
     length: Scalar
-    best: _Best
+    gap: Scalar  # That softened projections leave.
+    best: Best
+    newtons: Count  # At this length.
     steps: Count
+    spare: Count  # Steps since the best was good enough.
     products: Count
 
 
-def _explicit_step(program: _Program, last: _Iterate) -> _Iterate:
+def _explicit_step(dual: AtomDual, last: _Iterate) -> _Iterate:
     """A projected-gradient step of Barzilai and Borwein's length, cut to make sure of ascent."""
-    images = program.terms.apply(last.step)
-    best = program.record(last.best, last.step, images, last.at, -program.stiffness(last.step))
-    move, _, size = program.project(last.at, last.step, images, last.length)
-    change = program.slope(move)
-    shift = program.root.solve(change)
+    images = dual.terms.apply(last.step)
+    best = dual.record(last.best, last.step, images, last.at, -dual.program.stiffness(last.step))
+    end, _, size = dual.project(last.at, last.step, images, last.length)
+    move = jax.tree.map(jnp.subtract, end, last.at)
+    change = dual.terms.combined(move.blocks) + move.forces
+    shift = dual.root.solve(change)
     ideal = ratio(size, change @ shift, last.length)
     share = jnp.minimum(ideal / last.length, 1)
-    at, step = last.at.plus(share, move), last.step - share * shift
-    return _Iterate(at, step, ideal, best, last.steps + 1, last.products)
+    at, step = last.at.towards(end, share), last.step - share * shift
+    return replace(last, at=at, step=step, length=ideal, best=best, steps=last.steps + 1)
 
 
 def _line_search(
-    program: _Program, last: _Iterate, images: Blocks, direction: Vector, first_slope: Scalar
+    dual: AtomDual, last: _Iterate, images: Blocks, direction: Vector, first_slope: Scalar
 ) -> Scalar:
     """A length near the minimiser along a Newton direction, by regula falsi on the derivative."""
-    along = program.terms.apply(direction)
-    stiff = program.stiffness(direction)
+    along, stiff = dual.terms.apply(direction), dual.program.stiffness(direction)
+    weighted = [group.weighted(a) for group, a in zip(dual.terms.groups, along, strict=True)]
 
     def derivative(t: Scalar) -> Scalar:
         step = last.step + t * direction
         moved = tuple(a + t * b for a, b in zip(images, along, strict=True))
-        at = last.at.plus(1.0, program.project(last.at, step, moved, last.length)[0])
-        parts = [jnp.sum(w * a) for w, a in zip(at.weights, along, strict=True)]
-        return sum(parts, step @ stiff + at.forces @ direction)
+        at = dual.project(last.at, step, moved, last.length, last.gap)[0]
+        parts = [jnp.sum(block * a) for block, a in zip(at.blocks, weighted, strict=True)]
+        return sum(parts, step @ stiff + (dual.terms.slope + at.forces) @ direction)
 
-    def refine(carry: tuple) -> tuple:
+    def narrow(carry: tuple) -> tuple:
         t, low, at_low, high, at_high, tries, _ = carry
         here = derivative(t)
         done = (jnp.abs(here) <= -0.1 * first_slope) | ((tries == 0) & (here <= 0))
@@ -169,67 +105,92 @@ def _line_search(
 
     zero, one = scalar(0, direction), scalar(1, direction)
     start = (one, zero, 2 * first_slope, one, zero, count(), jnp.array(False))
-    return lax.while_loop(lambda carry: ~carry[6] & (carry[5] < 30), refine, start)[0]
+    out = lax.while_loop(lambda carry: ~carry[6] & (carry[5] < 30), narrow, start)
+    if os.environ.get("DBG") == "2":  # DBG
+        jax.debug.print("      t {:.1e} tries {}", out[0], out[5])  # DBG
+    return out[0]
 
 
-def _finish(program: _Program, first: _Iterate) -> _Best:
-    """Implicit steps. The multipliers move only once their step has been solved for."""
-    solve_on_face = face_solver(program.terms, program.stiffness, program.root, first.step)
+def _implicit_steps(dual: AtomDual, first: _Iterate) -> Best:
+    """The multipliers move only once their step has been solved for."""
+    solve_on_face = newton_solver(dual.terms, dual.program)
 
     def iterate(last: _Iterate) -> _Iterate:
-        images = program.terms.apply(last.step)
-        move, face, size = program.project(last.at, last.step, images, last.length)
-        at = last.at.plus(1.0, move)
-        slope = program.slope(at)
-        best = program.record(last.best, last.step, images, at, slope)
-        gradient = program.stiffness(last.step) + slope
-        residual = jnp.sum(program.root.whiten(gradient[None]) ** 2)
-        solved = residual <= 0.5 * size / last.length
-        last = replace(last, best=best, steps=last.steps + 1)
+        images = dual.terms.apply(last.step)
+        at, faces, size = dual.project(last.at, last.step, images, last.length, last.gap)
+        slope = dual.slope(at)
+        best = dual.record(last.best, last.step, images, at, slope)
+        gradient = dual.program.stiffness(last.step) + slope
+        residual = jnp.sum(dual.root.whiten(gradient[None]) ** 2)
+        solved = residual <= 0.5 * size / last.length + ROUGHLY * (best.bound - best.gain)
+        enough = ~dual.is_open(best) | (best.bound < dual.program.sufficient)
+        last = replace(last, best=best, steps=last.steps + 1, spare=last.spare + count(enough))
+        if os.environ.get("DBG") == "2":  # DBG
+            jax.debug.print("    len/tau {:.1e} res {:.1e} size {:.1e} gain {:.2e} bound {:.2e} cg {}", last.length / dual.program.tau, residual, size / last.length, best.gain, best.bound, last.products)  # DBG # fmt: skip
 
         def newton() -> _Iterate:
-            direction, products = solve_on_face(face, -gradient)
-            t = _line_search(program, last, images, direction, gradient @ direction)
+            direction, products = solve_on_face(faces, -gradient)
+            t = _line_search(dual, last, images, direction, gradient @ direction)
             step = last.step + t * direction
             stuck = ~jnp.all(jnp.isfinite(step)) | jnp.all(step == last.step)
             return replace(
-                last, step=step, products=jnp.where(stuck, PRODUCTS, last.products + products)
+                last,
+                step=step,
+                newtons=last.newtons + 1,
+                products=jnp.where(stuck, PRODUCTS, last.products + products),
             )
 
-        advance = replace(last, at=at, length=GROWTH * last.length)
-        return lax.cond(solved | ~program.is_open(best), lambda: advance, newton)
+        growth = jnp.where(last.newtons <= 1, FAST_GROWTH, GROWTH).astype(size.dtype)
+        softened = (last.gap > 0) | (last.steps >= SOFTEN_AFTER)
+        gap = jnp.where(softened, SOFT_GAP * (best.bound - best.gain), 0)
+        advance = replace(last, at=at, length=growth * last.length, gap=gap, newtons=count())
+        new = lax.cond(solved | ~goes_on(last), lambda: advance, newton)
+        return replace(new, gap=jnp.where(last.steps == SOFTEN_AFTER, gap, new.gap))
 
     def goes_on(last: _Iterate) -> Flag:
-        return program.is_open(last.best) & (last.steps < NEWTON_STEPS) & (last.products < PRODUCTS)
+        bounded = (last.steps < NEWTON_STEPS) & (last.products < PRODUCTS)
+        return dual.is_open(last.best, AIM) & (last.spare <= SPARE_STEPS) & bounded
 
     first = replace(first, step=first.best.step, length=GROWTH * first.length, steps=count())
-    return lax.while_loop(goes_on, iterate, first).best
-
-
-def _rates(terms: Terms, x: Vector) -> tuple[Scalar, ...]:
-    """1 over the mean square slope in each block, from two directions without pattern."""
-    directions = jnp.sign(scatter(count(), 2 * len(x), x).reshape(2, -1))
-    images = jax.vmap(terms.apply)(directions)
-    sizes = jnp.stack([jnp.mean(image**2) for image in images])
-    sizes = jnp.where(sizes > 0, sizes, jnp.max(sizes))
-    return tuple(ratio(1, sizes, 1))
+    out = lax.while_loop(goes_on, iterate, first)
+    if os.environ.get("DBG"):  # DBG
+        jax.debug.print("  tau {:.1e} steps {} cg {} len/tau {:.1e} gain {:.1e} bound {:.1e}", dual.program.tau, out.steps, out.products, out.length / dual.program.tau, out.best.gain, out.best.bound)  # DBG # fmt: skip
+    return out.best
 
 
 def solve_implicit(
-    terms: Terms, matrix: Matrix, tau: Scalar, box: Box | None, forces: Vector, negligible: Scalar
+    terms: Terms, program: Program, forces: Vector
 ) -> tuple[Vector, Blocks, Vector, Scalar]:
-    """Minimise `terms` plus stepᵀ(Q + τI)step / 2 within `box`, unless that gains `negligible`.
+    """Solve the program for `terms`, from the bounds' multipliers `forces`.
 
-    Returns the step, the pieces' multipliers, the bounds', and a bound on the best step's gain.
+    Returns the step, the atoms' multipliers, the bounds', and a bound on the best step's gain.
     """
-    program = _Program(terms, matrix, tau, matrix.root(tau), box, _rates(terms, forces), negligible)
-    at = _Multipliers(terms.weights, forces)
-    step = -program.root.solve(program.slope(at))
-    best = _Best(jnp.zeros_like(step), scalar(0, step), at, scalar(jnp.inf, step))
-    last = lax.while_loop(
-        lambda last: program.is_open(last.best) & (last.steps < EXPLICIT_STEPS),
-        lambda last: _explicit_step(program, last),
-        _Iterate(at, step, tau, best, count(), count()),
+    dual = AtomDual.of(terms, program)
+    at = DualPoint(tuple(group.start for group in terms.groups), forces)
+    step = -dual.root.solve(dual.slope(at))
+    best = Best(
+        step=jnp.zeros_like(step), gain=scalar(0, step), multipliers=at, bound=scalar(jnp.inf, step)
     )
-    best = lax.cond(program.is_open(last.best), lambda: _finish(program, last), lambda: last.best)
-    return best.step, best.multipliers.weights, best.multipliers.forces, best.bound
+    last = lax.while_loop(
+        lambda last: dual.is_open(last.best) & (last.steps < EXPLICIT_STEPS),
+        lambda last: _explicit_step(dual, last),
+        _Iterate(
+            at=at,
+            step=step,
+            length=program.tau,
+            gap=scalar(0, step),
+            newtons=count(),
+            spare=count(),
+            best=best,
+            steps=count(),
+            products=count(),
+        ),
+    )
+    finished = jnp.array(False)
+    if has_few_vertices(terms):
+        best, finished = on_vertices(dual, last.best)
+        last = replace(last, best=best)
+    best = lax.cond(
+        dual.is_open(last.best) & ~finished, lambda: _implicit_steps(dual, last), lambda: last.best
+    )
+    return best.step, best.multipliers.blocks, best.multipliers.forces, best.bound

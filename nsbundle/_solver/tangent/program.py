@@ -18,7 +18,12 @@ class Program(eqx.Module):
     matrix: Matrix
     tau: Scalar
     box: Box | None
-    negligible: Scalar  # A gain that is not worth solving for.
+    negligible: Scalar  # A gain that is not worth solving for...
+    sufficient: Scalar  # ...and one that is worth little work, since the run could stop at it.
+
+    def stiffness(self, step: Vector) -> Vector:
+        """(Q + τI) step."""
+        return self.matrix.times(step) + self.tau * step
 
 
 class Multipliers(eqx.Module):

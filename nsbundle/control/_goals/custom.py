@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ... import pin_kinks
+from ..._reading.reader import pieces_of_maxima
 from .._norms.objective import Reading
 from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
@@ -35,7 +39,13 @@ class Custom(Goal):
         return plant.close(controller)
 
     def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        pieces = jnp.ravel(jnp.asarray(self.fn(system)))
+        flat, rebuild = ravel_pytree(jax.tree.map(jnp.asarray, system))
+
+        def entries(flat: Array) -> Array:
+            return jnp.ravel(jnp.asarray(self.fn(rebuild(flat))))
+
+        # The pieces of a maximum each give a cutting plane.
+        pieces = jnp.ravel(pin_kinks(pieces_of_maxima(entries, flat) or entries)(flat))
         if pieces.size == 0 or not jnp.issubdtype(pieces.dtype, jnp.floating):
             raise TypeError(f"{self._label()} must return real numbers, not {pieces.dtype}.")
         return Reading.of(pieces.astype(jnp.float64))

@@ -1,0 +1,88 @@
+"""Euclidean norms, and maxima of them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._runtime.arrays import ratio
+from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, Softness, at_one
+from .threshold import clipped, with_sum
+
+
+def _length(v: Array, axis: int) -> Array:
+    """The norm along an axis, which is kept. Its derivative at 0 is 0."""
+    size = lax.stop_gradient(jnp.max(jnp.abs(v), axis=axis, keepdims=True))
+    squares = jnp.sum((v / jnp.where(size > 0, size, 1)) ** 2, axis=axis, keepdims=True)
+    return size * jnp.sqrt(jnp.where(size > 0, squares, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Norm(Atom):
+    """|g|₂, over the unit ball. Blocks are `[entries, terms]`."""
+
+    @property
+    def name(self) -> str:
+        return "Euclidean norm/Euclidean norms"
+
+    def value(self, g: Block) -> PerTerm:
+        return _length(g, 0)[0]
+
+    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+        length = _length(z, 0)
+        radius, rate = clipped(length, -1, softness)
+        shrink, normal = jnp.where(length > 0, ratio(radius, length), rate), ratio(z, length)
+
+        def times(v: Block, fn: OfEigenvalues) -> Block:
+            radial = normal * jnp.sum(normal * v, axis=0, keepdims=True)
+            return fn(shrink) * v + (fn(rate) - fn(shrink)) * radial
+
+        return shrink * z, Face(times, jnp.broadcast_to(shrink, z.shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class MaximumOfNorms(Atom):
+    """max_k (a_k + |v_k|₂). Blocks are `[pieces, 1 + entries, terms]`, with a_k before v_k.
+
+    Its multipliers are (t_k, u_k), with t in the unit simplex and |u_k| ≤ t_k.
+    """
+
+    @property
+    def name(self) -> str:
+        return "maximum of norms/maxima of norms"
+
+    def value(self, g: Block) -> PerTerm:
+        return jnp.max(g[:, 0] + _length(g[:, 1:], 1)[:, 0], axis=0)
+
+    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+        length = _length(z[:, 1:], 1)
+        heights = z[:, :1] + length
+        heights = heights - jnp.max(heights, axis=0, keepdims=True)
+
+        def shares(theta: Block) -> tuple[Block, Block]:
+            # Each (a_k - θ, v_k) is projected on the cone: to its tip, its surface, or itself.
+            surface, inside = (heights[:, 0] - theta) / 2, heights[:, 0] - length[:, 0] - theta
+            rates = jnp.where(inside > surface, 1, (surface > 0).astype(z.dtype) / 2)
+            return jnp.maximum(jnp.maximum(surface, inside), 0), rates
+
+        zeros = jnp.zeros(z.shape[-1], z.dtype)
+        t, rates = (part[:, None] for part in with_sum(shares, 1, zeros - 2, zeros))
+        inside, on_surface = rates == 1, rates == 0.5
+        shrink, direction = jnp.where(inside, 1, ratio(t, length)), ratio(z[:, 1:], length)
+        ray = jnp.where(on_surface, jnp.concatenate([jnp.ones_like(t), direction], axis=1), 0)
+        first = (jnp.arange(z.shape[1]) == 0).astype(z.dtype)[None, :, None]
+
+        def flat(v: Block) -> Block:
+            return jnp.where(inside, v, ray * jnp.sum(ray * v, axis=1, keepdims=True) / 2)
+
+        def times(v: Block, fn: OfEigenvalues) -> Block:
+            along = flat(v)
+            mean = ratio(jnp.sum(along[:, :1], axis=0), jnp.sum(rates, axis=0))[None]
+            around = v[:, 1:] - direction * jnp.sum(direction * v[:, 1:], axis=1, keepdims=True)
+            around = jnp.where(on_surface, fn(shrink) * around, 0)
+            along -= flat(jnp.broadcast_to(first * mean, v.shape))
+            return at_one(fn, v) * along + jnp.pad(around, ((0, 0), (1, 0), (0, 0)))
+
+        face = Face(times, jnp.broadcast_to(t > 0, z.shape).astype(z.dtype))
+        return jnp.concatenate([t, shrink * z[:, 1:]], axis=1), face

@@ -1,0 +1,85 @@
+"""What the dual solver and the derivative rule know of an atom."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Block: TypeAlias = Float[Array, "*entries terms"]
+"""The arguments of many atoms of one kind, or their multipliers. The last axis counts the terms."""
+
+Blocks: TypeAlias = tuple[Block, ...]
+PerTerm: TypeAlias = Float[Array, " terms"]
+Softness: TypeAlias = PerTerm | None
+OfEigenvalues: TypeAlias = Callable[[Array], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Face:
+    """The derivative D of a projection: symmetric, with eigenvalues between 0 and 1.
+
+    They are 1 along the face of the set that holds the projection, and in between where it curves.
+
+    Attributes:
+        times: `times(v, fn)` is fn(D) v, for a function with fn(0) = 0 and fn(1) = 0 or 1.
+        diagonal: A diagonal matrix that is at least D, and is zero in the rows in which D is.
+    """
+
+    times: Callable[[Block, OfEigenvalues], Block]
+    diagonal: Block
+
+
+@dataclasses.dataclass(frozen=True)
+class Atom(abc.ABC):
+    """The function `g ↦ max ⟨μ, g⟩` over the multipliers μ in a compact convex set."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What to call it, in the singular and the plural, around a slash."""
+
+    @abc.abstractmethod
+    def value(self, g: Block) -> PerTerm:
+        """The value of each term."""
+
+    @abc.abstractmethod
+    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+        """The nearest multipliers, and their derivative in `z`.
+
+        With a `softness` ν, an atom may add ν times a logarithmic barrier to the squared distance.
+        `times` need then only be right for the identity, and give a factor of D for the root.
+        """
+
+    def centred(self, g: Block) -> Block:
+        """`g`, less a part that every multiplier weighs alike and that would only cost digits."""
+        return g
+
+    def active(self, g: Block) -> Block:
+        """Multipliers at which the value is attained: the limit of projections from afar."""
+        g = self.centred(g)
+        size = per_term(jnp.max, jnp.where(jnp.isfinite(g), jnp.abs(g), 0))
+        size = jnp.where(size > 0, size, 1) * float(jnp.finfo(g.dtype).eps) ** 0.75
+        return self.project(g / across(size, g))[0]
+
+
+def per_term(reduction: Callable[..., Array], block: Block) -> PerTerm:
+    """Reduce the entries of each term."""
+    return reduction(block, axis=tuple(range(block.ndim - 1)))
+
+
+def across(numbers: PerTerm, like: Block) -> Block:
+    """A number for each term, shaped to multiply a block."""
+    return numbers.reshape(*[1] * (like.ndim - 1), -1)
+
+
+def pairing(multipliers: Block, g: Block) -> PerTerm:
+    """⟨μ, g⟩ for each term. A piece that is -inf has no multiplier."""
+    return per_term(jnp.sum, multipliers * jnp.where(multipliers == 0, 0, g))
+
+
+def at_one(fn: OfEigenvalues, like: Array) -> Array:
+    """fn(1), the factor along a flat face."""
+    return fn(jnp.ones((), like.dtype))

@@ -1,0 +1,84 @@
+"""A function as an outer function of atoms of smooth functions."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._runtime.arrays import Scalar, Vector
+from .interface import Atom, Blocks, PerTerm
+
+NARROW = 32
+"""The band holds the coupling within a term of up to so many entries. Of a wider term it holds
+the diagonal of the face."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Band:
+    """Where the sparse blocks couple the variables.
+
+    Attributes:
+        order: The variables in the order that makes the band narrow, or None for their own.
+        offsets: The diagonals of the band that may hold an entry, from 0 upwards.
+        members: For each block, which entries the band accounts for; None if the block is dense.
+    """
+
+    order: Int[np.ndarray, " n"] | None
+    offsets: tuple[int, ...]
+    members: tuple[Bool[np.ndarray, "..."] | None, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces:
+    """f(x) = outer(x, values), where `values` are those of the atoms at `arguments(x)`.
+
+    Attributes:
+        outer: Smooth in the values, and in x too if the pieces are `complete`.
+        declared: Whether the user gave them. Atoms that were found may enter with either sign.
+        guarded: Whether the code treats some points apart, as `where(x == 0, ...)` does.
+        affine: For each block, whether its arguments are affine in x.
+        separate: For each block, whether each of its entries depends on one variable at most.
+        jacobians: Those that are dense and the same at every x, with a row for each entry.
+        units: The length of a unit step along each variable in the Jacobians' columns.
+    """
+
+    atoms: tuple[Atom, ...]
+    arguments: Callable[[Vector], Blocks]
+    outer: Callable[[Vector, tuple[PerTerm, ...]], Scalar]
+    shapes: tuple[tuple[int, ...], ...]
+    complete: bool
+    declared: bool
+    guarded: bool
+    affine: tuple[bool, ...]
+    separate: tuple[bool, ...]
+    band: Band
+    jacobians: tuple[Float[Array, "entries n"] | None, ...] | None = None
+    units: Vector | None = None
+
+    def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
+        """The atoms' values."""
+        return tuple(atom.value(g) for atom, g in zip(self.atoms, arguments, strict=True))
+
+    def adjoints(
+        self, x: Vector, values: tuple[PerTerm, ...]
+    ) -> tuple[Vector, tuple[PerTerm, ...]]:
+        """The gradient of the outer function: in x, and the weight of each atom."""
+        return jax.grad(self.outer, argnums=(0, 1))(x, values)
+
+    def in_units(self, units: Vector) -> "Pieces":
+        """As functions of x / units."""
+        return dataclasses.replace(
+            self,
+            arguments=lambda z: self.arguments(z * units),
+            outer=lambda z, values: self.outer(z * units, values),
+            units=units,
+        )
+
+    def __str__(self) -> str:
+        counts: dict[str, int] = {}
+        for atom, shape in zip(self.atoms, self.shapes, strict=True):
+            counts[atom.name] = counts.get(atom.name, 0) + shape[-1]
+        held = ", ".join(f"{k:,} {name.split('/')[k > 1]}" for name, k in counts.items())
+        return (held or "no kinks") + ("" if self.complete else "; cutting planes for the rest")

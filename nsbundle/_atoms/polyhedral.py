@@ -1,0 +1,108 @@
+"""Piecewise linear atoms: absolute values, maxima, and sums of the largest entries."""
+
+import dataclasses
+import functools
+import itertools
+
+import jax.numpy as jnp
+from jax import lax
+
+from .interface import Atom, Block, Face, PerTerm, Softness
+from .threshold import clipped, less_mean, positive_part, with_sum
+
+FEW_PIECES = 4
+"""Up to so many pieces, the projection on a simplex tries every face, in one kernel."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval(Atom):
+    """|g| for `lower` = -1, and max(g, 0) for `lower` = 0. Blocks are `[terms]`."""
+
+    lower: int
+
+    @property
+    def name(self) -> str:
+        return "absolute value/absolute values" if self.lower else "hinge/hinges"
+
+    def value(self, g: Block) -> PerTerm:
+        return jnp.abs(g) if self.lower else jnp.maximum(g, 0)
+
+    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+        shares, rates = clipped(z, self.lower, softness)
+        return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
+
+    def active(self, g: Block) -> Block:
+        return jnp.where(g > 0, jnp.ones_like(g), self.lower)
+
+
+def _level_face(rates: Block) -> Face:
+    shared = jnp.sum((rates > 0).astype(rates.dtype), axis=0, keepdims=True) > 1
+    return Face(lambda v, fn: fn(rates) * less_mean(v, rates), jnp.where(shared, rates, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Maximum(Atom):
+    """The largest entry, over the unit simplex. Blocks are `[pieces, terms]`; -inf pads."""
+
+    @property
+    def name(self) -> str:
+        return "maximum/maxima"
+
+    def value(self, g: Block) -> PerTerm:
+        return functools.reduce(jnp.maximum, g) if len(g) <= FEW_PIECES else jnp.max(g, axis=0)
+
+    def centred(self, g: Block) -> Block:
+        return g - self.value(g)[None]
+
+    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+        if len(z) == 2:
+            share, rate = clipped((1 + z[0] - z[1]) / 2, 0, softness)
+            return jnp.stack([share, 1 - share]), _level_face(jnp.stack([rate, rate]))
+        z = self.centred(z)
+        if len(z) <= FEW_PIECES:
+            faces = (c for k in range(len(z)) for c in itertools.combinations(list(z), k + 1))
+            theta = functools.reduce(jnp.maximum, ((sum(c[1:], c[0]) - 1) / len(c) for c in faces))
+            shares, rates = positive_part(z - theta[None], None)
+        else:
+            ones = jnp.ones_like(z[0])
+            high = ones if softness is None else ones + len(z) * softness
+            shares, rates = with_sum(lambda t: positive_part(z - t, softness), 1, -ones, high)
+        return shares, _level_face(rates)
+
+    def active(self, g: Block) -> Block:
+        places = lax.broadcasted_iota(jnp.int32, g.shape, 0)
+        return (places == jnp.argmax(g, axis=0).astype(jnp.int32)[None]).astype(g.dtype)
+
+
+def capped(z: Block, count: int, softness: Softness = None) -> tuple[Block, Block]:
+    """`z - θ`, clipped between 0 and 1, with the sum `count` along axis 0; and its slopes."""
+    top = jnp.max(z, axis=0)
+    low = top if count == 1 else jnp.min(jnp.where(jnp.isfinite(z), z, top[None]), axis=0)
+    margin = 0 if softness is None else len(z) * jnp.sqrt(softness)
+    return with_sum(lambda t: clipped(z - t, 0, softness), count, low - 1 - margin, top + margin)
+
+
+def largest_entries(g: Block, count: int) -> Block:
+    """The `count` largest along the first axis, in descending order."""
+    return lax.top_k(g.T, count)[0].T
+
+
+@dataclasses.dataclass(frozen=True)
+class SumOfLargest(Atom):
+    """The sum of the `count` largest entries. Blocks are `[entries, terms]`."""
+
+    count: int
+
+    @property
+    def name(self) -> str:
+        return "sum of largest entries/sums of largest entries"
+
+    def value(self, g: Block) -> PerTerm:
+        return jnp.sum(largest_entries(g, self.count), axis=0)
+
+    def centred(self, g: Block) -> Block:
+        return g - largest_entries(g, self.count)[-1:]
+
+    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+        shares, rates = capped(z, self.count, softness)
+        return shares, _level_face(jnp.where(shares < 1, rates, 0))

@@ -1,0 +1,73 @@
+"""Clipping, and the threshold at which the clipped entries have a given sum."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._runtime.arrays import count, epsilon, ratio
+from .interface import Block, PerTerm, Softness, across
+
+MOST_ROUNDS = 150
+"""Newton's steps end in a few rounds. Bisection, their safeguard, takes one for each bit."""
+
+
+def with_sum(
+    shares: Callable[[Block], tuple[Block, Block]], wanted: float, low: PerTerm, high: PerTerm
+) -> tuple[Block, Block]:
+    """`shares(θ)`, for the θ between `low` and `high` at which they sum to `wanted` along axis 0.
+
+    They come with the rates at which they fall. Both are taken from inside the loop: computed
+    again, a large operand may be rounded otherwise, and the sum would be off.
+    """
+
+    def iterate(carry: tuple) -> tuple:
+        _, theta, low, high, _, rounds = carry
+        values, rates = shares(theta[None])
+        excess, rate = jnp.sum(values, axis=0) - wanted, jnp.sum(rates, axis=0)
+        low, high = jnp.where(excess > 0, theta, low), jnp.where(excess < 0, theta, high)
+        newton = theta + ratio(excess, rate, jnp.nan)
+        new = jnp.where((low < newton) & (newton < high), newton, low / 2 + high / 2)
+        rounding = 4 * epsilon(theta) * (wanted + rate * jnp.abs(theta))
+        going = (jnp.abs(excess) > rounding) & (low < new) & (new < high)
+        return (values, rates), jnp.where(going, new, theta), low, high, jnp.any(going), rounds + 1
+
+    first = (
+        jax.tree.map(jnp.zeros_like, shares(low[None])),
+        low,
+        low,
+        high,
+        jnp.array(True),
+        count(),
+    )
+    return lax.while_loop(lambda c: c[4] & (c[5] < MOST_ROUNDS), iterate, first)[0]
+
+
+def less_mean(v: Block, rates: Block) -> Block:
+    """`v`, less its mean along the first axis with the weights `rates`; 0 where they are."""
+    v = jnp.where(rates > 0, v, 0)
+    mean = ratio(*(jnp.sum(part, axis=0, keepdims=True) for part in (rates * v, rates)))
+    return jnp.where(rates > 0, v - mean, 0)
+
+
+def positive_part(z: Block, softness: Softness) -> tuple[Block, Block]:
+    """max(z, 0), rounded off by a barrier, and its slope."""
+    rounding, rate = _rounding(z, softness)
+    return jnp.maximum(z, 0) + rounding, (z > 0).astype(z.dtype) - rate
+
+
+def clipped(z: Block, lower: float, softness: Softness) -> tuple[Block, Block]:
+    """`z` clipped between `lower` and 1, rounded off by a barrier, and its slope."""
+    (below, rate), (above, other) = _rounding(z - lower, softness), _rounding(z - 1, softness)
+    inside = ((lower < z) & (z <= 1)).astype(z.dtype)
+    return jnp.clip(z, lower, 1) + (below - above), jnp.maximum(inside + (other - rate), 0)
+
+
+def _rounding(z: Block, softness: Softness) -> tuple[Block | float, Block | float]:
+    """(z + √(z² + 4ν)) / 2 - max(z, 0) without cancellation, and the rate at which it falls."""
+    if softness is None:
+        return 0.0, 0.0
+    root = jnp.sqrt(z * z + 4 * across(softness, z))
+    rounding = ratio(2 * across(softness, z), root + jnp.abs(z))
+    return rounding, ratio(jnp.where(z > 0, rounding, -rounding), root)

@@ -1,0 +1,1 @@
+"""Finding the atoms of a function in its jaxpr."""

@@ -1,0 +1,160 @@
+"""A `where`, an indicator or a sign that makes a kink rather than a jump.
+
+The branches p and q of a test c > 0 meet where it turns if p - q is a multiple k c. That is shown
+by dividing polynomials in the nodes, so it holds for all data. The result is then q + k max(c, 0).
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .graph import Graph, Node
+from .norms import squared
+from .primitives import COMPARISONS
+
+Monomial = tuple[Node, ...]
+Polynomial = dict[Monomial, float]
+
+DEPTH, MOST_TERMS = 10, 48
+"""Beyond these an expression counts as one symbol."""
+
+ROUNDING = 1e-14
+"""Coefficients that cancel to this share are equal. They come from numbers in the code."""
+
+
+def _order(monomial: Monomial) -> tuple:
+    return len(monomial), sorted(((n.kinked, n.varies, n.number) for n in monomial), reverse=True)
+
+
+def _plus(a: Polynomial, b: Polynomial, factor: float = 1.0) -> Polynomial:
+    total = dict(a)
+    for monomial, coefficient in b.items():
+        value = total.pop(monomial, 0.0) + factor * coefficient
+        if abs(value) > ROUNDING * abs(factor * coefficient):
+            total[monomial] = value
+    return total
+
+
+def _times(a: Polynomial, b: Polynomial) -> Polynomial:
+    product: Polynomial = {}
+    for first, factor in a.items():
+        row = {tuple(sorted(first + m, key=lambda n: n.number)): c for m, c in b.items()}
+        product = _plus(product, row, factor)
+    return product
+
+
+def _quotient(a: Polynomial, b: Polynomial) -> Polynomial | None:
+    """a / b, if nothing remains."""
+    if not b:
+        return None
+    lead, quotient = max(b, key=_order), {}
+    for _ in range(MOST_TERMS):
+        if not a:
+            return quotient
+        top = max(a, key=_order)
+        rest = list(top)
+        for node in lead:
+            if node not in rest:
+                return None
+            rest.remove(node)
+        term = {tuple(rest): a[top] / b[lead]}
+        quotient, a = _plus(quotient, term), _plus(a, _times(term, b), -1)
+    return None
+
+
+def _expand(graph: Graph, node: Node, depth: int = DEPTH) -> Polynomial:
+    node = node.bare
+    if (number := node.literal) is not None and math.isfinite(number):
+        return {(): number} if number else {}
+    if depth == 0 or not node.is_real:
+        return {(node,): 1.0}
+    if ("expanded", node, depth) in graph.notes:
+        return graph.notes["expanded", node, depth]
+
+    def part(item: Node) -> Polynomial:
+        return _expand(graph, item, depth - 1)
+
+    result, inputs = {(node,): 1.0}, node.inputs
+    if (base := squared(node)) is not None:
+        base = graph.find("abs", base) or base  # So that r² and |r| share a symbol.
+        result = _times(part(base), part(base))
+    elif node.op in ("add", "sub"):
+        result = _plus(part(inputs[0]), part(inputs[1]), 1 if node.op == "add" else -1)
+    elif node.op == "neg":
+        result = _plus({}, part(inputs[0]), -1)
+    elif node.op == "mul":
+        result = _times(part(inputs[0]), part(inputs[1]))
+    elif node.op == "div" and inputs[1].literal:
+        result = _plus({}, part(inputs[0]), 1 / inputs[1].literal)
+    elif node.op == "div" and not inputs[1].varies:
+        result = _times(part(inputs[0]), {(graph.apply(jnp.reciprocal, inputs[1]),): 1.0})
+    result = result if len(result) <= MOST_TERMS else {(node,): 1.0}
+    graph.notes["expanded", node, depth] = result
+    return result
+
+
+def _built(graph: Graph, polynomial: Polynomial, like: Node) -> Node:
+    leaves = list(dict.fromkeys(node for monomial in polynomial for node in monomial))
+
+    def value(*arrays: Array) -> Array:
+        given = {n: a.astype(like.dtype) for n, a in zip(leaves, arrays, strict=True)}
+        terms = [math.prod((given[n] for n in m), start=c) for m, c in polynomial.items()]
+        return jnp.broadcast_to(sum(terms, jnp.zeros((), like.dtype)), like.shape)
+
+    return graph.apply(value, *leaves)
+
+
+def _switch(graph: Graph, node: Node) -> tuple[Node, Node | None, Polynomial, Polynomial] | None:
+    """For a node that is p where high > low and q elsewhere: high, low, p and q."""
+    if not node.broken or not node.is_real:
+        return None
+    if node.op == "sign":
+        return node.inputs[0], None, {(): 1.0}, {(): -1.0}
+    if node.op not in ("select_n", "convert_element_type"):
+        return None
+    test = node.inputs[0].bare
+    if test.op not in COMPARISONS or not test.inputs[0].is_real:
+        return None
+    high, low = test.inputs if test.op in ("gt", "ge") else test.inputs[::-1]
+    if node.op == "select_n":
+        return high, low, _expand(graph, node.inputs[2]), _expand(graph, node.inputs[1])
+    return high, low, {(): 1.0}, {}
+
+
+def _substituted(polynomial: Polynomial, symbol: Node, value: Polynomial) -> Polynomial:
+    result: Polynomial = {}
+    for monomial, coefficient in polynomial.items():
+        term = {tuple(node for node in monomial if node is not symbol): coefficient}
+        for _ in range(monomial.count(symbol)):
+            term = _times(term, value)
+        result = _plus(result, term)
+    return result
+
+
+def branch_rule(graph: Graph, node: Node) -> Node | None:
+    """Turn a choice between branches that meet into a maximum."""
+    if not node.broken or not node.is_real or node.op not in ("select_n", "mul", "add"):
+        return None
+    whole = _expand(graph, node)
+    for symbol in dict.fromkeys(item for monomial in whole for item in monomial):
+        if (switch := _switch(graph, symbol)) is None:
+            continue
+        high, low, *branches = switch
+        test = _plus(_expand(graph, high), {} if low is None else _expand(graph, low), -1)
+        p, q = (_substituted(whole, symbol, branch) for branch in branches)
+        if not (factor := _quotient(_plus(p, q, -1), test)):
+            continue
+        own = symbol is node  # The branches are then nodes already, with the user's rounding.
+        otherwise = node.inputs[1] if own else _built(graph, q, node)
+        if set(factor) == {()}:
+            chosen = node.inputs[2] if own else _built(graph, p, node)
+            return graph.apply(jnp.maximum if factor[()] > 0 else jnp.minimum, chosen, otherwise)
+        excess = high if low is None else graph.apply(jnp.subtract, high, low)
+        return graph.apply(
+            lambda q, k, c: q + k * jnp.maximum(c, 0).astype(q.dtype),
+            otherwise,
+            _built(graph, factor, node),
+            excess,
+        )
+    return None

@@ -1,0 +1,39 @@
+"""After a success, variables that a kink holds at zero are made exactly zero."""
+
+import jax.numpy as jnp
+
+from ..._runtime.arrays import Vector, norm, replace, select
+from ..oracle import Sample, Structure
+from ..parameters import Parameters
+from ..state import State
+
+
+def zeroed_centre(structure: Structure, state: State) -> Vector | None:
+    """The centre with those variables at zero, or None if the model cannot hold any there."""
+    structure, x = state.units.of_structure(structure), state.centre.x
+    if (held := state.memory.objective.zeros(structure, x)) is None:
+        return None
+    point = jnp.where(held & (jnp.abs(x) <= state.tolerances.radius), 0, x)
+    return (
+        point if structure.box is None else jnp.where(structure.box.clip(point) == point, point, x)
+    )
+
+
+def move_if_no_worse(parameters: Parameters, state: State, x: Vector, sample: Sample) -> State:
+    """End at `x` rather than the centre, unless that costs more than the certificate overlooks."""
+    centre, shown, sample = state.centre, state.certificate, state.units.of_sample(sample)
+    point = replace(centre, x=x, value=sample.value, aux=sample.aux)
+    rise = sample.value - centre.value
+    accepted = rise <= state.tolerances.slack
+    if (penalty := state.memory.penalty) is not None and sample.constraints is not None:
+        accepted &= penalty.is_feasible(parameters, sample.constraints, x, state.tolerances.length)
+        point = replace(point, violation=jnp.maximum(jnp.max(sample.constraints.violations), 0))
+    distance = norm(state.outer(x - centre.x))
+    error = jnp.maximum(shown.linearisation_error + rise + shown.subgradient_norm * distance, 0)
+    certificate = replace(shown, radius=shown.radius + distance, linearisation_error=error)
+    return replace(
+        state,
+        centre=select(accepted, point, centre),
+        certificate=select(accepted, certificate, shown),
+        stats=replace(state.stats, evaluations=state.stats.evaluations + 1),
+    )

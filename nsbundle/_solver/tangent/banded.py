@@ -1,0 +1,102 @@
+"""A banded positive definite matrix: read off from a few products, factorised, and solved with."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._atoms.pieces import Band
+from ..._runtime.arrays import Vector, epsilon
+
+Rows = Float[Array, "rows n"]
+Diagonals = Float[Array, "offsets n"]
+"""Row k holds the entries (i + offsets[k], i), and zeros where those are outside the matrix."""
+
+LEAST_BLOCK = 16
+"""Below this size the calls to factorise the blocks cost more than their arithmetic."""
+
+RIDGE = 32
+"""Rounding units added to the diagonal, so that it stays definite."""
+
+
+def _diagonals(
+    times: Callable[[Vector], Vector], offsets: tuple[int, ...], like: Vector
+) -> Diagonals:
+    """Columns that share no row go into one product: those whose numbers agree modulo `colours`."""
+    signed = np.union1d(offsets, np.negative(offsets))
+    colours = next(
+        c for c in range(len(signed), 2 * offsets[-1] + 2) if len(set(signed % c)) == len(signed)
+    )
+    n = len(like)
+    seeds = jnp.arange(n)[None] % colours == jnp.arange(colours)[:, None]
+    products = jax.vmap(times)(seeds.astype(like.dtype))
+    padded = jnp.pad(products, ((0, 0), (0, offsets[-1])))
+    return jnp.stack([jnp.sum(jnp.where(seeds, padded[:, k : k + n], 0), axis=0) for k in offsets])
+
+
+def _tridiagonal(diagonals: Diagonals) -> Callable[[Rows], Rows]:
+    main, upper = diagonals
+    lower = jnp.concatenate([jnp.zeros(1, main.dtype), upper[:-1]])
+    return lambda rows: lax.linalg.tridiagonal_solve(lower, main, upper, rows.T).T
+
+
+def _block_tridiagonal(diagonals: Diagonals, offsets: tuple[int, ...]) -> Callable[[Rows], Rows]:
+    n, size = diagonals.shape[1], max(offsets[-1], LEAST_BLOCK)
+    blocks = -(-n // size)
+    padded = jnp.pad(diagonals, ((0, 1), (0, blocks * size - n))).at[0, n:].set(1)
+    # Each block of columns, from the diagonal down to the end of the block below.
+    lookup = np.full(3 * size, len(offsets))
+    lookup[list(offsets)] = range(len(offsets))
+    which = lookup[np.arange(2 * size)[:, None] - np.arange(size)[None]]
+    columns = padded.reshape(-1, blocks, size).transpose(1, 0, 2)[:, which, np.arange(size)[None]]
+    identity = jnp.eye(size, dtype=diagonals.dtype)
+
+    def factorise(above: Array, column: Array) -> tuple[Array, tuple[Array, Array]]:
+        factor = lax.linalg.cholesky(column[:size] - above @ above.T, symmetrize_input=False)
+        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        below = column[size:] @ inverse.T
+        return below, (inverse, below)
+
+    _, factors = lax.scan(factorise, 0 * identity, columns)
+
+    def forward(carried: Array, block: tuple) -> tuple[Array, Array]:
+        (inverse, below), side = block
+        solved = (side - carried) @ inverse.T
+        return solved @ below.T, solved
+
+    def backward(after: Array, block: tuple) -> tuple[Array, Array]:
+        (inverse, below), side = block
+        solved = (side - after @ below) @ inverse
+        return solved, solved
+
+    def solve(rows: Rows) -> Rows:
+        sides = jnp.pad(rows, ((0, 0), (0, blocks * size - n)))
+        sides = sides.reshape(len(rows), blocks, size).transpose(1, 0, 2)
+        _, sides = lax.scan(forward, jnp.zeros_like(sides[0]), (factors, sides))
+        _, sides = lax.scan(backward, jnp.zeros_like(sides[0]), (factors, sides), reverse=True)
+        return sides.transpose(1, 0, 2).reshape(len(rows), -1)[:, :n]
+
+    return solve
+
+
+def banded_solver(
+    times: Callable[[Vector], Vector], shift: Vector, band: Band
+) -> Callable[[Rows], Rows]:
+    """Solves with diag(shift) plus the symmetric matrix that `times` multiplies by."""
+    order = band.order
+    if order is not None:
+        back = np.argsort(order)
+        own = Band(order=None, offsets=band.offsets, members=band.members)
+        solve = banded_solver(lambda v: times(v[back])[order], shift[order], own)
+        return lambda rows: solve(rows[:, order])[:, back]
+    diagonals = _diagonals(times, band.offsets, shift)
+    main = (diagonals[0] + shift) * (1 + RIDGE * epsilon(shift))
+    if band.offsets == (0,):
+        return lambda rows: rows / main[None]
+    diagonals = jnp.concatenate([main[None], diagonals[1:]])
+    if band.offsets == (0, 1):
+        return _tridiagonal(diagonals)
+    return _block_tridiagonal(diagonals, band.offsets)
