@@ -29,10 +29,10 @@ def _padded(stack: Array, pieces: int, depth: int) -> Array:
         more = jnp.full(shape, filler, stack.dtype)
         return jnp.concatenate([stack, more], axis) if shape[axis] else stack
 
-    first = extended(stack[:, :1], 0, pieces, -jnp.inf)
-    if depth == 1:
-        return first
-    return extended(jnp.concatenate([first, extended(stack[:, 1:], 0, pieces, 0)], 1), 1, depth, 0)
+    if stack.shape[1] == 1:
+        return extended(extended(stack, 0, pieces, -jnp.inf), 1, depth, 0)
+    parts = extended(stack[:, :1], 0, pieces, -jnp.inf), extended(stack[:, 1:], 0, pieces, 0)
+    return extended(jnp.concatenate(parts, 1), 1, depth, 0)
 
 
 def _mapped(graph: Graph, node: Node, place: int, stack: Node, inner: int, sign: int) -> Node:
@@ -57,7 +57,9 @@ def _mapped(graph: Graph, node: Node, place: int, stack: Node, inner: int, sign:
             heights = sign * value + rise * (heights - inner * top)
         else:
             heights = rise * heights if sure else jnp.where(slope > 0, rise * heights, sign * value)
-        return jnp.concatenate([jnp.where(padding, -jnp.inf, heights), rise * stack[:, 1:]], 1)
+        heights = jnp.where(padding, -jnp.inf, heights)
+        # After a chain of empty arrays, XLA can leave calls of LAPACK unconverted, and then fails.
+        return jnp.concatenate([heights, rise * stack[:, 1:]], 1) if stack.shape[1] > 1 else heights
 
     # The maximum itself appears in them, but its kinks cancel.
     result = graph.apply(pieces, stack, *node.inputs)

@@ -105,6 +105,8 @@ def update_curvature(parameters: Parameters, old: State, new: State, outcome: Ou
     step, change = outcome.event.step, outcome.gradient_change
     patient = (new.proximity.null_steps < LEARNING_NULL_STEPS) & (not parameters.plain)
     usable = outcome.stepping & outcome.finite & ~old.check.active & (outcome.serious | patient)
+    if smooth:  # Q is then never softened, and would keep what it saw far up an exponential.
+        usable &= ~outcome.is_wild
     bend, misfit = dot(step, change), outcome.rise - dot(old.slope, step)
     secant = Secant(
         quadratic=jnp.abs(misfit - bend / 2) <= PARABOLIC * bend + old.tolerances.noise,

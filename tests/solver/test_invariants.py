@@ -12,7 +12,9 @@ import nsbundle as nsb
 N = 5
 SOLVERS = {
     # Four planes for five variables, so that aggregation is at work all the time.
-    "small bundle": nsb.ProximityControl(bundle_size=4, curvature=nsb.QuasiNewton(delay=40)),
+    "small bundle": nsb.ProximityControl(
+        find_pieces=False, bundle_size=4, curvature=nsb.QuasiNewton(delay=40)
+    ),
     "plain": nsb.ProximityControl(plain=True, curvature=nsb.QuasiNewton(delay=0)),
 }
 

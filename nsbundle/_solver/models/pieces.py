@@ -14,12 +14,13 @@ from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
 from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
 from ..._runtime.jacobians import jacobian_of
-from ..._runtime.reductions import largest
+from ..._runtime.reductions import every, largest
 from ..oracle import Sample, Structure
 from ..tangent.cuts import Cuts
 from ..tangent.implicit import solve_implicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from ..tangent.terms import Group, Jacobian, Terms
+from .correction import Correction
 from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
 
 
@@ -57,17 +58,24 @@ class LocalPieces(AbstractLocalModel):
 
     terms: Terms
     offset: Scalar
+    correction: Correction | None = None
+
+    @property
+    def _posed(self) -> Terms:
+        return self.terms if self.correction is None else self.correction.terms
 
     def decrease(self, step: Vector) -> Scalar:
-        return self.terms.decrease_at(step, self.terms.apply(step))
+        return self._posed.decrease_at(step, self.terms.apply(step))
 
     def decrease_again(self, trial: Trial) -> Scalar:
-        return trial.full_objective
+        if self.correction is None:
+            return trial.full_objective
+        return trial.full_objective - self.correction.rise
 
     def solve(
         self, program: Program, violation: Cuts | None, forces: Vector
     ) -> tuple[Vector, Multipliers, Scalar]:
-        terms = self.terms if violation is None else self.terms.plus(violation)
+        terms = self._posed if violation is None else self._posed.plus(violation)
         step, blocks, forces, bound = solve_implicit(terms, program, forces)
         multipliers = Multipliers(
             objective=blocks[: len(self.terms.groups)],
@@ -87,6 +95,7 @@ class PieceModel(AbstractModel):
     anchor: Vector  # The centre, or a probe next to it.
     multipliers: Blocks
     warm: Flag  # Whether those come from a tangent program.
+    rejected: Vector  # The step to be corrected, or 0.
 
     knows_kinks: ClassVar[bool] = True
 
@@ -94,7 +103,7 @@ class PieceModel(AbstractModel):
     def empty(cls, structure: Structure, x: Vector) -> "PieceModel":
         """The state before any evaluation."""
         blocks = tuple(jnp.zeros(shape, x.dtype) for shape in known_pieces(structure).shapes)
-        return cls(anchor=x, multipliers=blocks, warm=jnp.array(False))
+        return cls(anchor=x, multipliers=blocks, warm=jnp.array(False), rejected=jnp.zeros_like(x))
 
     @property
     def weights(self) -> Blocks:
@@ -104,7 +113,10 @@ class PieceModel(AbstractModel):
         return replace(self, multipliers=weights, warm=jnp.array(True))
 
     def absorb(self, structure: Structure, sample: Sample, event: Event) -> "PieceModel":
-        return replace(self, anchor=jnp.where(event.moved | event.probed, event.point, self.anchor))
+        anchor = jnp.where(event.moved | event.probed, event.point, self.anchor)
+        # Every other null step is corrected, so τ still rises if that does not help.
+        correct = event.rejected & every(self.rejected == 0)
+        return replace(self, anchor=anchor, rejected=jnp.where(correct, event.step, 0))
 
     def forget(self, condition: Flag) -> "PieceModel":
         return self
@@ -161,7 +173,11 @@ class PieceModel(AbstractModel):
     def at(self, structure: Structure, x: Vector, view: View) -> tuple["PieceModel", LocalPieces]:
         terms, slope = self.terms(structure, x)
         terms = dataclasses.replace(terms, slope=terms.slope + slope)
-        return self, LocalPieces(terms, norm(self.anchor - x))
+        pieces, correction = known_pieces(structure), None
+        if not all(pieces.affine):
+            step = jnp.where(view.checking, 0, self.rejected)
+            correction = Correction.of(terms, pieces.arguments(_off_guards(structure, x + step)), step)
+        return self, LocalPieces(terms, norm(self.anchor - x), correction)
 
     def lagrangian_slopes(self, structure: Structure, x: Vector) -> tuple[Vector, Vector]:
         """The gradient at `x` with the last multipliers: the atoms' part, and the outer one."""

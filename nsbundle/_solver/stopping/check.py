@@ -34,6 +34,10 @@ LONG_TRIAL = 10
 ZOOM = 4
 """The factor by which trials are made shorter or longer when they bring nothing new."""
 
+MOST_STIFFENINGS = 4
+"""Planes cancel the slope that rounding leaves at a smooth minimum, and a model that knows the
+kinks cannot. So its τ rises after each futile trial, as in step 6, until it is about V / L²."""
+
 
 class Check(eqx.Module):
     """The progress of a check."""
@@ -140,13 +144,18 @@ class Check(eqx.Module):
         return select(too_bad | ~finite, zoomed, self)
 
     def is_settled(
-        self, parameters: Parameters, trial: Trial, tolerances: Tolerances, slack: Scalar
+        self, parameters: Parameters, trial: Trial, tolerances: Tolerances, knows_kinks: bool
     ) -> Flag:
         """The stopping test. A slope within the error of the subgradients counts as zero."""
         size, eps = norm(trial.aggregate.slope), parameters.subgradient_error
         first = trial.promise - jnp.minimum(size, eps) * norm(trial.full_step)
         excess = jnp.maximum(size - eps, 0)
-        second = jnp.maximum(trial.aggregate.error - slack, 0) + excess * (excess / tolerances.tau)
+        # The errors of cutting planes are already reduced by the slack.
+        error, tau = trial.aggregate.error, tolerances.tau
+        if knows_kinks:
+            error = jnp.maximum(error - self.slack(parameters, tolerances), 0)
+            tau *= ZOOM ** jnp.minimum(self.futile, MOST_STIFFENINGS).astype(tau.dtype)
+        second = error + excess * (excess / tau)
         first_passes = first <= jnp.maximum(tolerances.value, tolerances.noise)
         return jnp.where(self.active, second <= tolerances.value, first_passes)
 

@@ -63,9 +63,7 @@ def stopping_test(
 ) -> State:
     """Set the status and the certificate, and begin or go on with the check that they need."""
     check, tolerances, model = new.check, new.tolerances, new.memory.objective
-    # The errors of cutting planes are already reduced by the slack.
-    slack = check.slack(parameters, tolerances) * float(model.knows_kinks)
-    settled = check.is_settled(parameters, new.trial, tolerances, slack)
+    settled = check.is_settled(parameters, new.trial, tolerances, model.knows_kinks)
     plan = model.check_plan(structure, constrained=new.memory.penalty is not None)
     went_on, status = check.verdict(new.trial, tolerances, plan)
 
