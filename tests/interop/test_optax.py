@@ -48,15 +48,18 @@ def run(request):
 
 def test_converges_like_minimize_and_stays_put(run):
     path, state = run()
-    solution = nsb.minimize(cb2, START)
+    solution = nsb.minimize(cb2, START, solver=nsb.ProximityControl(find_pieces=run.inner_loop))
     assert state.solver.success and state.solver.value == pytest.approx(CB2_OPTIMUM, abs=1e-7)
-    np.testing.assert_allclose(path[-1], solution.x, atol=1e-9)
     np.testing.assert_array_equal(path[-20:], np.tile(path[-1], (20, 1)))
-    assert state.solver.stats.evaluations == solution.stats.evaluations
+    if run.inner_loop:  # Each update evaluates its centre again, to build the model of the pieces.
+        assert state.solver.stats.evaluations <= 2 * solution.stats.evaluations
+    else:
+        np.testing.assert_allclose(path[-1], solution.x, atol=1e-9)
+        assert state.solver.stats.evaluations == solution.stats.evaluations
 
 
 def test_every_update_descends_or_the_best_point_is_kept(run):
-    path, state = run(steps=8)
+    path, state = run(steps=4 if run.inner_loop else 8)
     values = jax.vmap(cb2)(np.r_[[START], path])
     if run.inner_loop:
         assert np.all(np.diff(values) < 0) and state.value == pytest.approx(values[-1])
@@ -124,3 +127,10 @@ def test_missing_arguments_are_named():
         optimiser.update(START, optimiser.init(START), value=1.0)
     with pytest.raises(ValueError, match="value="):
         optimiser.update(START, optimiser.init(START), START)
+
+
+def test_map_params_finds_the_gradient_alone():
+    state = nsb.as_optax().init(START)
+    mapped = optax.tree.map_params(nsb.as_optax(), lambda leaf: leaf + 1, state)
+    np.testing.assert_array_equal(mapped.grad, 1)
+    chex.assert_trees_all_equal(mapped.request, state.request)

@@ -87,7 +87,7 @@ def test_value_and_slope(seed):
 
 @pytest.mark.parametrize("seed, convex", [(0, True), (1, True), (2, False)])
 def test_solution_agrees_with_planes_alone(seed, convex):
-    """Without convexity the two may part ways, so planes have to confirm the point that was found."""
+    """Without convexity the two may part ways, so planes have to confirm the point found."""
     fn = composition(seed, convex)
     found = nsb.minimize(fn, np.ones(N))
     start = np.ones(N) if convex else np.asarray(found.x)

@@ -16,6 +16,10 @@ DENSE_LIMIT = 250
 MEMORY = 8
 """The pairs that limited-memory BFGS keeps."""
 
+ISOTROPIC = 0.99
+"""The squared cosine between a step and its change in gradient that shows Q ∝ I. A few pairs only
+make the tangent program harder, but that Q makes it no harder than τ does."""
+
 DAMPING = 0.2
 """Powell's damping: one update lowers the curvature along its step by at most this factor."""
 
@@ -43,13 +47,15 @@ class QuasiNewton(AbstractCurvature):
     Args:
         delay: The number of evaluations for which Q stays zero. Many problems are solved sooner
             without Q, so by default this is 3(n + 15), with n counted up to 100. Where the
-            pieces of the objective are known it is 0.
+            pieces of the objective are known it is 0 up to 250 variables. Beyond, it is 10 + n/100,
+            up to 300, unless the curvature is the same in all directions.
     """
 
     delay: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
-        default = 0 if smooth else 3 * (min(n, 100) + 15)
+        with_pieces = 0 if n <= DENSE_LIMIT else min(10 + n // 100, 300)
+        default = with_pieces if smooth else 3 * (min(n, 100) + 15)
         return evaluations < (default if self.delay is None else self.delay)
 
     def init(self, x: Vector) -> CurvatureState:
@@ -63,7 +69,12 @@ class QuasiNewton(AbstractCurvature):
         along = ratio(dot(secant.step, secant.change), dot(secant.step, secant.step))
         initial = along if secant.smooth else secant.tau
         # Linear pieces show only rounding errors, and leave Q off.
-        begin = secant.due & (initial > epsilon(along) ** 0.5 * secant.tau)
+        due = secant.due
+        if secant.smooth and self.delay is None:
+            due |= along * dot(secant.step, secant.change) > ISOTROPIC * dot(
+                secant.change, secant.change
+            )
+        begin = due & (initial > epsilon(along) ** 0.5 * secant.tau)
         learn, usable = _learn_dense, secant.usable
         if not isinstance(state.matrix, Dense):
             # A few pairs cannot describe many kinks, and only get in the way of the planes.

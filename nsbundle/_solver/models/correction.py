@@ -1,7 +1,7 @@
 """A second-order correction: what a null step teaches a model that already knows the kinks.
 
-Along a curved kink the linearised arguments miss the kink by the square of the step, and a good step
-is rejected (the Maratos effect). So the arguments are shifted by what they missed at the trial.
+Along a curved kink the linearised arguments miss the kink by the square of the step, and a good
+step is rejected (the Maratos effect). So the arguments are shifted by what they missed there.
 """
 
 import dataclasses
@@ -28,7 +28,9 @@ class Correction:
         """From the true `arguments` after `step`. It changes nothing unless it is of use."""
         images = terms.apply(step)
         shifts = [
-            jnp.where(g == -jnp.inf, 0, group.atom.centred(g) - group.atom.centred(group.arguments + a))
+            jnp.where(
+                g == -jnp.inf, 0, group.atom.centred(g) - group.atom.centred(group.arguments + a)
+            )
             for group, g, a in zip(terms.groups, arguments, images, strict=True)
         ]
 

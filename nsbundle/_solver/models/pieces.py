@@ -82,10 +82,15 @@ class LocalPieces(AbstractLocalModel):
             violation=None if violation is None else blocks[-1][:, 0],
             forces=forces,
         )
-        return step, multipliers, 2 * bound
+        # A corrected model may gain little where the true one does not, so it shows no stop.
+        least = 0 if self.correction is None else self.correction.rise
+        return step, multipliers, jnp.maximum(2 * bound, least)
 
     def aggregate(self, weights: Blocks) -> Aggregate:
-        slope, error = self.terms.slope + self.terms.combined(weights), self.terms.error(weights)
+        slope, error = (
+            self.terms.slope + self.terms.combined(weights),
+            jnp.maximum(self.terms.error(weights), 0),
+        )
         return Aggregate(slope=slope, error=error, misfit=error, radius=self.offset)
 
 
@@ -176,7 +181,9 @@ class PieceModel(AbstractModel):
         pieces, correction = known_pieces(structure), None
         if not all(pieces.affine):
             step = jnp.where(view.checking, 0, self.rejected)
-            correction = Correction.of(terms, pieces.arguments(_off_guards(structure, x + step)), step)
+            correction = Correction.of(
+                terms, pieces.arguments(_off_guards(structure, x + step)), step
+            )
         return self, LocalPieces(terms, norm(self.anchor - x), correction)
 
     def lagrangian_slopes(self, structure: Structure, x: Vector) -> tuple[Vector, Vector]:

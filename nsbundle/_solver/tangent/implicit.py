@@ -8,8 +8,6 @@ variables, solved by Newton steps on the face that the projection picks (see `ne
 Both stop once a step gains a fixed share of what the dual proves to be the most.
 """
 
-import os  # DBG
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,6 +20,7 @@ from ..._runtime.arrays import (
     Scalar,
     Vector,
     count,
+    epsilon,
     ratio,
     replace,
     scalar,
@@ -105,10 +104,7 @@ def _line_search(
 
     zero, one = scalar(0, direction), scalar(1, direction)
     start = (one, zero, 2 * first_slope, one, zero, count(), jnp.array(False))
-    out = lax.while_loop(lambda carry: ~carry[6] & (carry[5] < 30), narrow, start)
-    if os.environ.get("DBG") == "2":  # DBG
-        jax.debug.print("      t {:.1e} tries {}", out[0], out[5])  # DBG
-    return out[0]
+    return lax.while_loop(lambda carry: ~carry[6] & (carry[5] < 30), narrow, start)[0]
 
 
 def _implicit_steps(dual: AtomDual, first: _Iterate) -> Best:
@@ -125,8 +121,6 @@ def _implicit_steps(dual: AtomDual, first: _Iterate) -> Best:
         solved = residual <= 0.5 * size / last.length + ROUGHLY * (best.bound - best.gain)
         enough = ~dual.is_open(best) | (best.bound < dual.program.sufficient)
         last = replace(last, best=best, steps=last.steps + 1, spare=last.spare + count(enough))
-        if os.environ.get("DBG") == "2":  # DBG
-            jax.debug.print("    len/tau {:.1e} res {:.1e} size {:.1e} gain {:.2e} bound {:.2e} cg {}", last.length / dual.program.tau, residual, size / last.length, best.gain, best.bound, last.products)  # DBG # fmt: skip
 
         def newton() -> _Iterate:
             direction, products = solve_on_face(faces, -gradient)
@@ -149,13 +143,11 @@ def _implicit_steps(dual: AtomDual, first: _Iterate) -> Best:
 
     def goes_on(last: _Iterate) -> Flag:
         bounded = (last.steps < NEWTON_STEPS) & (last.products < PRODUCTS)
+        bounded &= last.length * epsilon(last.length) ** 1.25 < dual.program.tau
         return dual.is_open(last.best, AIM) & (last.spare <= SPARE_STEPS) & bounded
 
     first = replace(first, step=first.best.step, length=GROWTH * first.length, steps=count())
-    out = lax.while_loop(goes_on, iterate, first)
-    if os.environ.get("DBG"):  # DBG
-        jax.debug.print("  tau {:.1e} steps {} cg {} len/tau {:.1e} gain {:.1e} bound {:.1e}", dual.program.tau, out.steps, out.products, out.length / dual.program.tau, out.best.gain, out.best.bound)  # DBG # fmt: skip
-    return out.best
+    return lax.while_loop(goes_on, iterate, first).best
 
 
 def solve_implicit(

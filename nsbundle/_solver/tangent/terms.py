@@ -80,7 +80,7 @@ class Terms:
         error = jnp.zeros((), self.slope.dtype)
         for group, block in zip(self.groups, multipliers, strict=True):
             error += jnp.sum(group.weights * (group.values - pairing(block, group.arguments)))
-        return jnp.maximum(error, 0)
+        return error
 
     def plus(self, cuts: Cuts) -> "Terms":
         """With the maximum of explicit planes as one more term."""
