@@ -29,4 +29,17 @@ assert result.success and result.fun < 1e-9, result
 jax.config.update("jax_enable_x64", True)
 slope = jax.grad(lambda t: nsb.minimize(nsb.l1_norm(lambda x: x - t**2), 0.0).x)(1.5)
 assert abs(slope - 3) < 1e-6, slope
+
+# The reader depends on what each version of JAX makes of these functions.
+sol = nsb.minimize(
+    lambda x: (
+        jnp.hypot(x[0], x[1])
+        + jax.nn.relu(x[2])
+        + jnp.sort(x)[-2:].sum()
+        + jax.nn.logsumexp(x)
+        + x @ x
+    ),
+    np.ones(3),
+)
+assert sol.success and "1 Euclidean norm" in str(sol) and "planes" not in str(sol), sol
 print(f"nsbundle works with JAX {jax.__version__}")

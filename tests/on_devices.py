@@ -15,14 +15,17 @@ if len(sys.argv) > 2:
     jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
 
 import numpy as np  # noqa: E402
-from jax.sharding import Mesh, NamedSharding, PartitionSpec  # noqa: E402
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec  # noqa: E402
 
 import nsbundle as nsb  # noqa: E402
 
 from .test_multistart import DATA, STARTS, misfit, wells  # noqa: E402
 
 result = nsb.multistart(wells, STARTS, devices=jax.devices())
-rows = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+# One process has explicit axes, as `jax.make_mesh` gives them, and two have automatic ones.
+kind = AxisType.Auto if len(sys.argv) > 2 else AxisType.Explicit
+mesh = Mesh(np.array(jax.devices()), ("rows",), axis_types=(kind,))
+rows = NamedSharding(mesh, PartitionSpec("rows"))
 data = tuple(jax.make_array_from_callback(a.shape, rows, a.__getitem__) for a in DATA)
 fit = nsb.minimize(misfit, np.zeros(3), data)
 answers = {

@@ -274,3 +274,9 @@ def test_a_change_in_a_large_array_is_noticed_however_it_is_read(reading):
     assert Captured(fn) == before
     data[-1, -1] = 1
     assert Captured(fn) != before
+
+
+def test_a_state_with_other_atoms_begins_afresh():
+    old = nsb.minimize(cb2, START)
+    new = nsb.minimize(distance, old.x, 1.0, state=old.state)
+    assert new.success and new.value < 1e-9

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._atoms.interface import Atom, Block, Blocks, Face, PerTerm, across, pairing
+from .._atoms.interface import Atom, Block, Blocks, Face, PerTerm, across, pairing, per_term
 from .._runtime.arrays import Scalar, Vector, count, epsilon, norm, ratio, scatter
 from .manifold import Manifold, Optimum, Theta
 
@@ -51,7 +51,7 @@ class _Active:
         """The atoms to second order, for arguments that stay on their faces."""
         change = jnp.where(jnp.isfinite(self.arguments), g - self.arguments, 0)
         bend = self.strong.times(change, lambda d: ratio(self.rate * d, 1 - d))
-        return pairing(self.multipliers, g) + pairing(bend, change) / 2
+        return pairing(self.multipliers, g) + per_term(jnp.sum, bend * change) / 2
 
     def gaps(self, g: Block, weak: bool) -> Array:
         g = jnp.where(jnp.isfinite(self.arguments), g, 0)
