@@ -42,7 +42,7 @@ bench: export OPENBLAS_NUM_THREADS = 1
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.peers $(if $(PYGRANSO),--pygranso $(PYGRANSO))
 	$(BIN)/python -m benchmarks.standard
-	$(BIN)/python -m benchmarks.structured
+	$(BIN)/python -m benchmarks.plain
 	$(BIN)/python -m benchmarks.growth
 ifneq ($(NSBUNDLE_DATA),)
 	$(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts slicot speed

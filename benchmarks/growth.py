@@ -16,10 +16,11 @@ jax.config.update("jax_enable_x64", True)
 
 def variables(n):
     problem = nsb.problems.haarala(n)["MAXQ"]
-    solution, compiling, warm = timed(lambda: nsb.minimize(problem.fn, problem.x0))
+    solver = nsb.ProximityControl(find_pieces=False)
+    solution, compiling, warm = timed(lambda: nsb.minimize(problem.fn, problem.x0, solver=solver))
     assert error(solution.value, problem.optimum) < 1e-6
     return (
-        "MAXQ, a plain function",
+        "MAXQ, by planes alone",
         f"{n} variables",
         int(solution.stats.evaluations),
         warm,

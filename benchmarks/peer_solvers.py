@@ -22,7 +22,10 @@ jax.config.update("jax_enable_x64", True)
 STEPS = 5000
 
 
-def ours(fn, solver=None):
+def ours(fn, **options):
+    """As an oracle of values and subgradients, which is all that the peers are given."""
+    solver = nsb.ProximityControl(find_pieces=False, **options)
+
     def solve(x0):
         solution = nsb.minimize(fn, x0, solver=solver)
         return solution.value, solution.success, solution.stats.evaluations
@@ -102,7 +105,7 @@ def optax_lbfgs(fn):
 SOLVERS = {
     "nsbundle": ours,
     # The default goes on to errors near 1e-11, far beyond the 1e-6 that counts as solved.
-    "nsbundle, tolerance=1e-8": lambda fn: ours(fn, nsb.ProximityControl(tolerance=1e-8)),
+    "nsbundle, tolerance=1e-8": lambda fn: ours(fn, tolerance=1e-8),
     "SciPy BFGS": scipy_bfgs,
     "SciPy L-BFGS-B": scipy_lbfgsb,
     "optimistix BFGS": optimistix_bfgs,

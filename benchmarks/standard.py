@@ -1,6 +1,6 @@
 """The standard problems as plain functions, on the defaults.
 
-python -m benchmarks.standard [haarala] [luksan] [perturbed] [large] [variants]
+python -m benchmarks.standard [haarala] [luksan] [perturbed] [variants]
 """
 
 import collections
@@ -25,19 +25,23 @@ def small_problems():
 
 @functools.cache
 def family(problems):
-    """Problems of one size as one function, so that they compile once."""
-    return lambda x, index, rotation=None: jax.lax.switch(
-        index, [problem.fn for problem in problems], x if rotation is None else rotation @ x
-    )
+    """Problems of one size as one function, so that they compile once. It hides their kinks."""
+    return lambda x, index, rotation: jax.lax.switch(index, [p.fn for p in problems], rotation @ x)
+
+
+@functools.cache
+def rotated(problem):
+    return lambda x, rotation: problem.fn(rotation @ x)
 
 
 def solve(problem, among, start=None, rotation=None, solver=None):
-    peers = tuple(other for other in among.values() if len(other.x0) == len(problem.x0))
     start = problem.x0 if start is None else start
+    rotation = np.eye(len(start)) if rotation is None else rotation
+    if solver is None or solver.find_pieces:
+        return nsb.minimize(rotated(problem), rotation.T @ start, (rotation,), solver=solver)
+    peers = tuple(other for other in among.values() if len(other.x0) == len(problem.x0))
     args = (np.int32(peers.index(problem)), rotation)
-    return nsb.minimize(
-        family(peers), start if rotation is None else rotation.T @ start, args, solver=solver
-    )
+    return nsb.minimize(family(peers), rotation.T @ start, args, solver=solver)
 
 
 def table(title, problems):
@@ -76,10 +80,12 @@ def perturbed(repeats=10):
 
 
 def variants():
+    planes = functools.partial(nsb.ProximityControl, find_pieces=False)
     solvers = {
         "Default": nsb.ProximityControl(),
-        "`NoCurvature()`": nsb.ProximityControl(curvature=nsb.NoCurvature()),
-        "`QuasiNewton(delay=0)`": nsb.ProximityControl(curvature=nsb.QuasiNewton(delay=0)),
+        "`find_pieces=False`": planes(),
+        "The same with `NoCurvature()`": planes(curvature=nsb.NoCurvature()),
+        "The same with `QuasiNewton(delay=0)`": planes(curvature=nsb.QuasiNewton(delay=0)),
         "`plain=True`": nsb.ProximityControl(plain=True),
     }
     header("Variants, on both sets", "Variant", "Solved of 35", "Median evaluations", "In all")
@@ -94,7 +100,6 @@ PARTS = {
     "haarala": lambda: table("Haarala, n = 50", nsb.problems.haarala(50)),
     "luksan": lambda: table("Lukšan and Vlček", nsb.problems.luksan_vlcek()),
     "perturbed": perturbed,
-    "large": lambda: table("Haarala, n = 1000", nsb.problems.haarala(1000)),
     "variants": variants,
 }
 
