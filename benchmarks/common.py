@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -52,6 +53,8 @@ def timed(call, budget=1.0):
 
 def peak_megabytes():
     """The most memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # Linux counts the parent's in ru_maxrss.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )

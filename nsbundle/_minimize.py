@@ -56,6 +56,9 @@ def minimize(
 ) -> Solution:
     """Find a local minimiser of a function that may be nonsmooth, nonconvex and inexact.
 
+    Write `fn` as plain `jax.numpy` code: its kinks are read from its jaxpr, and a variable that its
+    own `abs` or norm holds at zero comes back as exactly zero.
+
     The solve is one compiled loop, and works under `jit` and `vmap`. A mistake in structure raises
     while tracing; a numerical outcome is a status.
 

@@ -7,6 +7,11 @@ from scipy.optimize import linprog
 
 import nsbundle as nsb
 
+AS_USUAL = {"xla_backend_optimization_level": 3}
+"""XLA's own options, where conftest.py has chosen ones that compile faster."""
+if jax.__version__.startswith("0.10."):
+    AS_USUAL["xla_cpu_use_fusion_emitters"] = True
+
 
 class Family:
     """Many functions of one signature as one, so that they share a compilation.

@@ -31,6 +31,10 @@ class Face:
     times: Callable[[Block, OfEigenvalues], Block]
     diagonal: Block
 
+    def flat(self, v: Block) -> Block:
+        """The part of `v` along the face. Arguments stay on their kink while this part is 0."""
+        return self.times(v, lambda d: (d == 1).astype(v.dtype))
+
 
 @dataclasses.dataclass(frozen=True)
 class Atom(abc.ABC):

@@ -19,8 +19,8 @@ Blocks = tuple[Float[Array, "terms pieces"], ...]
 class SumOfMax(Objective):
     """`smooth` plus the sum, over terms, of the largest piece of each.
 
-    The solver linearises every piece instead of learning the kinks one by one, so it can handle
-    very many. Sums and nonnegative multiples are again a `SumOfMax`, and a plain function that is
+    `minimize` finds such pieces in plain code by itself. Declare them where it cannot tell that
+    they are smooth. Sums and nonnegative multiples are again a `SumOfMax`, and a plain function that is
     added counts as smooth.
 
     Args:

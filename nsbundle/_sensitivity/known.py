@@ -55,7 +55,7 @@ class _Active:
 
     def gaps(self, g: Block, weak: bool) -> Array:
         g = jnp.where(jnp.isfinite(self.arguments), g, 0)
-        level = (self.weak if weak else self.strong).times(g, lambda d: (d == 1).astype(g.dtype))
+        level = (self.weak if weak else self.strong).flat(g)
         return jnp.where(self.convex | weak, level / self.size, 0).ravel()
 
 

@@ -50,8 +50,8 @@ _MESSAGES = {
     Status.stalled: (
         "No further descent was found, but x could not be shown to be critical. Check that the "
         "subgradients belong to the values and that the objective has no jump or pole. If it is "
-        "noisy, give ProximityControl its value_error and subgradient_error. With many kinks, "
-        "raise bundle_size or use SumOfMax."
+        "noisy, give ProximityControl its value_error and subgradient_error. With many kinks "
+        "that are left to cutting planes, raise bundle_size."
     ),
     Status.unbounded: (
         "The objective seems unbounded below: it reached -inf or kept falling as x ran away. "

@@ -103,3 +103,10 @@ def test_bounds_and_constraints(bounds, constraints):
 def test_what_cannot_be_honoured_is_refused_by_name(options, name):
     with pytest.raises(ValueError, match=name):
         minimize(lambda x: np.abs(x).sum(), [1.0, 2.0], **({"jac": np.sign} | options))
+
+
+def test_the_kinks_of_a_jax_function_are_read():
+    b = np.repeat([0.0, 3.0], 200)  # Total variation draws the two levels together by 2 / 200.
+    result = minimize(lambda x: ((x - b) ** 2).sum() / 2 + 2 * abs(x[1:] - x[:-1]).sum(), 0 * b)
+    assert result.success and result.nfev < 50
+    np.testing.assert_allclose(result.x, np.repeat([0.01, 2.99], 200), atol=1e-6)

@@ -7,8 +7,6 @@ import numpy as np
 import nsbundle as nsb
 from nsbundle._atoms.interface import across
 
-UNOPTIMISED = {"xla_backend_optimization_level": 0}
-
 
 def assert_same_function(pieces, fn, points):
     """The value, and the slope that the active multipliers give, as the model computes it."""
@@ -21,7 +19,7 @@ def assert_same_function(pieces, fn, points):
         slope += pull_back(tuple(across(w, g) * atom.active(g) for atom, g, w in parts))[0]
         return (value, slope), jax.value_and_grad(nsb.pin_kinks(fn))(x)
 
-    compiled = jax.jit(both, compiler_options=UNOPTIMISED)
+    compiled = jax.jit(both)
     for x in points:
         ours, theirs = (np.hstack(pair) for pair in compiled(jnp.asarray(x)))
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9, equal_nan=False)

@@ -1,4 +1,4 @@
-"""The standard problems on the defaults: from their own starts, perturbed, and rotated."""
+"""The standard problems, by planes alone and as they are read: from their own starts, and others."""
 
 import collections
 
@@ -9,7 +9,7 @@ import pytest
 import nsbundle as nsb
 from benchmarks.common import criticality, error
 
-from ..helpers import Family
+from ..helpers import AS_USUAL, Family
 
 HAARALA = {f"Haarala {name}": problem for name, problem in nsb.problems.haarala(50).items()}
 PROBLEMS = nsb.problems.luksan_vlcek() | HAARALA
@@ -72,7 +72,17 @@ def test_the_check_of_criticality_can_fail():
 def test_compiled_subgradients_are_those_of_the_active_pieces(name):
     """Plain `jit(grad(fn))` gets these wrong with JAX 0.10 on a CPU."""
     problem = PROBLEMS[name]
-    usual = {"xla_cpu_use_fusion_emitters": True} if jax.__version__.startswith("0.10.") else {}
-    compiled = jax.jit(jax.value_and_grad(nsb.pin_kinks(problem.fn)), compiler_options=usual)
+    compiled = jax.jit(jax.value_and_grad(nsb.pin_kinks(problem.fn)), compiler_options=AS_USUAL)
     for x in problem.x0 + np.random.default_rng(0).normal(size=(40, len(problem.x0))) / 2:
         np.testing.assert_allclose(compiled(x)[1], jax.grad(problem.fn)(x), rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("name, most", [("Mifflin1", 38), ("Haarala Brown2", 52)])
+def test_reading_the_kinks_saves_evaluations(name, most):
+    """`most` is what planes take. One has a curved kink, and the other exponential walls."""
+    problem, rng = PROBLEMS[name], np.random.default_rng(0)
+    assert nsb.minimize(problem.fn, problem.x0).stats.evaluations < most
+    for noise in rng.normal(size=(8, len(problem.x0))):
+        solution = nsb.minimize(problem.fn, problem.x0 + 0.3 * (1 + np.abs(problem.x0)) * noise)
+        assert solution.success and abs(error(solution.value, problem.optimum)) < 1e-6
+        assert solution.stats.evaluations < 100

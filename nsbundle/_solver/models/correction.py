@@ -44,5 +44,5 @@ class Correction:
 
         decrease = terms.decrease_at(step, images)
         rise = decrease - shifted(shifts).decrease_at(step, images)
-        useful = (rise > WORTHWHILE * decrease) & jnp.isfinite(rise)
+        useful = (rise > WORTHWHILE * decrease) & jnp.isfinite(rise) & jnp.any(step != 0)
         return cls(shifted([jnp.where(useful, s, 0) for s in shifts]), jnp.where(useful, rise, 0))

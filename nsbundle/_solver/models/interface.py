@@ -88,7 +88,7 @@ class AbstractModel(eqx.Module):
 
     Attributes:
         knows_kinks: Whether the kinks are in the model before any trial has met them. A secant is
-            then free of their jumps, and a null step has nothing to add.
+            then free of their jumps, and a null step has no plane to add.
     """
 
     knows_kinks: ClassVar[bool]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
+from ..._atoms.interface import Block, Blocks, across, per_term
 from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
 from ..._runtime.jacobians import jacobian_of
@@ -87,10 +87,8 @@ class LocalPieces(AbstractLocalModel):
         return step, multipliers, jnp.maximum(2 * bound, least)
 
     def aggregate(self, weights: Blocks) -> Aggregate:
-        slope, error = (
-            self.terms.slope + self.terms.combined(weights),
-            jnp.maximum(self.terms.error(weights), 0),
-        )
+        slope = self.terms.slope + self.terms.combined(weights)
+        error = jnp.maximum(self.terms.error(weights), 0)
         return Aggregate(slope=slope, error=error, misfit=error, radius=self.offset)
 
 
@@ -126,10 +124,8 @@ class PieceModel(AbstractModel):
     def forget(self, condition: Flag) -> "PieceModel":
         return self
 
-    def terms(
-        self, structure: Structure, x: Vector, held: Flag | bool = True
-    ) -> tuple[Terms, Vector]:
-        """The atoms' part of the model at the centre `x`, if they are `held`; and the outer slope.
+    def terms(self, structure: Structure, x: Vector) -> tuple[Terms, Vector]:
+        """The atoms' part of the model at the centre `x`, and the outer slope.
 
         An atom whose weight is negative is concave in f. Its active piece lies above it, and so
         takes its place.
@@ -152,7 +148,7 @@ class PieceModel(AbstractModel):
         shifts = apply(x - anchor)
         for index, atom in enumerate(pieces.atoms):
             g, last = arguments[index], self.multipliers[index]
-            weights = jnp.where(held, adjoints[index], 0)
+            weights = adjoints[index]
             convex = weights > epsilon(x) * jnp.max(weights)
             # Multipliers that were not finite, or whose piece has gone, are of no use.
             sound = per_term(jnp.all, jnp.isfinite(last) & ((g > -jnp.inf) | (last == 0)))
@@ -228,14 +224,12 @@ class PieceModel(AbstractModel):
         probe, pinned = 2 + scatter(count(), len(x), x), []
         for index, g, at_x, image in zip(own, arguments, apply(x), apply(probe), strict=True):
             face = pieces.atoms[index].project((1 + epsilon(x) ** 0.5) * self.multipliers[index])[1]
-
-            def along(v: Block, face=face) -> Block:  # noqa: ANN001
-                return face.times(v, lambda d: (d == 1).astype(v.dtype))
-
             # The kink is at zero if its gap, linearised, vanishes there.
-            gap: PerTerm = per_term(jnp.sum, jnp.abs(along(_finite(g) - at_x)))
-            size = per_term(jnp.sum, jnp.abs(along(at_x)))
-            pinned.append(jnp.where(across(gap <= epsilon(x) ** 0.5 * size, g), along(image), 0))
+            gap = per_term(jnp.sum, jnp.abs(face.flat(_finite(g) - at_x)))
+            size = per_term(jnp.sum, jnp.abs(face.flat(at_x)))
+            pinned.append(
+                jnp.where(across(gap <= epsilon(x) ** 0.5 * size, g), face.flat(image), 0)
+            )
         return jax.linear_transpose(apply, x)(pinned)[0] != 0
 
     @property

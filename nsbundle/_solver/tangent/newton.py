@@ -60,6 +60,7 @@ def _dense(terms: Terms) -> list[int]:
 
 
 def is_direct(terms: Terms) -> bool:
+    """Whether the equation is factorised."""
     n, sizes = len(terms.slope), [group.arguments.size for group in terms.groups]
     rows = sum(sizes[index] for index in _dense(terms))
     limit = DIRECT_IF_TALL if rows > 3 * n else DIRECT_IF_DENSE if rows else DIRECT_VARIABLES
@@ -106,9 +107,8 @@ def _face_rows(
     """Rows whose Gram matrix is the group's part of the matrix, and which of them are not zero."""
     columns = jacobian.reshape(*group.arguments.shape, -1)
     rows = jax.vmap(lambda v: face.times(v, jnp.sqrt), in_axes=-1, out_axes=-1)(columns)
-    return jnp.sqrt(stiffness) * rows.reshape(jacobian.shape), _live(
-        group, face.diagonal
-    ).ravel() > 0
+    used = _live(group, face.diagonal).ravel() > 0
+    return jnp.sqrt(stiffness) * rows.reshape(jacobian.shape), used
 
 
 def _fold(add: Callable, carry: Any, rows: Rows, used: Bool[Array, " rows"], most: int) -> Any:

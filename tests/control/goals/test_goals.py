@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+import nsbundle as nsb
 from benchmarks.designs import norm, regular_plant, step_gap
 from nsbundle import control as nc
 from nsbundle.control._goals.poles import read_poles
+
+from ...helpers import AS_USUAL
 
 s = ct.tf("s")
 
@@ -171,3 +174,17 @@ def test_the_slopes_of_pole_measures(dt):
     values, slopes = jax.jit(lambda t: jax.jvp(ours, (t,), (1.0,)))(0.0)
     np.testing.assert_allclose(values, theirs(0), atol=1e-12)
     np.testing.assert_allclose(slopes, (theirs(1e-6) - theirs(-1e-6)) / 2e-6, atol=1e-7)
+
+
+def test_a_custom_goal_has_its_kinks_pinned_and_offers_the_pieces_of_a_maximum():
+    """Plain `jit(grad(fn))` gets El-Attar's function wrong with JAX 0.10 on a CPU."""
+    problem = nsb.problems.luksan_vlcek()["ElAttar"]
+
+    def read(fn, x):
+        loop = nc.StateSpace(-np.eye(6), np.ones(6), x)
+        return nc.Custom(lambda loop: fn(loop.C[0]))._read(loop, np.inf).pieces
+
+    slope = jax.jit(jax.grad(lambda x: read(problem.fn, x)[0]), compiler_options=AS_USUAL)
+    for x in problem.x0 + np.random.default_rng(0).normal(size=(10, 6)) / 2:
+        np.testing.assert_allclose(slope(x), jax.grad(problem.fn)(x), rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(np.sort(read(lambda c: abs(c).max(), x)), np.sort(np.r_[x, -x]))
