@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._runtime.arrays import ratio
+from .._runtime.reductions import summed
 from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, Softness, at_one
 from .threshold import clipped, with_sum
 
@@ -14,7 +15,7 @@ from .threshold import clipped, with_sum
 def _length(v: Array, axis: int) -> Array:
     """The norm along an axis, which is kept. Its derivative at 0 is 0."""
     size = lax.stop_gradient(jnp.max(jnp.abs(v), axis=axis, keepdims=True))
-    squares = jnp.sum((v / jnp.where(size > 0, size, 1)) ** 2, axis=axis, keepdims=True)
+    squares = summed((v / jnp.where(size > 0, size, 1)) ** 2, axis)
     return size * jnp.sqrt(jnp.where(size > 0, squares, 1))
 
 
@@ -35,7 +36,7 @@ class Norm(Atom):
         shrink, normal = jnp.where(length > 0, ratio(radius, length), rate), ratio(z, length)
 
         def times(v: Block, fn: OfEigenvalues) -> Block:
-            radial = normal * jnp.sum(normal * v, axis=0, keepdims=True)
+            radial = normal * summed(normal * v, 0)
             return fn(shrink) * v + (fn(rate) - fn(shrink)) * radial
 
         return shrink * z, Face(times, jnp.broadcast_to(shrink, z.shape))
@@ -67,19 +68,19 @@ class MaximumOfNorms(Atom):
             return jnp.maximum(jnp.maximum(surface, inside), 0), rates
 
         zeros = jnp.zeros(z.shape[-1], z.dtype)
-        t, rates = (part[:, None] for part in with_sum(shares, 1, zeros - 2, zeros))
+        t, rates = (part[:, None] for part in with_sum(shares, 1, zeros - 2, zeros, guess=-2))
         inside, on_surface = rates == 1, rates == 0.5
         shrink, direction = jnp.where(inside, 1, ratio(t, length)), ratio(z[:, 1:], length)
         ray = jnp.where(on_surface, jnp.concatenate([jnp.ones_like(t), direction], axis=1), 0)
         first = (jnp.arange(z.shape[1]) == 0).astype(z.dtype)[None, :, None]
 
         def flat(v: Block) -> Block:
-            return jnp.where(inside, v, ray * jnp.sum(ray * v, axis=1, keepdims=True) / 2)
+            return jnp.where(inside, v, ray * summed(ray * v, 1) / 2)
 
         def times(v: Block, fn: OfEigenvalues) -> Block:
             along = flat(v)
             mean = ratio(jnp.sum(along[:, :1], axis=0), jnp.sum(rates, axis=0))[None]
-            around = v[:, 1:] - direction * jnp.sum(direction * v[:, 1:], axis=1, keepdims=True)
+            around = v[:, 1:] - direction * summed(direction * v[:, 1:], 1)
             around = jnp.where(on_surface, fn(shrink) * around, 0)
             along -= flat(jnp.broadcast_to(first * mean, v.shape))
             return at_one(fn, v) * along + jnp.pad(around, ((0, 0), (1, 0), (0, 0)))

@@ -7,7 +7,8 @@ import itertools
 import jax.numpy as jnp
 from jax import lax
 
-from .interface import Atom, Block, Face, PerTerm, Softness
+from .._runtime.reductions import summed
+from .interface import Atom, Block, Face, PerTerm, Softness, across
 from .threshold import clipped, less_mean, positive_part, with_sum
 
 FEW_PIECES = 4
@@ -36,7 +37,7 @@ class Interval(Atom):
 
 
 def _level_face(rates: Block) -> Face:
-    shared = jnp.sum((rates > 0).astype(rates.dtype), axis=0, keepdims=True) > 1
+    shared = summed((rates > 0).astype(rates.dtype), 0) > 1
     return Face(lambda v, fn: fn(rates) * less_mean(v, rates), jnp.where(shared, rates, 0))
 
 
@@ -62,11 +63,13 @@ class Maximum(Atom):
         if len(z) <= FEW_PIECES:
             faces = (c for k in range(len(z)) for c in itertools.combinations(list(z), k + 1))
             theta = functools.reduce(jnp.maximum, ((sum(c[1:], c[0]) - 1) / len(c) for c in faces))
-            shares, rates = positive_part(z - theta[None], None)
+            shares, rates = positive_part(z - across(jnp.asarray(theta), z), None)
         else:
             ones = jnp.ones_like(z[0])
             high = ones if softness is None else ones + len(z) * softness
-            shares, rates = with_sum(lambda t: positive_part(z - t, softness), 1, -ones, high)
+            shares, rates = with_sum(
+                lambda t: positive_part(z - t, softness), 1, -ones, high, guess=-1
+            )
         return shares, _level_face(rates)
 
     def active(self, g: Block) -> Block:
@@ -75,11 +78,16 @@ class Maximum(Atom):
 
 
 def capped(z: Block, count: int, softness: Softness = None) -> tuple[Block, Block]:
-    """`z - θ`, clipped between 0 and 1, with the sum `count` along axis 0; and its slopes."""
+    """`z - θ`, clipped between 0 and 1, with the sum `count` along axis 0; and its slopes.
+
+    It is fastest if the `count`-th largest entry is near 0.
+    """
     top = jnp.max(z, axis=0)
     low = top if count == 1 else jnp.min(jnp.where(jnp.isfinite(z), z, top[None]), axis=0)
     margin = 0 if softness is None else len(z) * jnp.sqrt(softness)
-    return with_sum(lambda t: clipped(z - t, 0, softness), count, low - 1 - margin, top + margin)
+    return with_sum(
+        lambda t: clipped(z - t, 0, softness), count, low - 1 - margin, top + margin, guess=-0.5
+    )
 
 
 def largest_entries(g: Block, count: int) -> Block:

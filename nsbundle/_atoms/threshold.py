@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._runtime.arrays import count, epsilon, ratio
+from .._runtime.reductions import summed
 from .interface import Block, PerTerm, Softness, across
 
 MOST_ROUNDS = 150
@@ -14,7 +15,11 @@ MOST_ROUNDS = 150
 
 
 def with_sum(
-    shares: Callable[[Block], tuple[Block, Block]], wanted: float, low: PerTerm, high: PerTerm
+    shares: Callable[[Block], tuple[Block, Block]],
+    wanted: float,
+    low: PerTerm,
+    high: PerTerm,
+    guess: float,
 ) -> tuple[Block, Block]:
     """`shares(θ)`, for the θ between `low` and `high` at which they sum to `wanted` along axis 0.
 
@@ -35,7 +40,7 @@ def with_sum(
 
     first = (
         jax.tree.map(jnp.zeros_like, shares(low[None])),
-        low,
+        jnp.clip(guess, low, high),
         low,
         high,
         jnp.array(True),
@@ -47,7 +52,7 @@ def with_sum(
 def less_mean(v: Block, rates: Block) -> Block:
     """`v`, less its mean along the first axis with the weights `rates`; 0 where they are."""
     v = jnp.where(rates > 0, v, 0)
-    mean = ratio(*(jnp.sum(part, axis=0, keepdims=True) for part in (rates * v, rates)))
+    mean = ratio(*(summed(part, 0) for part in (rates * v, rates)))
     return jnp.where(rates > 0, v - mean, 0)
 
 

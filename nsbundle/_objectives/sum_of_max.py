@@ -20,8 +20,8 @@ class SumOfMax(Objective):
     """`smooth` plus the sum, over terms, of the largest piece of each.
 
     `minimize` finds such pieces in plain code by itself. Declare them where it cannot tell that
-    they are smooth. Sums and nonnegative multiples are again a `SumOfMax`, and a plain function that is
-    added counts as smooth.
+    they are smooth. Sums and nonnegative multiples are again a `SumOfMax`, and a plain function
+    that is added counts as smooth.
 
     Args:
         pieces: `pieces(x, *args)` returns an array `[terms, pieces]`, or a tuple of such. Each

@@ -3,7 +3,7 @@
 The band only shapes a preconditioner, so nothing here can make a result wrong.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +14,8 @@ from .graph import Node, ancestry, known_value
 from .indices import Labels, grouped, rearranged
 from .primitives import ELEMENTWISE, LINEAR, REARRANGING, is_float
 
-Pattern: Any = sparse.csr_array
-"""A row for each entry of a node, and a column for each variable."""
+Pattern: TypeAlias = Any
+"""A sparse matrix with a row for each entry of a node, and a column for each variable."""
 
 CROWDED = 40
 """With more entries than this for each row and column, a pattern counts as dense."""
@@ -51,13 +51,13 @@ def _combined(groups: Labels, pattern: Pattern) -> Pattern | None:
         return None
     starts = np.arange(len(groups) + 1) * groups.shape[1]
     picks = (np.ones(groups.size, bool), groups.ravel(), starts)
-    return Pattern(picks, shape=(len(groups), pattern.shape[0])) @ pattern
+    return sparse.csr_array(picks, shape=(len(groups), pattern.shape[0])) @ pattern
 
 
 def _pattern(node: Node, inputs: list[Pattern], n: int) -> Pattern | None:
     data = [(i, pattern) for i, pattern in zip(node.inputs, inputs, strict=True) if is_float(i)]
     if node.op in ELEMENTWISE or node.op in ("abs", "max", "min"):
-        union = Pattern((node.size, n), dtype=bool)
+        union = sparse.csr_array((node.size, n), dtype=bool)
         for item, pattern in data:
             if item.varies and item.size != node.size:
                 places = np.broadcast_to(_labels(item), node.shape).reshape(-1, 1)
@@ -68,7 +68,9 @@ def _pattern(node: Node, inputs: list[Pattern], n: int) -> Pattern | None:
     if node.op in REARRANGING:
         starts = np.cumsum([1] + [item.size for item, _ in data])
         places = rearranged(node, [_labels(i) + s for (i, _), s in zip(data, starts, strict=False)])
-        rows = Pattern(sparse.vstack([Pattern((1, n), dtype=bool), *(p for _, p in data)]))
+        rows = sparse.csr_array(
+            sparse.vstack([sparse.csr_array((1, n), dtype=bool), *(p for _, p in data)])
+        )
         return None if places is None else _combined(places.reshape(-1, 1), rows)
     if node.op in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
         return _combined(grouped(_labels(node.inputs[0]), node.params["axes"]), inputs[0])
@@ -78,28 +80,28 @@ def _pattern(node: Node, inputs: list[Pattern], n: int) -> Pattern | None:
         usual = tuple(map(tuple, node.params["dimension_numbers"][0])) == ((1,), (0,))
         matrix = known_value(node.inputs[0]) if usual else None
         if matrix is not None and np.count_nonzero(matrix) <= CROWDED * len(matrix) / 4:
-            return Pattern(matrix != 0) @ inputs[1]
+            return sparse.csr_array(matrix != 0) @ inputs[1]
     return None
 
 
 def patterns(roots: list[Node], x: Node) -> list[Pattern | None]:
     """The pattern of each root, or None where it is dense or unknown."""
     n = x.size
-    found: dict[Node, Pattern | None] = {x: Pattern(sparse.identity(n).astype(bool))}
+    found: dict[Node, Pattern | None] = {x: sparse.csr_array(sparse.identity(n).astype(bool))}
     for node in ancestry(roots):
         if (
             not node.varies
             or node.op == "stop_gradient"
             or not (is_float(node) or node.dtype is None)
         ):
-            found[node] = Pattern((node.size, n), dtype=bool)
+            found[node] = sparse.csr_array((node.size, n), dtype=bool)
         elif node is not x:
             inputs = [pattern for item in node.inputs if (pattern := found[item]) is not None]
             found[node] = _pattern(node, inputs, n) if len(inputs) == len(node.inputs) else None
     return [found[root] for root in roots]
 
 
-def _coupling(pattern: Pattern | None, shape: tuple[int, ...]) -> tuple[Pattern, np.ndarray] | None:
+def _coupling(pattern: Pattern, shape: tuple[int, ...]) -> tuple[Pattern, np.ndarray] | None:
     """The variables that a block couples in Newton's equation, and the entries that count."""
     if pattern is None:
         return None
@@ -113,7 +115,7 @@ def _coupling(pattern: Pattern | None, shape: tuple[int, ...]) -> tuple[Pattern,
         if np.count_nonzero(~members) > FULL_ROWS:
             return None
         pattern = pattern[np.flatnonzero(members)]
-    return Pattern(pattern.T @ pattern), members.reshape(shape)
+    return sparse.csr_array(pattern.T @ pattern), members.reshape(shape)
 
 
 def _offsets(coupling: Pattern, order: np.ndarray) -> np.ndarray:
@@ -124,7 +126,7 @@ def _offsets(coupling: Pattern, order: np.ndarray) -> np.ndarray:
 def band_of(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) -> Band:
     """The band of the blocks that are sparse. If it is too wide, of those that are diagonal."""
     couplings = [_coupling(pattern, shape) for pattern, shape in zip(found, shapes, strict=True)]
-    whole, own = Pattern((n, n), dtype=bool), np.arange(n)
+    whole, own = sparse.csr_array((n, n), dtype=bool), np.arange(n)
     for coupling in filter(None, couplings):
         whole = whole + coupling[0]
     order, offsets = None, _offsets(whole, own)

@@ -1,4 +1,4 @@
-"""Reductions along the last axis, each as one kernel.
+"""Reductions, each as one kernel.
 
 On a CPU, XLA makes three kernels of a reduction along more than 32 entries: its operand, partial
 results, and the rest. The solver's time to compile and to run both follow the number of kernels.
@@ -78,3 +78,11 @@ def sum_and_least(
     places = lax.broadcasted_iota(jnp.int32, values.shape, axis)
     empty = (jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(values.shape[axis]))
     return lax.reduce((terms, values, places), empty, combine, (axis,))
+
+
+def summed(x: Array, axis: int) -> Array:
+    """The sum along any axis, which is kept. XLA would transpose for a very short one."""
+    if x.shape[axis] > MOST_PARTS:
+        return jnp.sum(x, axis=axis, keepdims=True)
+    parts = (lax.slice_in_dim(x, k, k + 1, axis=axis) for k in range(x.shape[axis]))
+    return functools.reduce(jnp.add, parts)

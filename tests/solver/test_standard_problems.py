@@ -1,4 +1,4 @@
-"""The standard problems, by planes alone and as they are read: from their own starts, and others."""
+"""The standard problems, by planes alone and as they are read, from several starts."""
 
 import collections
 

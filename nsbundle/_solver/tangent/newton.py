@@ -159,7 +159,7 @@ def _with_rows(
     The work grows with the square of the number of rows that are used.
     """
     (m, n), size = rows.shape, min(CHUNK, len(rows))
-    room = -(-min(m, 2 * n) // size)
+    room, identity = -(-min(m, 2 * n) // size), jnp.eye(size, dtype=rows.dtype)
 
     def solve(sides: Rows, corrections: Float[Array, "chunks rows n"], chunks: Count) -> Rows:
         def correct(index: Count, solved: Rows) -> Rows:
@@ -172,8 +172,9 @@ def _with_rows(
         gram = chunk @ solved.T
         # The ridge keeps the result definite, where the rows are stiffer than M by 1/ε.
         ridge = 1 + epsilon(gram) ** 0.75 * jnp.max(jnp.diagonal(gram))
-        factor = lax.linalg.cholesky(gram + ridge * jnp.eye(size, dtype=gram.dtype))
-        correction = jsl.solve_triangular(factor, solved, lower=True)
+        factor = lax.linalg.cholesky(gram + ridge * identity)
+        # A product is several times as fast as LAPACK's solve.
+        correction = jsl.solve_triangular(factor, identity, lower=True) @ solved
         return carry[0].at[carry[1]].set(jnp.nan_to_num(correction)), carry[1] + 1
 
     first = jnp.zeros((room, size, n), rows.dtype), count()
@@ -217,6 +218,8 @@ def _iterative(terms: Terms, program: Program, dense: list[int]) -> Solver:
 
             going = (size > CG_REDUCTION * first) & (steps < CG_STEPS)
             vectors = lax.cond(going, advance, lambda: (solution, residual, direction))
+            # After an exact preconditioner there is no need to apply it again.
+            going &= vectors[1] @ vectors[1] > CG_REDUCTION**2 * (side @ side)
             return *vectors, size, first, steps + 1, going
 
         zeros, zero = jnp.zeros_like(side), jnp.zeros((), side.dtype)
