@@ -57,6 +57,10 @@ class Atom(abc.ABC):
         `times` need then only be right for the identity, and give a factor of D for the root.
         """
 
+    def without_missing(self, g: Block) -> Block:
+        """`g` with NaN and inf made harmless. Where f is finite, the code has masked them out."""
+        return jnp.where(g < jnp.inf, g, 0)
+
     def centred(self, g: Block) -> Block:
         """`g`, less a part that every multiplier weighs alike and that would only cost digits."""
         return g

@@ -52,6 +52,10 @@ class Maximum(Atom):
     def value(self, g: Block) -> PerTerm:
         return functools.reduce(jnp.maximum, g) if len(g) <= FEW_PIECES else jnp.max(g, axis=0)
 
+    def without_missing(self, g: Block) -> Block:
+        others = jnp.any(jnp.isfinite(g), axis=0, keepdims=True)
+        return jnp.where(jnp.isfinite(g), g, jnp.where(others, -jnp.inf, jnp.zeros_like(g)))
+
     def centred(self, g: Block) -> Block:
         return g - self.value(g)[None]
 

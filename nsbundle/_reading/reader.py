@@ -109,7 +109,8 @@ def _assembled(x: Node, outer: Node, sites: dict[Node, Node], **facts: bool) -> 
     ]
 
     def arguments(point: Vector) -> Blocks:
-        return tuple(evaluate(blocks, {x: point}))
+        pairs = zip(kinds, evaluate(blocks, {x: point}), strict=True)
+        return tuple(atom.without_missing(g) for (atom, *_), g in pairs)
 
     def function(point: Vector, values: tuple[PerTerm, ...]) -> Scalar:
         given: dict[Node, Array] = {x: point}

@@ -11,7 +11,7 @@ import nsbundle as nsb
 from benchmarks import plain_problems as plain
 from benchmarks.common import error
 
-from ..helpers import minimax_fit
+from ..helpers import l1_fit, minimax_fit
 
 SMALL = {  # Each takes another way through the tangent program.
     "dense rows, factorised": (plain.cvar, (400, 20)),
@@ -55,6 +55,19 @@ def test_lasso_has_exact_zeros_and_says_what_was_found(dtype, accuracy):
         np.testing.assert_array_equal(solution.x == 0, expected == 0)
         np.testing.assert_allclose(solution.x, expected, atol=accuracy)
         assert solution.value == pytest.approx(lasso(np.float64(solution.x), basis, b, 0.7))
+
+
+def test_missing_data_that_the_code_masks_out():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(80, 5)), np.where(rng.random(80) < 0.2, np.nan, rng.normal(size=80))
+
+    def fn(x):
+        r = A @ x - b
+        return jnp.nansum(abs(r)) + jnp.where(r > 0, r, 0).sum() + jnp.where(r < 0, -r, 0).sum()
+
+    solution, known = nsb.minimize(fn, np.zeros(5)), ~np.isnan(b)
+    assert solution.success and "planes" not in str(solution)
+    assert abs(error(solution.value, 2 * l1_fit(A[known], b[known])[0])) < 1e-9
 
 
 def test_boundary_value_problem():

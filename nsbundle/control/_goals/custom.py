@@ -15,6 +15,9 @@ from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
 from .goal import Goal, indices, number
 
+# So many of the highest entries or pieces are differentiated.
+PIECES = 6
+
 
 class Custom(Goal):
     """A goal of your own.
@@ -48,7 +51,10 @@ class Custom(Goal):
         pieces = jnp.ravel(pin_kinks(pieces_of_maxima(entries, flat) or entries)(flat))
         if pieces.size == 0 or not jnp.issubdtype(pieces.dtype, jnp.floating):
             raise TypeError(f"{self._label()} must return real numbers, not {pieces.dtype}.")
-        return Reading.of(pieces.astype(jnp.float64))
+        highest, _ = jax.lax.top_k(
+            jnp.where(jnp.isnan(pieces), jnp.inf, pieces), min(PIECES, pieces.size)
+        )
+        return Reading.of(highest.astype(jnp.float64))
 
     def _label(self) -> str:
         return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"

@@ -187,4 +187,4 @@ def test_a_custom_goal_has_its_kinks_pinned_and_offers_the_pieces_of_a_maximum()
     slope = jax.jit(jax.grad(lambda x: read(problem.fn, x)[0]), compiler_options=AS_USUAL)
     for x in problem.x0 + np.random.default_rng(0).normal(size=(10, 6)) / 2:
         np.testing.assert_allclose(slope(x), jax.grad(problem.fn)(x), rtol=1e-9, atol=1e-11)
-    np.testing.assert_allclose(np.sort(read(lambda c: abs(c).max(), x)), np.sort(np.r_[x, -x]))
+    np.testing.assert_allclose(np.sort(read(lambda c: abs(c).max(), x)), np.sort(abs(x)))
