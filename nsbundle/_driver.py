@@ -55,6 +55,11 @@ def with_model(state: State, model: Any) -> State:
     return replace(state, memory=replace(state.memory, objective=model))
 
 
+def _without_atoms(state: State) -> State:
+    penalty = state.memory.penalty and replace(state.memory.penalty, held=None)
+    return replace(state, memory=replace(state.memory, objective=None, penalty=penalty))
+
+
 def _for_the_loop(pieces: Pieces, x: Vector) -> Pieces:
     """With kinks pinned, no derivatives along the data, and the Jacobians that never change."""
     values = tuple(jnp.zeros(shape[-1], x.dtype) for shape in pieces.shapes)
@@ -166,13 +171,16 @@ class Driver:
         if weighted and constraints is not None and constraints.values.shape != weights.shape:
             oracle = trace(sample, x, x[0], jnp.ones(constraints.values.shape, x.dtype))
         value = functools.cache(lambda: trace(lambda x: problem.value(layout, x), x))
-        pieces = problem.pieces(layout, value, find_pieces)
+        held = problem.sum_of_atoms(layout) if find_pieces else None
+        pieces = problem.pieces(layout, value, find_pieces, if_smooth=held is not None)
+        # Only the dual solver for atoms can take those of a constraint.
+        held = (held[0], _for_the_loop(held[1], x)) if held and pieces and pieces.complete else None
         bundled = pieces is None or not pieces.complete or constraints is not None
         if bundled or (parameters.bundle_size and pieces and not pieces.declared):
             rows = 0 if constraints is None else most_rows(constraints)
             _check_memory(parameters, len(x), x.dtype.itemsize, rows)
         box = jax.tree.map(lambda side: jax.lax.stop_gradient(jnp.asarray(side)), box)
-        structure = Structure(box, pieces and _for_the_loop(pieces, x))
+        structure = Structure(box, pieces and _for_the_loop(pieces, x), held)
         return cls(parameters, structure, oracle.detached(), weighted, value, pieces)
 
     def _sample(self, state: State, x: Vector, level: Scalar) -> Sample:
@@ -238,7 +246,8 @@ class Driver:
     @property
     def found(self) -> str:
         """What is known of the objective's kinks, in a line."""
-        return "cutting planes alone" if self.pieces is None else str(self.pieces)
+        found = "cutting planes alone" if self.pieces is None else str(self.pieces)
+        return found + (f"; in a constraint, {held[1]}" if (held := self.structure.held) else "")
 
     @property
     def fixed_aux(self) -> Any:
@@ -251,7 +260,7 @@ class Driver:
             raise TypeError(f"state must be a sol.state, not {type(state).__name__}.")
         ours, theirs = jax.eval_shape(self.start, x), state._flat
         if any_model:  # Another function of the same x has other atoms, and then begins afresh.
-            ours, theirs = (with_model(s, None) for s in (ours, theirs))
+            ours, theirs = (_without_atoms(s) for s in (ours, theirs))
         if not same_form(ours, theirs):
             raise ValueError(
                 "state belongs to another problem: x, the kind of objective, the constraints, "

@@ -21,8 +21,12 @@ from .interface import Evaluation, Objective, differentiate, real_array, real_sc
 from .kinks import pin_kinks
 from .layout import Layout
 from .sum_of_max import SumOfMax
+from .tracing import trace
 
 Function = Callable[..., Any]
+
+FEW_ATOMS = 20
+"""Planes learn so many kinks of a constraint in about as many evaluations."""
 
 MOST_ENTRIES = 5_000_000
 """The pieces of a constraint give planes if their Jacobian has no more entries than this."""
@@ -92,7 +96,9 @@ class Problem(eqx.Module):
         result = split_aux(self.fn(layout.unflatten(x), *self._args(self.fn)), has_aux)[0]
         return real_scalar(result).astype(x.dtype)
 
-    def pieces(self, layout: Layout, value: Callable[[], Callable], find: bool) -> Pieces | None:
+    def pieces(
+        self, layout: Layout, value: Callable[[], Callable], find: bool, if_smooth: bool
+    ) -> Pieces | None:
         """The objective's atoms: those declared, or if we `find` any, those in `value`'s code."""
         fn, x = self.fn, jnp.zeros(layout.size, layout.dtype)
         if isinstance(fn, SumOfMax):
@@ -105,7 +111,22 @@ class Problem(eqx.Module):
         # An `evaluate` of the user's own may know better than the code of the value.
         if not find or (isinstance(fn, Objective) and type(fn).evaluate is not Objective.evaluate):
             return None
-        return find_pieces(value(), x)
+        return find_pieces(value(), x, if_smooth)
+
+    def sum_of_atoms(self, layout: Layout) -> tuple[int, Pieces] | None:
+        """The number and the atoms of the first inequality that sums too many for planes."""
+        x, index = jnp.zeros(layout.size, layout.dtype), 0
+        for fn in self.inequalities:
+            if offers_planes(fn):
+                index += 1
+                continue
+            values = trace(functools.partial(self.values_of, fn, "constraints", layout), x)
+            if values.shapes.size == 1 and pieces_of_maxima(values, x) is None:
+                pieces = find_pieces(lambda x, values=values: values(x)[0], x)
+                if pieces and pieces.complete and sum(s[-1] for s in pieces.shapes) > FEW_ATOMS:
+                    return index, pieces
+            index += values.shapes.size
+        return None
 
     def values_of(self, fn: Function, name: str, layout: Layout, x: Vector) -> Float[Array, " m"]:
         """One constraint function, with its results in a row."""

@@ -133,12 +133,14 @@ def _assembled(x: Node, outer: Node, sites: dict[Node, Node], **facts: bool) -> 
     )
 
 
-def read_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
-    """The atoms of `fn`, or None if it has none that can be held. This may raise."""
+def read_pieces(
+    fn: Callable[[Vector], Scalar], x: Vector, if_smooth: bool = False
+) -> Pieces | None:
+    """The atoms of `fn`, or None if none can be held; `if_smooth`, an empty set. This may raise."""
     graph, variable, [value] = _graph_of(fn, x, RULES)
     split = _Split(graph)
     outer = split.outer(value)
-    if not split.sites:
+    if not split.sites and not (if_smooth and split.complete):
         return None
     nodes = [node for node in ancestry([value]) if node.varies]
     pieces = _assembled(
@@ -159,10 +161,12 @@ def read_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
     return pieces
 
 
-def find_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
+def find_pieces(
+    fn: Callable[[Vector], Scalar], x: Vector, if_smooth: bool = False
+) -> Pieces | None:
     """`read_pieces`, or None. Planes need nothing but a gradient, so they can always take over."""
     with contextlib.suppress(Exception):
-        return read_pieces(fn, x)
+        return read_pieces(fn, x, if_smooth)
     return None
 
 

@@ -52,7 +52,7 @@ def acceptance_test(
     merit, has_slope = sample.value, jnp.isfinite(norm(sample.slope))
     if state.memory.penalty is not None and sample.constraints is not None:
         merit += state.memory.penalty.term_at(sample.constraints)
-        change += state.memory.penalty.gradient_change(sample.constraints)
+        change += state.memory.penalty.gradient_change(structure, state.point, sample.constraints)
         matters = sample.constraints.violations >= 0
         has_slope &= jnp.all(jnp.isfinite(norm(sample.constraints.gradients)) | ~matters)
     finite = jnp.isfinite(merit) & every(jnp.isfinite(state.point))

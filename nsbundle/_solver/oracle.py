@@ -91,7 +91,9 @@ class Structure:
     Attributes:
         box: Bounds on x.
         pieces: The atoms of the objective, where any are known.
+        held: The number and the atoms of an inequality that is a sum of many.
     """
 
     box: Box | None = None
     pieces: Pieces | None = None
+    held: tuple[int, Pieces] | None = None

@@ -149,3 +149,27 @@ def test_a_constraint_that_is_a_maximum_shows_all_its_pieces():
     expected = cp.Problem(cp.Minimize(c @ x), [cp.abs(A @ x) <= 1]).solve("HIGHS")
     assert solution.success and abs(error(solution.value, expected)) < 1e-8
     assert solution.stats.evaluations < 40
+
+
+def test_a_bound_on_a_one_norm_is_held():
+    """The projection on a ball of the 1-norm shrinks all entries by one amount."""
+    target = np.random.default_rng(0).normal(size=300)
+
+    def fn(x, radius):
+        return jnp.sum((x - target) ** 2) / 2
+
+    def inside(x, radius):
+        return abs(x).sum() - radius
+
+    def solve(radius):
+        return nsb.minimize(fn, np.ones(300), (np.float64(radius),), constraints=inside)
+
+    for shrinkage in (1.5, 0.2, 0):
+        expected = np.sign(target) * np.maximum(abs(target) - shrinkage, 0)
+        solution = solve(abs(expected).sum() + (shrinkage == 0))
+        assert solution.success and solution.stats.evaluations < 50
+        np.testing.assert_allclose(solution.x, expected, atol=1e-6)
+        np.testing.assert_array_equal(solution.x == 0, expected == 0)
+        assert solution.multipliers.constraints[0] == pytest.approx(shrinkage, abs=1e-6)
+    impossible = solve(-1)
+    assert impossible.status == nsb.Status.infeasible and impossible.violation == pytest.approx(1)

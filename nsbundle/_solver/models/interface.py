@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool
 
 from ..._runtime.arrays import Flag, Scalar, Vector, replace
 from ..oracle import Sample, Structure
-from ..tangent.cuts import Cuts
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
+from .violation import Violation
 
 
 class Event(eqx.Module):
@@ -71,7 +71,7 @@ class AbstractLocalModel(abc.ABC):
 
     @abc.abstractmethod
     def solve(
-        self, program: Program, violation: Cuts | None, forces: Vector
+        self, program: Program, violation: Violation | None, forces: Vector
     ) -> tuple[Vector, Multipliers, Scalar]:
         """Solve the tangent program, from the bounds' multipliers `forces`.
 

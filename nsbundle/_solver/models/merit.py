@@ -5,18 +5,19 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scalar
 from ..._runtime.reductions import dot, every
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
-from ..tangent.cuts import Cuts
 from ..tangent.program import Program, Trial
 from .interface import AbstractLocalModel, AbstractModel, View
 from .mixed import MixedModel
 from .penalty import Penalty
 from .pieces import PieceModel
 from .planes import PlaneModel
+from .violation import Violation
 
 STEERING_ROUNDS = 4
 """How often μ may rise, and the tangent program be solved again, before a trial is made."""
@@ -40,15 +41,25 @@ class Memory(eqx.Module):
             objective = PieceModel.empty(structure, x)
         else:
             objective = MixedModel.empty(parameters, structure, x, like)
-        penalty = None if like.constraints is None else Penalty.empty(parameters, like.constraints)
+        penalty = (
+            None
+            if like.constraints is None
+            else Penalty.empty(parameters, structure, x, like.constraints)
+        )
         return cls(objective=objective, penalty=penalty, forces=jnp.zeros_like(x))
+
+    def zeros(self, structure: Structure, x: Vector) -> list[Array]:
+        """For each model that can hold variables at zero, which it does."""
+        models = self.objective, self.penalty and self.penalty.held
+        masks = (model.zeros(structure, x) for model in models if model is not None)
+        return [mask for mask in masks if mask is not None]
 
     def at(self, structure: Structure, x: Vector, view: View) -> "WorkingModel":
         """The working model at the centre `x`."""
         kept, objective = self.objective.at(structure, x, view)
         penalty, violation = self.penalty, None
         if penalty is not None:
-            penalty, violation = penalty.at(x, view)
+            penalty, violation = penalty.at(structure, x, view)
         return WorkingModel(replace(self, objective=kept, penalty=penalty), objective, violation)
 
 
@@ -58,14 +69,14 @@ class WorkingModel:
 
     memory: Memory
     objective: AbstractLocalModel
-    violation: Cuts | None  # Not yet multiplied by μ.
+    violation: Violation | None  # Not yet multiplied by μ.
 
     def _penalty_decrease(self, penalty: Penalty | None, step: Vector) -> Scalar:
         if penalty is None or self.violation is None:
             return scalar(0, step)
         return penalty.weight * self.violation.decrease(step)
 
-    def _penalised(self, penalty: Penalty | None) -> Cuts | None:
+    def _penalised(self, penalty: Penalty | None) -> Violation | None:
         if penalty is None or self.violation is None:
             return None
         return self.violation.times(penalty.weight)
@@ -82,7 +93,7 @@ class WorkingModel:
             program, self._penalised(penalty), memory.forces
         )
         if penalty is not None:
-            penalty = replace(penalty, bundle=replace(penalty.bundle, weights=found.violation))
+            penalty = penalty.with_weights(*found.violation)
         objective = memory.objective.with_weights(found.objective)
         return Memory(objective=objective, penalty=penalty, forces=found.forces), step, promise
 
@@ -112,7 +123,7 @@ class WorkingModel:
         penalty, tau = memory.penalty, program.tau
         aggregate = own = self.objective.aggregate(memory.objective.weights)
         if penalty is not None and (violation := self._penalised(penalty)) is not None:
-            aggregate = own.plus(violation.aggregate(penalty.bundle.weights))
+            aggregate = own.plus(violation.aggregate(*penalty.weights))
         if (box := program.box) is not None:
             # With Q = 0 the best multipliers of the bounds have a closed form.
             free = -aggregate.slope / tau

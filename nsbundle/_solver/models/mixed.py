@@ -16,11 +16,11 @@ from ..._runtime.arrays import Flag, Scalar, Vector, norm, replace, select
 from ..oracle import Planes, Sample, Structure
 from ..parameters import Parameters
 from ..tangent.conjugate import PerPlane
-from ..tangent.cuts import Cuts
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
 from .pieces import LocalPieces, PieceModel, known_pieces
 from .planes import LocalPlanes, PlaneModel
+from .violation import Violation
 
 Weights = tuple[Blocks, PerPlane]
 
@@ -40,7 +40,7 @@ class LocalMixture(AbstractLocalModel):
         return self.decrease(trial.full_step)
 
     def solve(
-        self, program: Program, violation: Cuts | None, forces: Vector
+        self, program: Program, violation: Violation | None, forces: Vector
     ) -> tuple[Vector, Multipliers, Scalar]:
         terms = self.pieces.terms
 

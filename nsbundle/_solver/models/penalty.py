@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._atoms.interface import Blocks
 from ..._runtime.arrays import (
     Count,
     Flag,
@@ -22,11 +23,12 @@ from ..._runtime.arrays import (
     scalar,
     select,
 )
-from ..oracle import Constraints, Planes
+from ..oracle import Constraints, Planes, Structure
 from ..parameters import Parameters
-from ..tangent.cuts import Cuts
 from .bundle import Bundle
+from .held import HeldModel
 from .interface import Event, View
+from .violation import Violation
 
 PerConstraint = Float[Array, " constraints"]
 
@@ -75,6 +77,7 @@ class Penalty(eqx.Module):
     """μ, the scales, and the model of v."""
 
     bundle: Bundle
+    held: HeldModel | None  # Of a constraint that is a sum of atoms.
     centre: Constraints
     weight: Scalar  # μ
     ceiling: Scalar  # At this μ the objective no longer matters.
@@ -83,7 +86,9 @@ class Penalty(eqx.Module):
     given_up: Flag  # Whether only the least violation, in the user's own units, is still sought.
 
     @classmethod
-    def empty(cls, parameters: Parameters, like: Constraints) -> "Penalty":
+    def empty(
+        cls, parameters: Parameters, structure: Structure, x: Vector, like: Constraints
+    ) -> "Penalty":
         """The state before any evaluation."""
         scales = jnp.ones_like(like.values)
         rows = _rows(like, scales)
@@ -92,6 +97,7 @@ class Penalty(eqx.Module):
         one = scalar(1, scales)
         return cls(
             bundle=bundle,
+            held=HeldModel.empty(structure, x),
             centre=like,
             weight=one,
             ceiling=one,
@@ -108,7 +114,24 @@ class Penalty(eqx.Module):
     @property
     def multipliers(self) -> PerConstraint:
         """The Lagrange multipliers of the last tangent program."""
-        return self.weight * (self.bundle.weights @ self.bundle.tangents.labels)
+        shares = self.bundle.weights @ self.bundle.tangents.labels
+        if self.held is not None:
+            shares = shares.at[self.held.index].add(self.held.share / self.scales[self.held.index])
+        return self.weight * shares
+
+    @property
+    def weights(self) -> tuple[Array, Scalar, Blocks]:
+        """The same as the multipliers of a `Violation`."""
+        if self.held is None:
+            return self.bundle.weights, scalar(0, self.weight), ()
+        return self.bundle.weights, self.held.share, self.held.model.weights
+
+    def with_weights(self, planes: Array, share: Scalar, blocks: Blocks) -> "Penalty":
+        """With new multipliers."""
+        held = self.held and replace(
+            self.held, share=share, model=self.held.model.with_weights(blocks)
+        )
+        return replace(self, bundle=replace(self.bundle, weights=planes), held=held)
 
     @property
     def gaps(self) -> Float[Array, " planes"]:
@@ -116,14 +139,26 @@ class Penalty(eqx.Module):
         values = jnp.where(jnp.isfinite(self.centre.values), self.centre.values, 0)
         return jnp.maximum(self.bundle.value - self.bundle.tangents.labels @ values, 0)
 
-    def at(self, x: Vector, view: View) -> tuple["Penalty", Cuts]:
+    def at(self, structure: Structure, x: Vector, view: View) -> tuple["Penalty", Violation]:
         """Itself with the downshift that it uses at the centre `x`, and the model of v there."""
         bundle, cuts = self.bundle.cuts(x, view.of_violation(self.weight), self.gaps)
-        return replace(self, bundle=bundle), cuts
+        if (held := self.held) is None:
+            return replace(self, bundle=bundle), Violation(cuts)
+        # The atoms take the place of that constraint's planes, which would lend Q their jumps.
+        own = bundle.tangents.labels[:, held.index] != 0
+        weights = (
+            jnp.where(own, 0, cuts.weights).at[0].add(jnp.sum(jnp.where(own, cuts.weights, 0)))
+        )
+        cuts = replace(cuts, errors=jnp.where(own, jnp.inf, cuts.errors), weights=weights)
+        factor = 1 / self.scales[held.index]
+        gap = jnp.maximum(bundle.value - factor * self.centre.values[held.index], 0)
+        return replace(self, bundle=bundle), Violation(cuts, held.at(structure, x, factor, gap))
 
-    def gradient_change(self, other: Constraints) -> Vector:
+    def gradient_change(self, structure: Structure, point: Vector, other: Constraints) -> Vector:
         """The constraints' part of the change in the Lagrangian's gradient, from the centre."""
         changes, multipliers = other.gradients - self.centre.gradients, self.multipliers
+        if self.held is not None:
+            changes = changes.at[self.held.index].set(self.held.gradient_change(structure, point))
         return multipliers @ jnp.where(multipliers[:, None] == 0, 0, changes)
 
     def term_at(self, constraints: Constraints) -> Scalar:
@@ -190,6 +225,7 @@ class Penalty(eqx.Module):
         return replace(
             self,
             bundle=bundle,
+            held=self.held and replace(self.held, model=self.held.model.following(event)),
             centre=centre,
             weight=weight,
             ceiling=ceiling,

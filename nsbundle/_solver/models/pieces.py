@@ -16,12 +16,12 @@ from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, repla
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
 from ..oracle import Sample, Structure
-from ..tangent.cuts import Cuts
 from ..tangent.implicit import solve_implicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from ..tangent.terms import Group, Jacobian, Terms
 from .correction import Correction
 from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
+from .violation import Violation
 
 
 def known_pieces(structure: Structure) -> Pieces:
@@ -73,13 +73,13 @@ class LocalPieces(AbstractLocalModel):
         return trial.full_objective - self.correction.rise
 
     def solve(
-        self, program: Program, violation: Cuts | None, forces: Vector
+        self, program: Program, violation: Violation | None, forces: Vector
     ) -> tuple[Vector, Multipliers, Scalar]:
-        terms = self._posed if violation is None else self._posed.plus(violation)
+        terms = self._posed if violation is None else violation.added_to(self._posed)
         step, blocks, forces, bound = solve_implicit(terms, program, forces)
         multipliers = Multipliers(
             objective=blocks[: len(self.terms.groups)],
-            violation=None if violation is None else blocks[-1][:, 0],
+            violation=None if violation is None else violation.multipliers(blocks[-1]),
             forces=forces,
         )
         # A corrected model may gain little where the true one does not, so it shows no stop.
@@ -116,6 +116,10 @@ class PieceModel(AbstractModel):
         return replace(self, multipliers=weights, warm=jnp.array(True))
 
     def absorb(self, structure: Structure, sample: Sample, event: Event) -> "PieceModel":
+        return self.following(event)
+
+    def following(self, event: Event) -> "PieceModel":
+        """Linearised at the centre, or at its probe. It needs no sample."""
         anchor = jnp.where(event.moved | event.probed, event.point, self.anchor)
         # Every other null step is corrected, so τ still rises if that does not help.
         correct = event.rejected & every(self.rejected == 0)
@@ -137,6 +141,8 @@ class PieceModel(AbstractModel):
 
         def transpose(blocks: Sequence[Block | None]) -> Vector:
             given = [index for index, block in enumerate(blocks) if block is not None]
+            if not given:
+                return jnp.zeros_like(x)
             part = jax.linear_transpose(lambda v: [apply(v)[index] for index in given], x)
             return part([blocks[index] for index in given])[0]
 
@@ -211,7 +217,7 @@ class PieceModel(AbstractModel):
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A concave kink may cancel a convex one, so each of its sides has to pass by itself.
-        probes = 0 if known_pieces(structure).declared else 2
+        probes = 0 if known_pieces(structure).declared and structure.held is None else 2
         return CheckPlan(probes=probes, futile=16, steps=500 if constrained else 40)
 
     def zeros(self, structure: Structure, x: Vector) -> Bool[Array, " n"] | None:

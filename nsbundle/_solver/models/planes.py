@@ -16,6 +16,7 @@ from ..tangent.explicit import solve_explicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .bundle import Bundle
 from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
+from .violation import Violation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,19 +32,21 @@ class LocalPlanes(AbstractLocalModel):
         return self.decrease(trial.full_step)
 
     def solve(
-        self, program: Program, violation: Cuts | None, forces: Vector
+        self, program: Program, violation: Violation | None, forces: Vector
     ) -> tuple[Vector, Multipliers, Scalar]:
-        models = (self.cuts,) if violation is None else (self.cuts, violation)
+        models = (self.cuts,) if violation is None else (self.cuts, violation.cuts)
         step, weights, forces = solve_explicit(
             models, program.matrix, program.tau, program.box, forces
         )
         whole = self.cuts.aggregate(weights[0])
         if violation is not None:
-            whole = whole.plus(violation.aggregate(weights[1]))
+            whole = whole.plus(violation.cuts.aggregate(weights[1]))
         if program.box is not None:
             whole = whole.with_bounds(program.box, forces)
         multipliers = Multipliers(
-            objective=weights[0], violation=None if violation is None else weights[1], forces=forces
+            objective=weights[0],
+            violation=None if violation is None else violation.of_planes(weights[1]),
+            forces=forces,
         )
         return step, multipliers, whole.error - dot(whole.slope, step)
 

@@ -59,6 +59,7 @@ class Units(eqx.Module):
         return Structure(
             None if box is None else Box(box.lower / self.sizes, box.upper / self.sizes),
             None if pieces is None else pieces.in_units(self.sizes),
+            structure.held and (structure.held[0], structure.held[1].in_units(self.sizes)),
         )
 
     def observe(self, slopes: Vector) -> "Units":

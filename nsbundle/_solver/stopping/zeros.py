@@ -1,5 +1,7 @@
 """After a success, variables that a kink holds at zero are made exactly zero."""
 
+import functools
+
 import jax.numpy as jnp
 
 from ..._runtime.arrays import Vector, norm, replace, select
@@ -11,8 +13,10 @@ from ..state import State
 def zeroed_centre(structure: Structure, state: State) -> Vector | None:
     """The centre with those variables at zero, or None if the model cannot hold any there."""
     structure, x = state.units.of_structure(structure), state.centre.x
-    if (held := state.memory.objective.zeros(structure, x)) is None:
+    masks = state.memory.zeros(structure, x)
+    if not masks:
         return None
+    held = functools.reduce(jnp.logical_or, masks)
     point = jnp.where(held & (jnp.abs(x) <= state.tolerances.radius), 0, x)
     return (
         point if structure.box is None else jnp.where(structure.box.clip(point) == point, point, x)

@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..._runtime.arrays import Flag, Scalar, Vector, scalar
 from ..._runtime.reductions import total
@@ -30,7 +29,7 @@ class Multipliers(eqx.Module):
     """A solution of the dual."""
 
     objective: Any  # In the form of the objective's model.
-    violation: Array | None  # Of the planes of the constraints.
+    violation: Any  # Likewise for the constraints, or None.
     forces: Vector  # Of the bounds, positive on upper ones.
 
 

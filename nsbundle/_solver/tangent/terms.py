@@ -25,7 +25,7 @@ class Group:
         values: The atoms' values there.
         start: Multipliers from which to start.
         banded: Which entries the band of Newton's equation accounts for; None if it is dense.
-        jacobian: Forms that of the arguments.
+        jacobian: Forms that of the arguments, if they are dense.
     """
 
     atom: Atom
@@ -93,14 +93,20 @@ class Terms:
             banded=None,
             jacobian=lambda: slopes,
         )
+        return self.with_group(group, lambda d: (slopes @ d)[:, None], lambda w: w[:, 0] @ slopes)
 
-        def transpose(blocks: Sequence[Block | None]) -> Vector:
+    def with_group(
+        self, group: Group, apply: Callable[[Vector], Block], transpose: Callable[[Block], Vector]
+    ) -> "Terms":
+        """With one more group, and the products with its Jacobian."""
+
+        def together(blocks: Sequence[Block | None]) -> Vector:
             own = self.transpose(blocks[:-1])
-            return own if blocks[-1] is None else own + blocks[-1][:, 0] @ slopes
+            return own if blocks[-1] is None else own + transpose(blocks[-1])
 
         return dataclasses.replace(
             self,
             groups=(*self.groups, group),
-            apply=lambda step: (*self.apply(step), (slopes @ step)[:, None]),
-            transpose=transpose,
+            apply=lambda step: (*self.apply(step), apply(step)),
+            transpose=together,
         )

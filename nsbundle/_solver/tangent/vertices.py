@@ -31,7 +31,7 @@ FEW_TERMS = 4
 def has_few_vertices(terms: Terms) -> bool:
     """Whether to try this before Newton steps, which would be dear."""
     few = sum(len(group.weights) for group in terms.groups) <= FEW_TERMS
-    return few and terms.groups[0].banded is None and not is_direct(terms)
+    return few and all(group.banded is None for group in terms.groups) and not is_direct(terms)
 
 
 class _Hull(eqx.Module):
