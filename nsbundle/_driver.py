@@ -62,7 +62,7 @@ def _without_atoms(state: State) -> State:
 
 def _for_the_loop(pieces: Pieces, x: Vector) -> Pieces:
     """With kinks pinned, no derivatives along the data, and the Jacobians that never change."""
-    values = tuple(jnp.zeros(shape[-1], x.dtype) for shape in pieces.shapes)
+    values = pieces.blank_values(x)
     arguments = trace_pinned(pieces.arguments, x).detached()
 
     def jacobian(index: int) -> Array | None:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -60,6 +61,10 @@ class Pieces:
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
         """The atoms' values."""
         return tuple(atom.value(g) for atom, g in zip(self.atoms, arguments, strict=True))
+
+    def blank_values(self, like: Vector) -> tuple[PerTerm, ...]:
+        """Zeros in the form of the atoms' values."""
+        return tuple(jnp.zeros(shape[-1], like.dtype) for shape in self.shapes)
 
     def adjoints(
         self, x: Vector, values: tuple[PerTerm, ...]

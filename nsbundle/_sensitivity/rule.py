@@ -148,7 +148,7 @@ def _functions(
     if known and pieces is not None:
         smooth = is_smooth(lambda x: jnp.concatenate(traced["constraints"](x)), x)
         if known := smooth or 2 * len(x) >= MOST_PIECES:
-            values = tuple(jnp.zeros(shape[-1], x.dtype) for shape in pieces.shapes)
+            values = pieces.blank_values(x)
             traced["arguments"] = trace_pinned(pieces.arguments, x)
             traced["outer"] = trace_pinned(pieces.outer, x, values)
     constants = {id(value): value for fn in traced.values() for value in fn.constants}

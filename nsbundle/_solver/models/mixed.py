@@ -80,7 +80,7 @@ class MixedModel(AbstractModel):
         return cls(
             pieces=PieceModel.empty(structure, x),
             planes=PlaneModel.empty(parameters, like),
-            values=tuple(jnp.zeros(shape[-1], x.dtype) for shape in known_pieces(structure).shapes),
+            values=known_pieces(structure).blank_values(x),
             holding=jnp.array(True),
         )
 

@@ -68,7 +68,7 @@ class Violation:
         if (held := self.held) is None:
             return terms.plus(self.cuts)
         own, atom = held.terms, self._atom(held)
-        slopes = jnp.where(jnp.isfinite(self.cuts.errors)[:, None], self.cuts.slopes, 0)
+        slopes = self.cuts.usable_slopes
 
         def scaled(blocks: Any) -> list[Block]:
             return [held.factor * g.weighted(b) for g, b in zip(own.groups, blocks, strict=True)]

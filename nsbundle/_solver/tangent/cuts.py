@@ -19,6 +19,11 @@ class Cuts(eqx.Module):
     distances: PerPlane  # From x to the farthest point that a plane stands for.
     misfits: PerPlane  # |f(x) - t_i(x)|, for the certificate.
 
+    @property
+    def usable_slopes(self) -> Float[Array, "planes n"]:
+        """The slopes, with zeros for the planes that take no part."""
+        return jnp.where(jnp.isfinite(self.errors)[:, None], self.slopes, 0)
+
     def decrease(self, step: Vector) -> Scalar:
         """The decrease that the model predicts."""
         return least(self.errors - self.slopes @ step)

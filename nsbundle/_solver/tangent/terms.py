@@ -84,7 +84,7 @@ class Terms:
 
     def plus(self, cuts: Cuts) -> "Terms":
         """With the maximum of explicit planes as one more term."""
-        slopes = jnp.where(jnp.isfinite(cuts.errors)[:, None], cuts.slopes, 0)
+        slopes = cuts.usable_slopes
         group = Group.of(
             Maximum(),
             -cuts.errors[:, None],
