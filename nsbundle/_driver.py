@@ -25,6 +25,7 @@ from ._runtime.progress import report
 from ._solver.models.penalty import most_rows
 from ._solver.oracle import Box, Sample, Structure
 from ._solver.parameters import Parameters
+from ._solver.scaling.review import review
 from ._solver.state import Point, State, Stats, initial_state
 from ._solver.status import is_success
 from ._solver.step import advance
@@ -65,11 +66,12 @@ def _for_the_loop(pieces: Pieces, x: Vector) -> Pieces:
     values = pieces.blank_values(x)
     arguments = trace_pinned(pieces.arguments, x).detached()
 
-    def jacobian(index: int) -> Array | None:
+    def jacobian(index: int) -> Callable[[], Array] | None:
         dense, size = pieces.band.members[index] is None, math.prod(pieces.shapes[index])
         if not (dense and pieces.affine[index] and is_formed(size, len(x))):
             return None
-        return jacobian_of(jax.linearize(lambda x: arguments(x)[index], x)[1], x)
+        known = jacobian_of(jax.linearize(lambda x: arguments(x)[index], x)[1], x)
+        return lambda: known
 
     return dataclasses.replace(
         pieces,
@@ -98,7 +100,7 @@ class SolverState(eqx.Module):
             point = flat.centre if success else flat.best
         else:
             point = select(success, flat.centre, flat.best)
-        return replace(point, x=flat.outer(point.x))
+        return replace(point, x=point.outer)
 
     @property
     def x(self) -> PyTree:
@@ -206,22 +208,31 @@ class Driver:
 
         def goes_on(loop: tuple) -> Flag:
             paused = until_serious & (loop[0].stats.serious_steps > state.stats.serious_steps)
-            return loop[0].running & (loop[2] < limit) & (~paused | loop[0].check.active)
+            return (
+                loop[0].running
+                & (loop[2] < limit)
+                & (~paused | loop[0].check.active | loop[0].review.surveying)
+            )
 
         def step(loop: tuple) -> tuple:
             before, history, steps = loop
-            sample = self._sample(
-                before, before.outer(before.point), before.reject_above(self.parameters)
-            )
+            sample = self._sample(before, before.request, before.reject_above(self.parameters))
             after = advance(self.parameters, self.structure, before, sample)
             if progress:
                 report(steps + 1, after.best.value, after.trial.promise)
             return after, history and record(history, before, sample, after), steps + 1
 
+        def until_review(loop: tuple) -> tuple:
+            last, *rest = jax.lax.while_loop(
+                lambda loop: goes_on(loop) & ~loop[0].review.wanted, step, loop
+            )
+            reviewed = functools.partial(review, self.parameters, self.structure)
+            return jax.lax.cond(last.review.wanted, reviewed, lambda last: last, last), *rest
+
         first = (jax.lax.stop_gradient(state), history, count())
         # On a GPU the default rounds float32 products to 10 bits.
         with jax.default_matmul_precision("highest"):
-            state, history, steps = jax.lax.while_loop(goes_on, step, first)
+            state, history, steps = jax.lax.while_loop(goes_on, until_review, first)
             state, history = self._with_exact_zeros(
                 state, history, is_success(state.status) & (steps > 0)
             )
@@ -236,11 +247,11 @@ class Driver:
             return state, history
 
         def evaluate() -> tuple[State, History | None]:
-            sample = self._sample(state, state.outer(x), scalar(jnp.inf, x))
+            sample = self._sample(state, x, scalar(jnp.inf, x))
             after = move_if_no_worse(self.parameters, state, x, sample)
-            return after, history and record(history, replace(state, point=x), sample, after)
+            return after, history and record(history, replace(state, request=x), sample, after)
 
-        wanted &= jnp.any(x != state.centre.x)
+        wanted &= jnp.any(x != state.centre.outer)
         return jax.lax.cond(wanted, evaluate, lambda: (state, history))
 
     @property
@@ -276,8 +287,8 @@ class Driver:
         old, new = jax.lax.stop_gradient(state._flat), self.start(x)
         if not same_form(old, new):
             return replace(new, stats=old.stats)
-        centre = old.outer(old.centre.x)
-        same = jnp.all(x == centre) | jnp.all(x == old.outer(old.best.x))
+        centre = old.centre.outer
+        same = jnp.all(x == centre) | jnp.all(x == old.best.outer)
         box = self.structure.box
         if (box is None) != (state._box is None):
             same = jnp.array(False)
@@ -289,7 +300,7 @@ class Driver:
         # A slope that came from a probe need not agree, nor need noisy ones.
         allowed = 1e-3 * norm(old.slope) + 2 * self.parameters.subgradient_error
         same &= (
-            ~(norm(old.units.of_sample(sample).slope - old.slope) > allowed) | old.probes.gave_slope
+            ~(norm(old.basis.of_sample(sample).slope - old.slope) > allowed) | old.probes.gave_slope
         )
         if (penalty := old.memory.penalty) is not None and sample.constraints is not None:
             gaps = jnp.abs(sample.constraints.values - penalty.centre.values) / penalty.scales

@@ -53,7 +53,7 @@ def record(history: History, before: State, sample: Sample, after: State) -> His
         value=after.centre.value,
         violation=after.centre.violation,
         trial_value=sample.value,
-        x=None if history.x is None else before.outer(before.point),
+        x=None if history.x is None else before.request,
         serious=before.starting | (after.stats.serious_steps > before.stats.serious_steps),
         tau=after.proximity.tau,
         length=None,  # pyright: ignore[reportArgumentType]

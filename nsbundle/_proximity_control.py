@@ -14,7 +14,7 @@ from ._objectives.blackbox import relaying_errors
 from ._objectives.curvature import Curvature
 from ._objectives.layout import Layout, as_floats
 from ._objectives.problem import Problem
-from ._runtime.arrays import replace
+from ._runtime.arrays import count, replace
 from ._runtime.compile import compiled, is_traced
 from ._runtime.options import whole_number
 from ._solver.curvature.interface import AbstractCurvature, NoCurvature
@@ -140,6 +140,7 @@ class ProximityControl(eqx.Module):
         return Parameters(
             **jax.lax.stop_gradient(options),
             curvature=curvature,
+            variables=count(layout.size),
             bundle_size=self.bundle_size,
             plain=self.plain,
         )

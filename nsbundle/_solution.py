@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._driver import SolverState
 from ._history import History
-from ._runtime.arrays import norm, replace
+from ._runtime.arrays import count, norm, replace
 from ._runtime.compile import is_traced
+from ._sensitivity.verdict import Verdict
 from ._solver.state import Stats
-from ._solver.status import Status
+from ._solver.status import COLLINEAR, Status
 from ._solver.stopping.certificate import Certificate
 
 
@@ -59,6 +60,7 @@ class Solution(eqx.Module):
     stats: Stats
     history: History | None
     state: SolverState
+    _verdict: Int[Array, ""]
     _found: str = eqx.field(static=True, default="")
 
     @property
@@ -66,8 +68,21 @@ class Solution(eqx.Module):
         """What happened and what to try; after `vmap`, a list with one for each member."""
         if is_traced(self.status):
             return "The status is not known until the compiled program has run."
-        describe = np.vectorize(lambda status: Status(int(status)).message, otypes=[object])
-        return describe(np.asarray(self.status)).tolist()
+
+        def describe(status: int, strained: bool) -> str:
+            slow = status in (Status.max_steps, Status.stalled)
+            return Status(status).message + COLLINEAR * bool(slow and strained)
+
+        known = map(np.asarray, (self.status, self.state._flat.review.strained))
+        return np.vectorize(describe, otypes=[object])(*known).tolist()
+
+    @property
+    def derivative_message(self) -> Any:
+        """Why a derivative is NaN, for a solution returned from a differentiated function."""
+        if is_traced(self._verdict):
+            return "That is not known until the compiled program has run."
+        describe = np.vectorize(lambda verdict: Verdict(verdict).message, otypes=[object])
+        return describe(np.asarray(self._verdict)).tolist()
 
     def __repr__(self) -> str:
         if is_traced((self.status, self.value, self.x)):
@@ -103,7 +118,9 @@ def _multipliers(state: SolverState) -> Multipliers | None:
     both, split = memory.forces[:0], 0
     if memory.penalty is not None:
         both, split = memory.penalty.multipliers, memory.penalty.centre.inequalities
-    forces = state._layout.unflatten(memory.forces / state._flat.units.sizes, only_variables=True)
+    forces = state._layout.unflatten(
+        state._flat.basis.outer_slopes(memory.forces), only_variables=True
+    )
     return Multipliers(both[:split], both[split:], forces)
 
 
@@ -112,7 +129,7 @@ def solution_of(
 ) -> Solution:
     """The result of a run. `fixed_aux` holds the leaves of `aux` that are not arrays."""
     flat, layout, point = state._flat, state._layout, state._point
-    radius = flat.certificate.radius + norm(point.x - flat.outer(flat.centre.x))
+    radius = flat.certificate.radius + norm(point.x - flat.centre.outer)
     if history is not None and history.x is not None:
         history = replace(history, x=layout.unflatten(history.x, only_variables=True))
     return Solution(
@@ -127,6 +144,7 @@ def solution_of(
         stats=flat.stats,
         history=history,
         state=state,
+        _verdict=count(),
         _found=found,
     )
 

@@ -1,6 +1,7 @@
 """A function as an outer function of atoms of smooth functions."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -41,8 +42,7 @@ class Pieces:
         guarded: Whether the code treats some points apart, as `where(x == 0, ...)` does.
         affine: For each block, whether its arguments are affine in x.
         separate: For each block, whether each of its entries depends on one variable at most.
-        jacobians: Those that are dense and the same at every x, with a row for each entry.
-        units: The length of a unit step along each variable in the Jacobians' columns.
+        jacobians: These give the ones that are dense and the same at every x, a row an entry.
     """
 
     atoms: tuple[Atom, ...]
@@ -55,8 +55,7 @@ class Pieces:
     affine: tuple[bool, ...]
     separate: tuple[bool, ...]
     band: Band
-    jacobians: tuple[Float[Array, "entries n"] | None, ...] | None = None
-    units: Vector | None = None
+    jacobians: tuple[Callable[[], Float[Array, "entries n"]] | None, ...] = ()
 
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
         """The atoms' values."""
@@ -72,14 +71,11 @@ class Pieces:
         """The gradient of the outer function: in x, and the weight of each atom."""
         return jax.grad(self.outer, argnums=(0, 1))(x, values)
 
-    def in_units(self, units: Vector) -> "Pieces":
-        """As functions of x / units."""
-        return dataclasses.replace(
-            self,
-            arguments=lambda z: self.arguments(z * units),
-            outer=lambda z, values: self.outer(z * units, values),
-            units=units,
-        )
+    @property
+    def dense_rows(self) -> int:
+        """The number of entries in the blocks that are not banded."""
+        pairs = zip(self.shapes, self.band.members, strict=True)
+        return sum(math.prod(shape) for shape, members in pairs if members is None)
 
     def __str__(self) -> str:
         counts: dict[str, int] = {}

@@ -66,12 +66,18 @@ def _bound(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[...,
 def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_loop: bool) -> State:
     """The solver's state, made to agree with where the parameters are and with their value."""
     flat, moved = old.solver._flat, old.request.is_missed_by(x)
-    z = x / flat.units.sizes
+    z = flat.basis.inner(x)
     if inner_loop:
         state = flat.restarted(moved | flat.starting, z)
     else:
         # Any point serves as a trial, but a probe has to be next to the centre.
-        trial = replace(flat, point=z, probes=flat.probes.called_off(moved))
+        trial = replace(
+            flat,
+            point=jnp.where(flat.review.surveying & ~moved, flat.point, z),
+            request=x,
+            probes=flat.probes.called_off(moved),
+            review=flat.review.called_off(moved),
+        )
         state = trial.restarted(moved & ~flat.running, z)
     blank = with_model(driver.start(x), flat.memory.objective)
     stale = ~jnp.isfinite(flat.centre.value)
@@ -109,8 +115,8 @@ def _update(
     limit = count(step_limit(None, layout) if inner_loop else 1)
     flat = _advanced(driver, _reconciled(driver, old, x, value, inner_loop), limit)
     state = replace(old.solver, _flat=flat)
-    centre = flat.outer(flat.centre.x)
-    goal = jnp.where(flat.running, centre if inner_loop else flat.outer(flat.point), state._point.x)
+    centre = flat.centre.outer
+    goal = jnp.where(flat.running, centre if inner_loop else flat.request, state._point.x)
     ulps = 2 * epsilon(x) * jnp.abs(goal)
     change = jnp.where(~flat.running & (jnp.abs(goal - x) <= ulps), 0, goal - x)
     change = jnp.where(jnp.isfinite(change), change, 0)
@@ -118,7 +124,7 @@ def _update(
     return layout.unflatten(change, only_variables=True), OptaxState(
         solver=state,
         value=jnp.where(known, flat.centre.value, jnp.inf),
-        grad=layout.unflatten(flat.slope / flat.units.sizes, only_variables=True),
+        grad=layout.unflatten(flat.basis.outer_slopes(flat.slope), only_variables=True),
         request=_Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x)),
     )
 

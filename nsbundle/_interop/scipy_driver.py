@@ -80,7 +80,7 @@ def _result(state: SolverState) -> OptimizeResult:
 
 def _calls_for_stop(callback: Callable[..., Any], state: SolverState) -> bool:
     centre = state._flat.centre
-    x = np.array(state._flat.outer(centre.x))
+    x = np.array(centre.outer)
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # A builtin without a signature.
@@ -176,11 +176,11 @@ def scipy_method(
                 limit = "iterations (maxiter)" if steps >= most_steps else "evaluations (maxfev)"
                 code, message = LIMIT_REACHED, f"The maximum number of {limit} was reached."
             else:
-                told = evaluate(np.array(state._flat.point) * np.array(state._flat.units.sizes))
+                told = evaluate(np.array(state._flat.request))
 
         result = _result(state)
         certificate = jax.tree.map(float, solution_of(state, None, "").certificate)
-        slope = np.array(state._flat.trial.aggregate.slope / state._flat.units.sizes)
+        slope = np.array(state._flat.basis.outer_slopes(state._flat.trial.aggregate.slope))
     result.update(
         success=code == 0, status=code, message=message, jac=slope, certificate=certificate
     )

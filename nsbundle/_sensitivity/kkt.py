@@ -96,8 +96,8 @@ def value_tangent(manifold: Manifold, at: Optimum, theta: Theta, tangent: Theta)
 
 def minimiser_tangent(
     manifold: Manifold, at: Optimum, theta: Theta, tangent: Theta, trial: Theta
-) -> tuple[Vector, Flag]:
-    """The change of x along `tangent`, and whether it exists.
+) -> tuple[Vector, Flag, Flag]:
+    """The change of x along `tangent`, whether x is isolated, and whether its pieces stay active.
 
     That must not depend on `tangent`, so it is judged along `trial`, a change without pattern.
     """
@@ -132,4 +132,4 @@ def minimiser_tangent(
     here, ahead, behind = lax.map(excess, jnp.array([0, 1, -1], x.dtype) * length)
     allowed = epsilon(x) ** 0.125 * length * scale * at.slope
     holds = ahead + behind - 2 * here <= allowed + 8 * at.noise
-    return solve(*in_theta(tangent)[:2]), isolated & consistent & holds
+    return solve(*in_theta(tangent)[:2]), isolated, consistent & holds

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._atoms.interface import Blocks
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon
+from .._solver.scaling.basis import Basis
 
 Theta = PyTree
 """All that a problem depends on: the arrays that its functions close over, and its bounds."""
@@ -17,8 +18,9 @@ Theta = PyTree
 class Optimum(eqx.Module):
     """What the solver found. Nothing here carries a derivative."""
 
-    units: Vector  # x here, with its slopes, is in these.
-    steepest: Vector  # The steepest slope seen along each variable.
+    basis: Basis  # x here, with its slopes, is in this.
+    origin: Vector  # The same x in the user's variables.
+    slopes: Float[Array, "rows n"]  # Some that f has, along the user's variables.
     x: Vector
     value: Scalar
     success: Flag
@@ -28,13 +30,17 @@ class Optimum(eqx.Module):
     error: Scalar  # How far the value may be above the minimum.
     weights: Blocks | None  # Multipliers of the atoms,
     multipliers: Float[Array, " constraints"]  # of the constraints,
-    forces: Vector  # and of the bounds.
+    forces: Vector  # and of the bounds, in the user's variables.
     penalties: Float[Array, " constraints"]  # Weights that make a penalty on each one exact.
+
+    def outer(self, x: Vector) -> Vector:
+        """A point close by, in the user's variables."""
+        return self.origin + self.basis.move(x - self.x)
 
     def distance(self, errors: float, noises: float) -> Scalar:
         """Over which f changes by so many times its error and its noise; at most 1e-6 lengths."""
         change = jnp.maximum(errors * self.error, noises * self.noise)
-        least = 30 * epsilon(self.x) * jnp.max(jnp.abs(self.x))
+        least = 30 * epsilon(self.x) * jnp.max(self.basis.grain(self.origin))
         return (
             jnp.maximum(
                 jnp.minimum(change / self.slope, epsilon(self.x) ** 0.38 * self.length), least

@@ -11,9 +11,10 @@ from jaxtyping import Array
 from .._atoms.interface import Atom, Blocks, PerTerm
 from .._atoms.polyhedral import Interval, Maximum
 from .._objectives.kinks import trace_pinned
-from .._runtime.arrays import Scalar, Vector, count, replace, scatter
+from .._runtime.arrays import Count, Scalar, Vector, norm, ratio, replace
 from .._solver.oracle import Box
-from .._solver.scaling.units import balancing
+from .._solver.scaling.survey import offset
+from .._solver.scaling.whitening import Spectrum
 from .known import known_manifold
 from .manifold import Manifold, Optimum, Theta
 from .sampled import sampled_manifold
@@ -33,40 +34,46 @@ class Forms:
     evaluate: Callable
     box: Callable[[Theta], Box | None]
 
-    def inside(self, x: Vector, theta: Theta, units: Vector, clipped: bool) -> Vector:
+    def inside(self, x: Vector, theta: Theta, at: Optimum, clipped: bool) -> Vector:
         """Nothing is evaluated outside the bounds. Unless `clipped`, slopes are kept there."""
-        x = x * units
+        x = at.outer(x)
         if (box := self.box(theta)) is None:
             return x
         inside = jnp.where(x < box.lower, box.lower, jnp.where(x > box.upper, box.upper, x))
         return inside if clipped else x + lax.stop_gradient(inside - x)
 
-    def whole(self, x: Vector, theta: Theta, units: Vector) -> tuple[Scalar, Array, Array]:
+    def whole(self, x: Vector, theta: Theta, at: Optimum) -> tuple[Scalar, Array, Array]:
         """The objective, the inequalities and the equalities."""
-        x = self.inside(x, theta, units, clipped=True)
+        x = self.inside(x, theta, at, clipped=True)
         return self.evaluate("value", theta, x), *self.evaluate("constraints", theta, x)
 
 
 def balanced(forms: Forms, theta: Theta, at: Optimum) -> Optimum:
-    """In units that make all slopes alike, since kinks are told apart by their slopes."""
+    """In a basis that makes all slopes alike, since kinks are told apart by their slopes."""
 
-    def steepness(x: Vector) -> Vector:
-        def sizes(x: Vector) -> Scalar:
-            value, *constraints = forms.whole(x, theta, at.units)
-            return value + at.multipliers @ jnp.concatenate(constraints)
+    def lagrangian(x: Vector) -> Scalar:
+        value, *constraints = forms.whole(x, theta, at)
+        return value + at.multipliers @ jnp.concatenate(constraints)
 
-        return jnp.nan_to_num(jnp.abs(jax.grad(sizes)(x)), posinf=0)
+    def slope(index: Count) -> Vector:
+        slope = jax.grad(lagrangian)(at.x + offset(index, at.x, 0.1 * at.length))
+        return jnp.nan_to_num(
+            slope * jnp.minimum(ratio(at.slope, norm(slope), 1), 1), posinf=0, neginf=0
+        )
 
-    # A variable that began at its optimum has shown no slope yet, so look a little way off.
-    offset = 0.1 * at.length * jnp.sign(scatter(count(), len(at.x), at.x))
-    nearby = lax.map(steepness, jnp.stack([at.x + offset, at.x - offset]))
-    factors = balancing(jnp.maximum(at.steepest, jnp.max(nearby, axis=0)))
-    return replace(at, units=at.units * factors, x=at.x / factors, forces=at.forces * factors)
+    # The run need not have moved in every direction, so look a little way off.
+    around = lax.map(slope, jnp.arange(len(at.x) + 2 if at.basis.is_full else 2, dtype=jnp.int32))
+    spectrum = Spectrum.of(
+        replace(at.basis, box=None), jnp.concatenate([at.slopes, at.basis.outer_slopes(around)])
+    )
+    basis = spectrum.whitened(jnp.zeros(len(at.x), bool))
+    return replace(at, basis=basis, x=basis.inner(at.origin))
 
 
 def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:
     """The manifold of the merit at a solution, and whether it has second derivatives."""
-    pull = 2 * jnp.abs(at.forces) + at.slope
+    widths = at.basis.widths
+    pull = 2 * jnp.abs(at.forces) * widths + at.slope
 
     def penalties(x: Vector, theta: Theta, below: Array, level: Array) -> list[tuple[Atom, Array]]:
         first, second = jnp.split(at.penalties, [len(below)])
@@ -75,28 +82,28 @@ def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool
             (Interval(-1), second * level),
         ]
         if (box := forms.box(theta)) is not None:
-            sides = x - box.upper / at.units, box.lower / at.units - x
+            sides = ((at.outer(x) - box.upper) / widths, (box.lower - at.outer(x)) / widths)
             terms.append((Maximum(), jnp.stack([jnp.zeros_like(x), *(pull * s for s in sides)])))
         return [(atom, block) for atom, block in terms if block.size]
 
     def merit(x: Vector, theta: Theta) -> Scalar:
-        value, *constraints = forms.whole(x, theta, at.units)
+        value, *constraints = forms.whole(x, theta, at)
         return sum((jnp.sum(a.value(g)) for a, g in penalties(x, theta, *constraints)), value)
 
     if forms.atoms is None or at.weights is None:
         return sampled_manifold(lambda x, theta: trace_pinned(merit, x, theta)(x, theta), theta, at)
 
     def arguments(x: Vector, theta: Theta) -> Blocks:
-        point = forms.inside(x, theta, at.units, clipped=False)
+        point = forms.inside(x, theta, at, clipped=False)
         more = penalties(x, theta, *forms.evaluate("constraints", theta, point))
         return *forms.evaluate("arguments", theta, point), *(block for _, block in more)
 
     def outer(x: Vector, theta: Theta, values: tuple[PerTerm, ...]) -> Scalar:
-        point = forms.inside(x, theta, at.units, clipped=False)
+        point = forms.inside(x, theta, at, clipped=False)
         return sum(map(jnp.sum, values[own:]), forms.evaluate("outer", theta, point, values[:own]))
 
-    own, (_, below, level) = len(forms.atoms), forms.whole(at.x, theta, at.units)
-    shares, held = jnp.split(at.multipliers / at.penalties, [len(below)]), at.forces / pull
+    own, (_, below, level) = len(forms.atoms), forms.whole(at.x, theta, at)
+    shares, held = jnp.split(at.multipliers / at.penalties, [len(below)]), at.forces * widths / pull
     if forms.box(theta) is not None:
         shares.append(jnp.stack([1 - jnp.abs(held), jnp.maximum(held, 0), jnp.maximum(-held, 0)]))
     atoms = *forms.atoms, *(atom for atom, _ in penalties(at.x, theta, below, level))

@@ -18,14 +18,27 @@ from .._objectives.layout import Layout
 from .._objectives.problem import Problem
 from .._objectives.tracing import Traced, no_derivative
 from .._reading.reader import is_smooth
-from .._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, scatter, tiny
+from .._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    norm,
+    ratio,
+    replace,
+    scatter,
+    tiny,
+)
 from .._solution import Solution
 from .._solver.oracle import Box
+from .._solver.scaling.review import capped
 from .._solver.state import State
 from .kkt import minimiser_tangent, value_tangent
 from .manifold import Optimum, Theta
 from .merit import Forms, balanced, manifold_of
 from .sampled import MOST_PIECES
+from .verdict import Verdict, verdict_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,8 +58,9 @@ def _optimum(state: State, success: Flag) -> Optimum:
         multipliers = penalty.multipliers
         penalties = 2 * jnp.abs(multipliers) + slope / penalty.scales
     return Optimum(
-        units=state.units.sizes,
-        steepest=state.units.slopes,
+        basis=state.basis,
+        origin=state.centre.outer,
+        slopes=capped(state, state.slopes.rows),
         x=x,
         value=state.centre.value,
         success=success,
@@ -56,7 +70,7 @@ def _optimum(state: State, success: Flag) -> Optimum:
         error=state.certificate.linearisation_error + state.trial.promise,
         weights=memory.objective.piece_weights,
         multipliers=multipliers,
-        forces=memory.forces,
+        forces=state.basis.outer_slopes(memory.forces),
         penalties=penalties,
     )
 
@@ -73,8 +87,8 @@ def _void_unless(valid: Flag, tangent: Array) -> Array:
 
 def _tangents(
     functions: _Functions, at: Optimum, inputs: PyTree, tangents: PyTree
-) -> tuple[Vector, Scalar]:
-    """The changes of the minimiser and the optimal value."""
+) -> tuple[Vector, Scalar, Count]:
+    """The changes of the minimiser and the optimal value, and the `Verdict` on them."""
     leaves, structure = jax.tree.flatten(inputs)
     changes = structure.flatten_up_to(tangents)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -95,7 +109,7 @@ def _tangents(
     manifold, second_order = manifold_of(forms, theta, at)
     valid = at.success & manifold.stationary
     value = value_tangent(manifold, at, theta, tangent)
-    x, exists = value * jnp.ones_like(at.x), jnp.array(False)
+    x, isolated, stable = value * jnp.ones_like(at.x), False, False
     if second_order:
         trial = []
         for index, leaf in enumerate(theta):
@@ -103,8 +117,18 @@ def _tangents(
             size = ratio(norm(sizes), leaf.size**0.5)
             draw = scatter(count(4 + index), leaf.size, at.x) * jnp.where(size > 0, size, 1)
             trial.append(draw.reshape(leaf.shape).astype(leaf.dtype))
-        x, exists = minimiser_tangent(manifold, at, theta, tangent, trial)
-    return _void_unless(valid & manifold.regular & exists, x * at.units), _void_unless(valid, value)
+        x, isolated, stable = minimiser_tangent(manifold, at, theta, tangent, trial)
+    verdict = verdict_of(
+        {
+            Verdict.failed: at.success,
+            Verdict.unresolved: manifold.stationary,
+            Verdict.first_order: second_order,
+            Verdict.not_isolated: isolated,
+            Verdict.tie: stable & manifold.regular,
+        }
+    )
+    x = _void_unless(verdict == Verdict.sound.value, at.basis.move(x))
+    return x, _void_unless(valid, value), verdict
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -115,14 +139,15 @@ def _attach(functions: _Functions, at: Optimum, outputs: tuple, inputs: PyTree) 
 def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     at, outputs, inputs = primals
     with jax.default_matmul_precision("highest"):
-        x, value = _tangents(functions, at, inputs, tangents[2])
+        x, value, verdict = _tangents(functions, at, inputs, tangents[2])
 
     def unknown(leaf: Array) -> Array:
         return _void_unless(
             jnp.array(False), jnp.broadcast_to(value, leaf.shape).astype(leaf.dtype)
         )
 
-    return _attach(functions, at, outputs, inputs), (x, value, jax.tree.map(unknown, outputs[2]))
+    outputs = *_attach(functions, at, outputs, inputs)[:3], verdict.astype(value.dtype)
+    return outputs, (x, value, jax.tree.map(unknown, outputs[2]), jnp.zeros_like(value))
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
@@ -168,11 +193,18 @@ def with_derivatives(
     x = state._point.x
     functions, constants = _functions(problem, layout, driver, x)
     others, fixed = eqx.partition((solution.aux, solution.multipliers), eqx.is_inexact_array)
-    x, value, others = _attach(
+    x, value, others, verdict = _attach(
         functions,
         _optimum(state._flat, solution.success),
-        (x, solution.value, others),
+        (x, solution.value, others, jnp.zeros_like(solution.value)),
         (constants, jax.tree.map(jnp.asarray, box)),
     )
     aux, multipliers = eqx.combine(others, fixed)
-    return replace(solution, x=layout.unflatten(x), value=value, aux=aux, multipliers=multipliers)
+    return replace(
+        solution,
+        x=layout.unflatten(x),
+        value=value,
+        aux=aux,
+        multipliers=multipliers,
+        _verdict=count(verdict),
+    )

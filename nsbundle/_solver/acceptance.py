@@ -97,9 +97,18 @@ def record_point(parameters: Parameters, state: State, sample: Sample, outcome: 
     violation, feasible = scalar(0, x), jnp.array(True)
     if (penalty := state.memory.penalty) is not None and sample.constraints is not None:
         length = length_at_point(state, outcome)
-        feasible = penalty.is_feasible(parameters, sample.constraints, x, length)
+        feasible = penalty.is_feasible(
+            parameters, sample.constraints, state.basis, state.request, length
+        )
         violation = jnp.maximum(jnp.max(sample.constraints.violations), 0)
-    point = Point(x=x, value=sample.value, violation=violation, feasible=feasible, aux=sample.aux)
+    point = Point(
+        x=x,
+        outer=state.request,
+        value=sample.value,
+        violation=violation,
+        feasible=feasible,
+        aux=sample.aux,
+    )
     better = jnp.where(
         feasible,
         ~best.feasible | (point.value < best.value),

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from .._runtime.arrays import scalar
+from .._runtime.arrays import Count, scalar
 from .curvature.interface import AbstractCurvature
 from .curvature.quasi_newton import DENSE_LIMIT
 
@@ -23,6 +23,7 @@ class Parameters(eqx.Module):
     value_error: Array  # ε̄
     subgradient_error: Array  # ε
     curvature: AbstractCurvature
+    variables: Count  # n
     bundle_size: int | None = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
 

@@ -12,11 +12,14 @@ from .models.merit import Memory
 from .oracle import Sample, Structure
 from .parameters import Parameters
 from .proximity import Proximity
+from .scaling.basis import Basis
 from .scaling.scales import Scales, Tolerances
-from .scaling.units import Units
+from .scaling.slopes import Slopes
+from .scaling.survey import Review
 from .status import Status
 from .stopping.certificate import Certificate
 from .stopping.check import Check
+from .stopping.noise import Noise
 from .stopping.probe import Probes
 from .tangent.program import Trial
 
@@ -41,6 +44,7 @@ class Point(eqx.Module):
     """A point that was evaluated exactly."""
 
     x: Vector
+    outer: Vector  # In the user's variables, just as it was evaluated.
     value: Scalar
     violation: Scalar
     feasible: Flag
@@ -50,8 +54,11 @@ class Point(eqx.Module):
 class State(eqx.Module):
     """The solver between two evaluations."""
 
-    units: Units  # Every vector below is in these.
-    point: Vector  # To be evaluated next...
+    request: Vector  # The user's x that is to be evaluated next: `point`, or one of a survey.
+    slopes: Slopes
+    review: Review
+    basis: Basis  # Every vector below is in this.
+    point: Vector  # To be evaluated...
     starting: Flag  # ...as the start, or a centre forced on the solver,
     probes: Probes  # ...or as a probe, if one is under way, or else as a trial.
     trial: Trial
@@ -63,6 +70,7 @@ class State(eqx.Module):
     curvature: CurvatureState
     proximity: Proximity
     scales: Scales
+    noise: Noise
     tolerances: Tolerances
     check: Check
     fresh: Flag  # No trial has been made yet.
@@ -83,10 +91,6 @@ class State(eqx.Module):
             return scalar(0, self.point)
         return jnp.where(self.centre.feasible, 0, penalty.weight)
 
-    def outer(self, z: Vector) -> Vector:
-        """A point in the user's units."""
-        return z * self.units.sizes
-
     @property
     def running(self) -> Flag:
         """Whether the solver has not stopped."""
@@ -95,13 +99,17 @@ class State(eqx.Module):
     def reject_above(self, parameters: Parameters) -> Scalar:
         """The merit above which `point` is rejected, by step 5."""
         level = self.merit - parameters.accept_ratio * jnp.maximum(self.trial.predicted, 0)
-        return jnp.where(self.starting | self.probes.under_way, jnp.inf, level)
+        return jnp.where(
+            self.starting | self.probes.under_way | self.review.surveying, jnp.inf, level
+        )
 
     def restarted(self, condition: Flag, point: Vector) -> "State":
         """The state that asks for `point` as its new centre, if `condition` holds."""
         return replace(
             self,
             point=jnp.where(condition, point, self.point),
+            request=jnp.where(condition, self.basis.outer(point), self.request),
+            review=self.review.called_off(condition),
             starting=self.starting | condition,
             probes=self.probes.called_off(condition),
             check=self.check.ended(condition),
@@ -121,9 +129,13 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
     zeros, no = jnp.zeros_like(x), jnp.array(False)
     zero, one, unknown = scalar(0, x), scalar(1, x), scalar(jnp.nan, x)
     violation = zero if like.constraints is None else unknown
-    start = Point(x=x, value=unknown, violation=violation, feasible=no, aux=like.aux)
+    start = Point(x=x, outer=x, value=unknown, violation=violation, feasible=no, aux=like.aux)
+    basis, memory = Basis.identity(structure, x), Memory.empty(parameters, structure, x, like)
     return State(
-        units=Units.ones(x),
+        request=x,
+        slopes=Slopes.none(x, basis.is_full),
+        review=Review.first(x, parameters.variables, memory.objective.knows_kinks),
+        basis=basis,
         point=x,
         starting=jnp.array(True),
         probes=Probes.none(),
@@ -132,12 +144,15 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
         slope=zeros,
         pole_slope=zero,
         best=start,
-        memory=Memory.empty(parameters, structure, x, like),
+        memory=memory,
         curvature=parameters.curvature.init(x),
         proximity=Proximity.at_start(parameters, one),
-        scales=Scales.at_start(x, one, zero),
+        scales=Scales.at_start(x, zero, one, zero),
+        noise=Noise.none(zero),
         tolerances=Tolerances(
             length=one,
+            slope=one,
+            most_rounding=zero,
             variation=one,
             rounding=zero,
             noise=zero,

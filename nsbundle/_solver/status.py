@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     invalid_bounds = 10
     invalid_curvature = 11
     stopped = 12
+    ill_conditioned = 13
 
     @property
     def message(self) -> str:
@@ -79,4 +80,13 @@ _MESSAGES = {
         "The run was ended by its callback or by an interrupt before x was shown to be critical; "
         "x is the best point so far."
     ),
+    Status.ill_conditioned: (
+        "Rounding hides whether x is a minimiser: variables are nearly collinear, or f is the "
+        "small difference of large terms, as with raw years, timestamps or powers. x is the best "
+        "point so far. Centre the data and drop redundant columns, or in float32, enable x64: "
+        'jax.config.update("jax_enable_x64", True).'
+    ),
 }
+
+COLLINEAR = " The variables are nearly collinear, which is the likely cause: centre the data."
+"""Added to the message of another failure, if a review has found that."""

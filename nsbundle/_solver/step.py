@@ -2,17 +2,19 @@
 
 `advance` takes the sample at `state.point` and returns the state that asks for the next. Inner and
 outer loop are thus one loop, with one call of the objective in it, which every interface drives.
+When the state wants it, `scaling/review.py` comes between two steps.
 """
+
+from jax import lax
 
 from .._runtime.arrays import replace
 from .acceptance import acceptance_test, record_point
 from .oracle import Sample, Structure
 from .parameters import Parameters
 from .scaling.measuring import update_scaling
-from .scaling.rescaling import rescale_if_unbalanced
+from .scaling.review import ask_for_review, lagrangian_slope, take_survey
 from .state import State
 from .stopping.decision import stopping_test
-from .stopping.failure import simplify_if_failed
 from .stopping.next_point import next_point_or_failure
 from .stopping.pole import pole_slope
 from .updates import (
@@ -26,18 +28,29 @@ from .updates import (
 )
 
 
-def advance(parameters: Parameters, structure: Structure, old: State, sample: Sample) -> State:
+def advance(parameters: Parameters, structure: Structure, state: State, sample: Sample) -> State:
+    """The state after the sample that it asked for."""
+    return lax.cond(
+        state.review.surveying,
+        lambda: take_survey(state, sample),
+        lambda: _step(parameters, structure, state, sample),
+    )
+
+
+def _step(told: Parameters, structure: Structure, old: State, given: Sample) -> State:
     """Steps 5 to 8 for the point just evaluated, then steps 2 to 4 for the next."""
-    structure, sample = old.units.of_structure(structure), old.units.of_sample(sample)
+    structure, sample = old.basis.of_structure(structure), old.basis.of_sample(given)
+    parameters = replace(told, subgradient_error=told.subgradient_error * old.basis.stretch)
 
     # Step 5: accept or reject.
     outcome = acceptance_test(parameters, structure, old, sample)
     new = record_point(parameters, old, sample, outcome)
+    new = replace(new, slopes=old.slopes.observe(lagrangian_slope(old, given)))
     # Step 7, a cutting plane and aggregation; after a serious step, the recycling of step 3.
     new = replace(new, memory=update_model(structure, old, new, sample, outcome))
 
     # Safeguards: the scales behind every tolerance, poles, and a stop that proves premature.
-    new = update_scaling(parameters, structure, old, new, sample, outcome)
+    new = update_scaling(parameters, old, new, sample, outcome)
     new = replace(new, pole_slope=pole_slope(old, sample, outcome))
     # Step 1, at the start.
     new = replace(new, proximity=initial_proximity(parameters, new))
@@ -51,6 +64,6 @@ def advance(parameters: Parameters, structure: Structure, old: State, sample: Sa
     new = generate_trial(structure, new, model)
     new = stopping_test(parameters, structure, old, new, outcome)
 
-    # Safeguards that can overrule a stop: a probe, better units, and a simpler model.
+    # Safeguards that can overrule a stop: a probe, and a review of the basis.
     new = next_point_or_failure(structure, old, new, sample, outcome)
-    return simplify_if_failed(rescale_if_unbalanced(parameters, new))
+    return ask_for_review(new)

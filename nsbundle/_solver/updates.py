@@ -38,7 +38,7 @@ def update_model(
     """Step 7, or step 3 after a serious step."""
     event, penalty = outcome.event, old.memory.penalty
     # A variable with a false zero slope never leaves its kink, so every plane shares the lie.
-    misled = old.units.is_new_direction(sample.slope)
+    misled = old.slopes.is_new_direction(old.basis.outer_slopes(sample.slope))
     other_side = old.check.active & (old.check.side > 1)
     objective = old.memory.objective.forget(event.probed & (misled | other_side))
     if penalty is not None and sample.constraints is not None:
@@ -111,8 +111,8 @@ def update_curvature(parameters: Parameters, old: State, new: State, outcome: Ou
     secant = Secant(
         quadratic=jnp.abs(misfit - bend / 2) <= PARABOLIC * bend + old.tolerances.noise,
         alone=jnp.asarray(old.memory.objective.active_planes <= FEW_PLANES),
-        x=new.centre.x,
-        units=new.units.sizes,
+        x=new.centre.outer,
+        basis=new.basis.matrix,
         step=step,
         change=change,
         moved=outcome.event.moved,

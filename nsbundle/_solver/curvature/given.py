@@ -25,9 +25,13 @@ class GivenCurvature(AbstractCurvature):
 
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
         def evaluate() -> CurvatureState:
-            units, bound = secant.units, secant.bound
-            given = self.fn(secant.x * units)
-            given = given * (jnp.outer(units, units) if given.ndim == 2 else units**2)
+            given, basis, bound = self.fn(secant.x), secant.basis, secant.bound
+            if basis.ndim == 1:
+                given *= jnp.outer(basis, basis) if given.ndim == 2 else basis**2
+            elif given.ndim == 2:
+                given = basis.T @ given @ basis
+            else:  # Any Q will do, and this one has room for a diagonal.
+                given = jnp.broadcast_to(given, len(basis)) @ basis**2
             if given.ndim == 2:
                 values, vectors = jnp.linalg.eigh(given)
                 values = jnp.clip(values, -bound, bound)

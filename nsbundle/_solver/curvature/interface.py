@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, replace, scalar
 from .matrices import Diagonal, Matrix
@@ -13,8 +14,8 @@ from .matrices import Diagonal, Matrix
 class Secant(eqx.Module):
     """What a step has shown about curvature."""
 
-    x: Vector  # The centre after the step.
-    units: Vector
+    x: Vector  # The centre after the step, in the user's variables.
+    basis: Array  # T or its diagonal. All that follows is in z, where x = T z.
     step: Vector
     change: Vector  # Of the gradient of the Lagrangian.
     moved: Flag

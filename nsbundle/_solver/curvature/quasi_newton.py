@@ -113,7 +113,7 @@ def _learn_limited(state: CurvatureState, secant: Secant, initial: Scalar) -> Cu
     shift = jnp.where((typical > 0) & (secant.smooth | secant.alone), typical, last.shift)
     pairs = _Pairs(
         jnp.concatenate([state.memory.steps[1:], secant.step[None]]),
-        # Pairs from before Q was last switched off are in other units.
+        # Pairs from before Q was last switched off are in another basis.
         jnp.concatenate([jnp.where(state.matrix.on, state.memory.changes[1:], 0), change[None]]),
     )
 

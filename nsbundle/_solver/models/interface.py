@@ -6,12 +6,14 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Flag, Scalar, Vector, replace
 from ..oracle import Sample, Structure
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .violation import Violation
+
+Rows = Float[Array, "rows n"]
 
 
 class Event(eqx.Module):
@@ -121,8 +123,8 @@ class AbstractModel(eqx.Module):
         """What Q learns from: the change in gradient from the centre, of `slope`, to `point`."""
 
     @abc.abstractmethod
-    def hidden_slopes(self, structure: Structure, x: Vector, wanted: Flag) -> Vector:
-        """How steep f is along each variable, as far as a subgradient at `x` does not show it."""
+    def slopes_after(self, structure: Structure, x: Vector, steps: Rows) -> Rows:
+        """Slopes that it knows f to have around the centre `x`, as far away as these `steps`."""
 
     @abc.abstractmethod
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:

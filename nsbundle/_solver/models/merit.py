@@ -95,7 +95,8 @@ class WorkingModel:
         if penalty is not None:
             penalty = penalty.with_weights(*found.violation)
         objective = memory.objective.with_weights(found.objective)
-        return Memory(objective=objective, penalty=penalty, forces=found.forces), step, promise
+        forces = jnp.nan_to_num(found.forces)  # Or one failed program would spoil all that follow.
+        return Memory(objective=objective, penalty=penalty, forces=forces), step, promise
 
     def _steer(self, program: Program, allowed: Flag) -> tuple[Memory, Vector, Scalar]:
         """Solve, raising μ for as long as the step does too little for feasibility."""

@@ -17,7 +17,7 @@ from ..oracle import Planes, Sample, Structure
 from ..parameters import Parameters
 from ..tangent.conjugate import PerPlane
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
-from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
+from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, Rows, View
 from .pieces import LocalPieces, PieceModel, known_pieces
 from .planes import LocalPlanes, PlaneModel
 from .violation import Violation
@@ -130,8 +130,9 @@ class MixedModel(AbstractModel):
         after = jnp.add(*self.pieces.lagrangian_slopes(structure, point))
         return jnp.where(self.holding, after - before, sample.slope - slope)
 
-    def hidden_slopes(self, structure: Structure, x: Vector, wanted: Flag) -> Vector:
-        return self.pieces.hidden_slopes(structure, x, wanted)
+    def slopes_after(self, structure: Structure, x: Vector, steps: Rows) -> Rows:
+        parts = (model.slopes_after(structure, x, steps) for model in (self.pieces, self.planes))
+        return jnp.concatenate(list(parts))
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         return dataclasses.replace(self.planes.check_plan(structure, constrained), probes=2)

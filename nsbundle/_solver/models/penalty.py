@@ -25,6 +25,7 @@ from ..._runtime.arrays import (
 )
 from ..oracle import Constraints, Planes, Structure
 from ..parameters import Parameters
+from ..scaling.basis import Basis
 from .bundle import Bundle
 from .held import HeldModel
 from .interface import Event, View
@@ -171,14 +172,21 @@ class Penalty(eqx.Module):
         return self.weight * jnp.max(slopes / self.scales)
 
     def is_feasible(
-        self, parameters: Parameters, constraints: Constraints, x: Vector, length: Scalar
+        self,
+        parameters: Parameters,
+        constraints: Constraints,
+        basis: Basis,
+        x: Vector,
+        length: Scalar,
     ) -> Flag:
-        """Whether every constraint holds, within the feasibility tolerance."""
+        """Whether every constraint holds at the user's `x`, within the feasibility tolerance."""
         tolerance = parameters.feasibility_tolerance
         if tolerance is None:
             slopes = jnp.nan_to_num(norm(constraints.gradients), posinf=0)
             sizes = jnp.minimum(jnp.maximum(slopes, self.scales) * length, 1)
-            rounding = 16 * epsilon(x) * (jnp.abs(constraints.gradients) @ jnp.abs(x))
+            rounding = (
+                16 * epsilon(x) * (jnp.abs(basis.outer_slopes(constraints.gradients)) @ jnp.abs(x))
+            )
             tolerance = jnp.fmax(epsilon(x) ** 0.5 * sizes, jnp.nan_to_num(rounding, posinf=0))
         return jnp.all(constraints.violations <= tolerance)
 

@@ -20,8 +20,11 @@ from ..tangent.implicit import solve_implicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from ..tangent.terms import Group, Jacobian, Terms
 from .correction import Correction
-from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
+from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, Rows, View
 from .violation import Violation
+
+MOST_AT_ONCE = 4_000_000
+"""The most arguments that are held in memory for several steps together."""
 
 
 def known_pieces(structure: Structure) -> Pieces:
@@ -40,12 +43,6 @@ def _off_guards(structure: Structure, x: Vector) -> Vector:
     if structure.box is None:
         return x + offset
     return structure.box.clip(x + jnp.where(x + offset > structure.box.upper, -offset, offset))
-
-
-def _uneven(index: int, like: Array) -> Array:
-    """Numbers between 1/2 and 1 in size, whose sums do not cancel."""
-    draw = scatter(count(index), like.size, like).reshape(like.shape)
-    return (jnp.sign(draw) + draw) / 2
 
 
 def _finite(array: Array) -> Array:
@@ -148,7 +145,7 @@ class PieceModel(AbstractModel):
 
         def jacobian(index: int) -> Jacobian:
             if pieces.jacobians and (known := pieces.jacobians[index]) is not None:
-                return known if pieces.units is None else known * pieces.units[None]
+                return known()
             return jacobian_of(lambda v: apply(v)[index], x)
 
         shifts = apply(x - anchor)
@@ -201,19 +198,17 @@ class PieceModel(AbstractModel):
     ) -> Vector:
         return jnp.add(*self.lagrangian_slopes(structure, point)) - trial.objective_slope
 
-    def hidden_slopes(self, structure: Structure, x: Vector, wanted: Flag) -> Vector:
-        def estimate(x: Vector) -> Vector:
-            # A variable that starts at its optimum shows its slope only a little way off.
-            x = x + 1e-2 * (jnp.abs(x) + 1e-3 * largest(jnp.abs(x))) * _uneven(0, x)
-            x = x if structure.box is None else structure.box.clip(x)
-            pieces = known_pieces(structure)
-            arguments, pull_back = jax.vjp(pieces.arguments, x)
-            slope, weights = pieces.adjoints(x, pieces.values(arguments))
-            pairs = enumerate(zip(weights, arguments, strict=True), 1)
-            mixtures = tuple(across(_finite(w), g) * _uneven(i, g) for i, (w, g) in pairs)
-            return jnp.abs(pull_back(mixtures)[0]) + jnp.abs(slope)
+    def slopes_after(self, structure: Structure, x: Vector, steps: Rows) -> Rows:
+        terms, slope = self.terms(structure, x)
 
-        return lax.cond(wanted, estimate, jnp.zeros_like, x)
+        def after(step: Vector) -> Vector:
+            active = tuple(map(Group.active_at, terms.groups, terms.apply(step)))
+            return slope + terms.slope + terms.combined(active)
+
+        entries = sum(group.arguments.size for group in terms.groups)
+        if entries * len(steps) <= MOST_AT_ONCE:
+            return jax.vmap(after)(steps)
+        return lax.map(after, steps, batch_size=max(MOST_AT_ONCE // entries, 1))
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A concave kink may cancel a convex one, so each of its sides has to pass by itself.

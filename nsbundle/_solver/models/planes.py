@@ -15,7 +15,7 @@ from ..tangent.cuts import Cuts
 from ..tangent.explicit import solve_explicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .bundle import Bundle
-from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, View
+from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, Rows, View
 from .violation import Violation
 
 
@@ -89,8 +89,9 @@ class PlaneModel(AbstractModel):
     ) -> Vector:
         return sample.slope - slope
 
-    def hidden_slopes(self, structure: Structure, x: Vector, wanted: Flag) -> Vector:
-        return jnp.zeros_like(x)
+    def slopes_after(self, structure: Structure, x: Vector, steps: Rows) -> Rows:
+        tangents = self.bundle.tangents
+        return jnp.where(tangents.used[:, None], tangents.slopes, 0)
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A check must have time to fill the bundle with local planes several times over.

@@ -1,1 +1,1 @@
-"""The problem's own scales, from which the tolerances and the variables' units come."""
+"""The problem's own scales, from which the tolerances and the basis of the variables come."""

@@ -3,55 +3,52 @@
 import jax.numpy as jnp
 
 from ..._runtime.arrays import norm, replace, scalar, select
-from ..._runtime.reductions import every
+from ..._runtime.reductions import dot, every, total
 from ..acceptance import Outcome
-from ..oracle import Sample, Structure
+from ..oracle import Sample
 from ..parameters import Parameters
 from ..state import State
+from ..stopping.noise import Noise, Step
 from .scales import Scales, rounding_error
-from .units import Units
 
 
 def _scales(old: State, new: State, sample: Sample, outcome: Outcome, first: Scales) -> Scales:
-    distance, slope = norm(outcome.event.step), norm(sample.slope)
-    valid = outcome.stepping & outcome.finite
+    distance, valid = norm(outcome.event.step), outcome.stepping & outcome.finite
     bend = norm(outcome.gradient_change) / distance
-    scales = new.scales.observe(new.centre.x, slope + new.pull, bend, valid)
-    steepest = jnp.maximum(slope, norm(old.slope))
-    if old.memory.penalty is not None and sample.constraints is not None:
-        steepest += old.memory.penalty.steepest(sample.constraints)
-    scales = scales.measure_noise(
-        outcome.rise, steepest, distance, valid & sample.exact, old.tolerances
-    )
+    scales = new.scales.observe(new.centre.x, norm(sample.slope) + new.pull, bend, valid)
     first_move = outcome.serious & every(old.centre.x == old.scales.start)
     return select(new.fresh, first, scales.after_first_step(first_move, distance))
 
 
-def _units(structure: Structure, old: State, sample: Sample) -> Units:
-    entries = jnp.abs(sample.slope)
+def _noise(old: State, sample: Sample, outcome: Outcome) -> Noise:
+    move = outcome.event.step
+    distance, doubt = norm(move), scalar(0, move)
     if old.memory.penalty is not None and sample.constraints is not None:
-        entries += jnp.abs(old.memory.penalty.multipliers) @ jnp.abs(sample.constraints.gradients)
-    hidden = old.memory.objective.hidden_slopes(structure, old.point, old.starting)
-    return old.units.observe(hidden).observe(entries)
+        doubt = distance * old.memory.penalty.steepest(sample.constraints)
+    first, last = dot(old.slope, move), dot(sample.slope, move)
+    most = distance * jnp.maximum(norm(sample.slope), norm(old.slope)) + doubt
+    short = (
+        outcome.stepping
+        & outcome.finite
+        & sample.exact
+        & (distance <= 1.01 * old.tolerances.radius)
+    )
+    step = Step(rise=outcome.rise, first=first, last=last, doubt=doubt)
+    return old.noise.observe(step, most, short, outcome.null, old.tolerances)
 
 
 def update_scaling(
-    parameters: Parameters,
-    structure: Structure,
-    old: State,
-    new: State,
-    sample: Sample,
-    outcome: Outcome,
+    parameters: Parameters, old: State, new: State, sample: Sample, outcome: Outcome
 ) -> State:
-    """Change the scales, the tolerances, and the slopes from which units are chosen."""
-    x, penalty = new.centre.x, new.memory.penalty
-    weight = scalar(0, x) if penalty is None else penalty.weight
-    rounding = rounding_error(x, new.merit, new.slope, weight)
-    first = Scales.at_start(x, norm(new.slope) + new.pull, rounding)
-    scales = _scales(old, new, sample, outcome, first)
-    return replace(
-        new,
-        scales=scales,
-        tolerances=scales.tolerances(parameters, x, new.merit, rounding),
-        units=_units(structure, old, sample),
+    """Change the scales, the noise and the tolerances."""
+    z, x, penalty = new.centre.x, new.centre.outer, new.memory.penalty
+    grain = norm(new.basis.grain(x))
+    terms = total(jnp.abs(new.basis.outer_slopes(new.slope) * x))
+    rounding = rounding_error(
+        new.merit, terms if penalty is None else terms + penalty.weight * grain
     )
+    first = Scales.at_start(z, new.merit, norm(new.slope) + new.pull, rounding)
+    scales, noise = _scales(old, new, sample, outcome, first), _noise(old, sample, outcome)
+    noise = replace(noise, level=jnp.where(new.fresh & ~noise.confirmed, 0, noise.level))
+    tolerances = scales.tolerances(parameters, z, new.merit, rounding, noise.level, grain)
+    return replace(new, scales=scales, noise=noise, tolerances=tolerances)

@@ -15,7 +15,6 @@ from ..._runtime.arrays import (
     select,
     tiny,
 )
-from ..._runtime.reductions import total
 from ..parameters import Parameters
 
 ROUNDING = 4
@@ -27,22 +26,18 @@ RESOLVABLE = 1e4
 LEAST_TRAVEL = 1e-3
 """Lengths are never taken below this share of `Scales.unit`."""
 
-SLOPE_MARGIN = 3
-"""A change in f beyond this many times what the slopes at both ends explain is noise."""
-
 ERROR_MARGIN = 1e-4
 """The tolerance relative to the least decrease that the given errors let one see."""
-
-MOST_NOISE = 0.1
-"""A jump beyond this share of the variation of f is a discontinuity, not noise."""
 
 
 class Tolerances(eqx.Module):
     """The tolerances at one centre."""
 
     length: Scalar
-    variation: Scalar  # By how much f varies within `length`.
-    rounding: Scalar
+    slope: Scalar  # That is typical within `length`.
+    variation: Scalar  # By how much f varies within it, as far as the tolerance counts that.
+    rounding: Scalar  # The error that rounding is expected to make in f...
+    most_rounding: Scalar  # ...and the most that it can be blamed for.
     noise: Scalar  # The error in a difference of two values.
     value: Scalar  # A decrease too small to be worth having.
     slack: Scalar  # A decrease, or a linearisation error, too large to be overlooked.
@@ -64,14 +59,15 @@ class Scales(eqx.Module):
     slope: Scalar
     bend: Scalar
     measured: Flag
-    noise: Scalar
 
     @classmethod
-    def at_start(cls, x: Vector, slope: Scalar, rounding: Scalar) -> "Scales":
+    def at_start(cls, x: Vector, value: Scalar, slope: Scalar, rounding: Scalar) -> "Scales":
         """The scales before any step."""
         size = norm(x)
         resolvable = jnp.minimum(ratio(RESOLVABLE * rounding, slope, 1), 1)
-        unit = jnp.where(size > 0, jnp.maximum(size, resolvable), 1)
+        # From 0 the guess is 1, unless f would then change by a vast multiple of itself.
+        guess = jnp.where(value == 0, 1, ratio(epsilon(x) ** -0.25 * jnp.abs(value), slope, 1))
+        unit = jnp.where(size > 0, jnp.maximum(size, resolvable), jnp.minimum(guess, 1))
         zero = scalar(0, x)
         return cls(
             start=x,
@@ -80,7 +76,6 @@ class Scales(eqx.Module):
             slope=slope,
             bend=zero,
             measured=jnp.array(False),
-            noise=zero,
         )
 
     def after_first_step(self, condition: Flag, distance: Scalar) -> "Scales":
@@ -103,22 +98,20 @@ class Scales(eqx.Module):
         new = replace(self, slope=slope, bend=bend, measured=jnp.array(True))
         return select(valid & flatter & jnp.isfinite(slope + bend), new, self)
 
-    def measure_noise(
-        self, rise: Scalar, slope: Scalar, distance: Scalar, valid: Flag, last: Tolerances
-    ) -> "Scales":
-        """Noise is the part of a change in f, over a short step, that no slope explains."""
-        unexplained = jnp.abs(rise) - SLOPE_MARGIN * slope * distance
-        unexplained = jnp.minimum(unexplained, MOST_NOISE * last.variation)
-        seen = valid & (distance <= last.radius) & (unexplained > self.noise)
-        return replace(self, noise=jnp.where(seen, unexplained, self.noise))
-
     def tolerances(
-        self, parameters: Parameters, x: Vector, value: Scalar, rounding: Scalar
+        self,
+        parameters: Parameters,
+        x: Vector,
+        value: Scalar,
+        rounding: Scalar,
+        noise: Scalar,
+        grain: Scalar,
     ) -> Tolerances:
-        """The tolerances at a centre `x`."""
+        """The tolerances at a centre `x`, whose own rounding error is that of a number `grain`."""
         eps, relative = epsilon(x), parameters.relative_tolerance(x)
         length = self.length(x)
-        variation = jnp.maximum(self.slope + self.bend * length, eps * self.first_slope) * length
+        slope = jnp.maximum(self.slope + self.bend * length, eps * self.first_slope)
+        variation = slope * length
         # Given the errors, go on until they, and not the default tolerance, limit the accuracy.
         errors = (parameters.subgradient_error * length) ** 2 / variation + parameters.value_error
         told = (errors > 0) & (parameters.tolerance is None)
@@ -131,20 +124,23 @@ class Scales(eqx.Module):
         tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, floor))
         variation = jnp.minimum(variation, tolerance / relative)
         radius = 20 * jnp.sqrt(jnp.minimum(relative, 1e-5)) * jnp.minimum(length, self.travel(x))
-        noise = jnp.maximum(rounding, 2 * jnp.maximum(self.noise, parameters.value_error))
+        noise = jnp.maximum(rounding, 2 * jnp.maximum(noise, parameters.value_error))
         return Tolerances(
             length=length,
+            slope=slope,
             variation=variation,
             rounding=rounding,
+            most_rounding=2
+            * eps**-0.125
+            * jnp.maximum(rounding, rounding_error(value, slope * grain)),
             noise=noise,
             value=tolerance,
             slack=jnp.maximum(eps**-0.125 * tolerance, 2 * noise),
-            radius=jnp.maximum(radius, 100 * eps * norm(x)),
+            radius=jnp.maximum(radius, 100 * eps * grain),
             tau=jnp.maximum(eps**0.125 * variation / length**2, tiny(x)),
         )
 
 
-def rounding_error(x: Vector, value: Scalar, slope: Vector, weight: Scalar) -> Scalar:
-    """The rounding error of f plus `weight` times a violation whose slope has unit length."""
-    size = jnp.abs(value) + total(jnp.abs(slope * x)) + weight * norm(x)
-    return ROUNDING * epsilon(x) * size
+def rounding_error(value: Scalar, terms: Scalar) -> Scalar:
+    """The rounding error of a `value` that is made of `terms`, such as Σ|g_i x_i|."""
+    return ROUNDING * epsilon(value) * (jnp.abs(value) + terms)

@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._runtime.arrays import Scalar, Vector, norm
-from ..._runtime.reductions import largest
+from ..._runtime.arrays import Scalar, norm
 from ..parameters import Parameters
+from ..scaling.basis import Basis
 from ..scaling.scales import Tolerances
 from ..tangent.program import Trial
 from .check import ZOOM
@@ -32,11 +32,11 @@ class Certificate(eqx.Module):
 
 
 def certificate(
-    parameters: Parameters, trial: Trial, tolerances: Tolerances, units: Vector
+    parameters: Parameters, trial: Trial, tolerances: Tolerances, basis: Basis
 ) -> Certificate:
-    """The certificate that a tangent program gives, in the user's units."""
-    aggregate, eps = trial.aggregate, parameters.subgradient_error
-    size, radius = norm(aggregate.slope / units), aggregate.radius * largest(units)
+    """The certificate that a tangent program gives, in the user's variables."""
+    aggregate, eps = trial.aggregate, parameters.subgradient_error / basis.stretch
+    size, radius = norm(basis.outer_slopes(aggregate.slope)), aggregate.radius * basis.stretch
     # ε'' of (26.42): errors in values, as a slope over the last distance at which they hid
     # the slope, and the slope that rounding hides at a smooth minimum.
     shortest = jnp.maximum(aggregate.radius, tolerances.radius) / ZOOM

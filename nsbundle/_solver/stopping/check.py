@@ -25,7 +25,7 @@ from ..._runtime.arrays import (
 from ..models.interface import CheckPlan, View
 from ..parameters import Parameters
 from ..scaling.scales import Tolerances
-from ..status import Status
+from ..status import Status, is_success
 from ..tangent.program import Trial
 
 LONG_TRIAL = 10
@@ -160,17 +160,28 @@ class Check(eqx.Module):
         return jnp.where(self.active, second <= tolerances.value, first_passes)
 
     def verdict(
-        self, trial: Trial, tolerances: Tolerances, plan: CheckPlan
+        self,
+        trial: Trial,
+        tolerances: Tolerances,
+        plan: CheckPlan,
+        noisy: Flag,
+        first_slope: Scalar,
     ) -> tuple["Check", Count]:
         """Go on with a check that has not passed, or give it up; with the status that follows."""
         stuck = self.futile >= plan.futile
         failed = self.active & (stuck | (self.steps >= plan.steps))
-        # Only errors in the data can make every short trial useless. That is still a success if
-        # the slope left is small; if it is not, the data are simply wrong.
-        left = norm(trial.aggregate.slope) * tolerances.length
-        left += jnp.maximum(trial.aggregate.error - tolerances.noise, 0)
-        small = stuck & (ratio(left, tolerances.variation, jnp.inf) <= epsilon(left) ** 0.2)
+        # Only errors can make every short trial useless. That is still a success if the slope
+        # left is small: for noise, by its standard, and otherwise by that of rounding.
+        t, eps = tolerances, epsilon(first_slope)
+        left = norm(trial.aggregate.slope) * t.length
+        left += jnp.maximum(trial.aggregate.error - t.noise, 0)
+        # A wild trial can inflate the typical slope, but not the first.
+        variation = jnp.maximum(jnp.minimum(t.slope, first_slope) * t.length, t.variation)
         status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
-        status = jnp.where(small, Status.converged_to_noise.value, status)
+        status = jnp.where(stuck & (left <= eps**0.33 * variation), Status.converged.value, status)
+        small = stuck & noisy & (left <= eps**0.2 * t.variation)
+        status = jnp.where(
+            small | (noisy & is_success(status)), Status.converged_to_noise.value, status
+        )
         check = replace(self.ended(failed), steps=self.steps + 1)
         return check, count(jnp.where(failed, status, Status.running.value))

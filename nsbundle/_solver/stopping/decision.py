@@ -29,9 +29,13 @@ def _converges_fast(old: State, new: State, outcome: Outcome) -> Flag:
     return outcome.serious & halved & new.memory.objective.knows_kinks
 
 
-def _success(parameters: Parameters, tolerances: Tolerances) -> Count:
+def _is_noisy(parameters: Parameters, state: State) -> Flag:
+    return (parameters.value_error + parameters.subgradient_error > 0) | state.noise.confirmed
+
+
+def _success(parameters: Parameters, state: State) -> Count:
     told = parameters.value_error + parameters.subgradient_error > 0
-    noisy = told | (tolerances.noise > jnp.maximum(tolerances.value, 100 * tolerances.rounding))
+    noisy = told | (state.noise.confirmed & (state.tolerances.noise > state.tolerances.value))
     return count(jnp.where(noisy, Status.converged_to_noise.value, Status.converged.value))
 
 
@@ -65,7 +69,9 @@ def stopping_test(
     check, tolerances, model = new.check, new.tolerances, new.memory.objective
     settled = check.is_settled(parameters, new.trial, tolerances, model.knows_kinks)
     plan = model.check_plan(structure, constrained=new.memory.penalty is not None)
-    went_on, status = check.verdict(new.trial, tolerances, plan)
+    went_on, status = check.verdict(
+        new.trial, tolerances, plan, _is_noisy(parameters, new), new.scales.first_slope
+    )
 
     passed = settled & check.active
     one_sided = passed & (check.side < plan.probes)
@@ -78,9 +84,7 @@ def stopping_test(
     )
     went_on = select(following, replace(followed, steps=went_on.steps), went_on)
     went_on = select(one_sided, check.from_other_side(), went_on)
-    success = jnp.where(
-        following | one_sided, Status.running.value, _success(parameters, tolerances)
-    )
+    success = jnp.where(following | one_sided, Status.running.value, _success(parameters, new))
     status = jnp.where(passed, success, status)
 
     begin = settled & ~check.active & ~_converges_fast(old, new, outcome)
@@ -89,6 +93,6 @@ def stopping_test(
         trial=trial,
         check=went_on.begun(begin, new.merit, tolerances),
         status=jnp.where(is_success(status) & (new.pole_slope > 0), Status.stalled.value, status),
-        certificate=certificate(parameters, new.trial, tolerances, new.units.sizes),
+        certificate=certificate(parameters, new.trial, tolerances, new.basis),
     )
     return _insist_on_feasibility(decided, begin)

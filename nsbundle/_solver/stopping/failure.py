@@ -19,7 +19,7 @@ PATIENCE = 30
 
 def failure(old: State, new: State, sample: Sample, outcome: Outcome) -> Count:
     """The status that names the cause, or `running`."""
-    x = new.outer(new.centre.x)
+    x = new.centre.outer
     farthest = jnp.minimum(
         FARTHEST * jnp.maximum(new.scales.unit, 1), jnp.finfo(x.dtype).max ** 0.48
     )

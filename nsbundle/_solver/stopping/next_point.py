@@ -25,10 +25,19 @@ def next_point_or_failure(
     began = new.check.active & (new.check.steps == 0) & (plan.probes > 0)
     wanted = jnp.where(began, new.check.side, flat.astype(jnp.int32))
     probes = old.probes.after(outcome.event, outcome.has_slope, wanted)
-    new = replace(new, probes=probes)
+    noise, trial = new.noise.echo(~probes.under_way, new.trial, outcome.event.step)
+    new = replace(new, probes=probes, noise=noise)
 
-    trial = x + new.trial.step if box is None else box.clip(x + new.trial.step)
-    probe = probe_point(x, new.tolerances.radius, probes.attempt, box)
+    basis, outer, radius = new.basis, new.centre.outer, new.tolerances.radius
+    point = x + trial.step if box is None else box.clip(x + trial.step)
+    probe = probe_point(x, basis.grain(outer), radius, probes.attempt, box)
+    point, review = jnp.where(probes.under_way, probe, point), new.review
+    if box is not None and basis.is_full:
+        # The model is convex, so a share of the step gains at least that share.
+        share = basis.room(outer, point - x)
+        review = replace(review, blocked=(share < 1) & (share * norm(point - x) <= radius))
+        point = jnp.where(share < 1, x + share * (point - x), point)
+        trial = replace(trial, step=share * trial.step, predicted=share * trial.predicted)
     status = jnp.where(probes.under_way, Status.running.value, new.status)
     failed = failure(old, new, sample, outcome)
     # Until the slope can be trusted nothing is shown, and the first step is still to be tried.
@@ -36,7 +45,10 @@ def next_point_or_failure(
     unknown = doubtful | (failed == Status.nonfinite_start.value)
     return replace(
         new,
-        point=jnp.where(probes.under_way, probe, trial),
+        point=point,
+        request=basis.outer(point),
+        trial=trial,
+        review=review,
         starting=jnp.array(False),
         check=new.check.ended(doubtful),
         status=jnp.where(failed == Status.running.value, status, failed),

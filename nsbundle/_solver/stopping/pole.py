@@ -44,8 +44,8 @@ def pole_slope(state: State, sample: Sample, outcome: Outcome) -> Scalar:
     plunges &= ~(outcome.serious & state.probes.gave_slope) | beyond
     # A bounded well plunges too. But it is wider than a probe's distance, and than a rounding of x.
     narrow = event.probed & (norm(slope) > STEEPER**0.5 * state.scales.slope)
-    unresolved = (rise < CLEARLY * rounding_error(centre, zero, steep, zero)) & (
-        rise > CLEARLY * rounding_error(point, value, slope, zero)
+    unresolved = (rise < CLEARLY * rounding_error(zero, total(jnp.abs(steep * centre)))) & (
+        rise > CLEARLY * rounding_error(value, total(jnp.abs(slope * point)))
     )
     left = event.moved & (STEEPER * norm(sample.slope) < state.pole_slope)
     shown = plunges & (narrow | unresolved)

@@ -55,11 +55,13 @@ class Probes(eqx.Module):
         )
 
 
-def probe_point(x: Vector, radius: Scalar, attempt: Count, box: Box | None) -> Vector:
+def probe_point(
+    x: Vector, grain: Vector, radius: Scalar, attempt: Count, box: Box | None
+) -> Vector:
     """The first probe raises every variable and the second is its mirror image; later ones mix."""
     draw = scatter(jnp.where(attempt == 2, 1, attempt), len(x), x)
     signs = jnp.where(attempt == 1, 1, jnp.where(attempt == 2, -1, jnp.sign(draw)))
-    least = jnp.maximum(DISTANCE * radius / len(x) ** 0.5, 8 * epsilon(x) * jnp.abs(x))
+    least = jnp.maximum(DISTANCE * radius / len(x) ** 0.5, 8 * epsilon(x) * grain)
     offset = signs * least * (1 + jnp.abs(draw)) / 2
     if box is None:
         return x + offset

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, ratio, tiny
-from ..._runtime.reductions import dot, every, least, sum_and_least, total
+from ..._runtime.reductions import dot, every, largest, least, some, sum_and_least, total
 from .conjugate import Conjugate, PerPlane, Slopes
 from .simplex import projected_step
 
@@ -146,7 +146,9 @@ def solve_dual(
     """
     squares = total(slopes * slopes)
     vertices = least(jnp.where(groups, (squares + errors)[None], jnp.inf))
-    dual = _Dual(slopes, errors, groups, squares + jnp.max(vertices) + tiny(errors))
+    # If bounds hold every variable, the errors are all that has a size.
+    floor = jnp.where(some(squares > 0), jnp.max(vertices), largest(errors))
+    dual = _Dual(slopes, errors, groups, squares + floor + tiny(errors))
     limit, none = 80 + 8 * len(errors), jnp.zeros_like(errors)
 
     def pick(run: _Run) -> tuple[Conjugate, PerPlane]:

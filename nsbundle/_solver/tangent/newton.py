@@ -59,12 +59,18 @@ def _dense(terms: Terms) -> list[int]:
     return [index for index, group in enumerate(terms.groups) if group.banded is None]
 
 
+def direct_limit(dense_rows: int, n: int) -> int:
+    """The most variables for which the equation is factorised."""
+    if dense_rows > 3 * n:
+        return DIRECT_IF_TALL
+    return DIRECT_IF_DENSE if dense_rows else DIRECT_VARIABLES
+
+
 def is_direct(terms: Terms) -> bool:
     """Whether the equation is factorised."""
     n, sizes = len(terms.slope), [group.arguments.size for group in terms.groups]
     rows = sum(sizes[index] for index in _dense(terms))
-    limit = DIRECT_IF_TALL if rows > 3 * n else DIRECT_IF_DENSE if rows else DIRECT_VARIABLES
-    return n <= limit and is_formed(sum(sizes), n)
+    return n <= direct_limit(rows, n) and is_formed(sum(sizes), n)
 
 
 def may_soften(terms: Terms) -> list[bool]:

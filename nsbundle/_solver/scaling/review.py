@@ -1,0 +1,218 @@
+"""Before a run ends, and now and then on the way: is the basis fit to judge by?
+
+The stopping test compares the slope that is left with the steepest. One that is negligible beside
+that can yet lead far down, as in a regression on years or timestamps. So a stop stands only if the
+slope is small by the standard of each direction. If not, the run begins again from there in a
+basis that makes all directions alike. This is costly, and is kept out of the loop.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, replace, select
+from ..oracle import Sample, Structure
+from ..parameters import Parameters
+from ..state import Point, State
+from ..status import Status, is_success
+from ..stopping.failure import simplify_if_failed
+from .dependence import is_doubtful
+from .survey import offset, survey_point
+from .whitening import Spectrum
+
+MOST_CHANGES = 12
+"""Bases that are tried, beside two for each variable that may meet a bound."""
+
+MOST_FRUITLESS = 2
+"""After so many changes of basis in a row that gain nothing, a stop is believed."""
+
+ACCURACY = {"float32": 1e-3, "float64": 4e-6}
+"""No success is claimed where rounding hides more than this share of f."""
+
+
+def ask_for_review(state: State) -> State:
+    """Mark a run that has come to an end that may not be the last word, or whose time is up."""
+    review, status = state.review, state.status
+    ended = is_success(status) | (status == Status.stalled.value)
+    ended |= status == Status.domain_edge.value
+    free = state.running & ~state.probes.under_way
+    wanted = ended | (free & (state.stats.evaluations >= review.due))
+    return replace(state, review=replace(review, wanted=wanted | (review.blocked & state.running)))
+
+
+def lagrangian_slope(state: State, sample: Sample) -> Array:
+    """A sample's slope, with the last multipliers of the constraints."""
+    if state.memory.penalty is None or sample.constraints is None:
+        return sample.slope
+    multipliers = state.memory.penalty.multipliers
+    gradients = jnp.where(multipliers[:, None] == 0, 0, sample.constraints.gradients)
+    return sample.slope + multipliers @ gradients
+
+
+def _survey_point(state: State) -> Array:
+    centre, length = state.centre, state.tolerances.length
+    return survey_point(state.basis, centre.x, centre.outer, length, state.stats.evaluations)
+
+
+def take_survey(state: State, sample: Sample) -> State:
+    """Take note of a point of a survey, and ask for the next."""
+    feasible = sample.constraints is None or jnp.all(sample.constraints.violations <= 0)
+    better = feasible & sample.exact & (sample.value < state.best.value)
+    point = Point(
+        x=state.best.x,
+        outer=state.request,
+        value=sample.value,
+        violation=jnp.zeros_like(sample.value),
+        feasible=jnp.array(True),
+        aux=sample.aux,
+    )
+    review, stats = state.review, state.stats
+    state = replace(
+        state,
+        slopes=state.slopes.observe(lagrangian_slope(state, sample)),
+        best=select(better & jnp.isfinite(sample.value), point, state.best),
+        stats=replace(stats, evaluations=stats.evaluations + 1, cost=stats.cost + sample.cost),
+        review=replace(review, left=review.left - 1, wanted=review.left == 1),
+    )
+    return replace(state, request=_survey_point(state))
+
+
+def capped(state: State, rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """Slopes cut to the typical length: a start or a wild trial may be steeper by any factor."""
+    sizes = norm(state.basis.inner_slopes(rows))
+    if state.basis.is_full:
+        rows *= jnp.minimum(ratio(state.tolerances.slope, sizes, 1), 1)[:, None]
+    return jnp.where(jnp.isfinite(sizes)[:, None], rows, 0)
+
+
+def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
+    """Slopes along the user's variables: those seen, the models' around the centre, the bounds'."""
+    basis, z, steepest = state.basis, state.centre.x, state.tolerances.slope
+    number = len(z) + 16 if basis.is_full else 4
+    # Most are far, for distant kinks. The near ones cross only those that are active.
+    lengths = 0.1 ** jnp.maximum(jnp.linspace(-8, 3, number, dtype=z.dtype), 0)
+    indices = jnp.arange(number, dtype=jnp.int32)
+    steps = jax.vmap(offset, (0, None, 0))(indices, z, state.tolerances.length * lengths)
+    near = state.memory.objective.slopes_after(basis.of_structure(structure), z, steps)
+    rows = [near, state.slope[None], state.trial.aggregate.slope[None]]
+    if (penalty := state.memory.penalty) is not None:
+        tangents = penalty.bundle.tangents
+        active = tangents.used & (penalty.bundle.weights > 0)
+        rows.append(jnp.where(active[:, None], tangents.slopes, 0) * steepest)
+    if basis.box is not None:
+        walls = jnp.where(state.memory.forces != 0, steepest, 0)
+        rows.append(jnp.diag(walls) if basis.is_full else walls[None])
+    return capped(
+        state, jnp.concatenate([state.slopes.rows, basis.outer_slopes(jnp.concatenate(rows))])
+    )
+
+
+def _neglected_flatness(
+    parameters: Parameters, state: State, spectrum: Spectrum, rows: Float[Array, "rows n"]
+) -> Scalar:
+    """The flattest of the directions by whose own standard the slope that is left is not small."""
+    z, basis = state.centre.x, state.basis
+    tolerance = 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
+    errors = spectrum.rounding + parameters.subgradient_error * spectrum.lengths(inner=False)
+    left = spectrum.along(basis.outer_slopes(state.trial.aggregate.slope))
+    flatness = spectrum.flatness(jnp.max(norm(basis.inner_slopes(rows).T)))
+    return jnp.max(jnp.where(left > tolerance * spectrum.steepness + 2 * errors, flatness, 1))
+
+
+def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
+    """Whether rounding may hide the slope in some direction."""
+
+    def is_level(move: Vector) -> Flag:
+        if (pieces := structure.pieces) is None:
+            return jnp.array(True)
+        pairs = zip(
+            pieces.affine, jax.jvp(pieces.arguments, (state.centre.outer,), (move,))[1], strict=True
+        )
+        return jnp.all(
+            jnp.array([True, *(jnp.all(change == 0) for exact, change in pairs if exact)])
+        )
+
+    return (spectrum.is_blurred & state.basis.is_full) | is_doubtful(spectrum, is_level)
+
+
+def _is_zero(state: State, rows: Float[Array, "rows n"]) -> Flag:
+    """Whether f is as near to zero as it can be brought, so that no share of it means anything."""
+    t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.outer
+    accuracy = ACCURACY[size.dtype.name]
+    uncancelled = 10 * epsilon(x) * norm(jnp.abs(rows) @ jnp.abs(x)) <= accuracy * norm(rows @ x)
+    # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
+    tight = (t.slack <= accuracy) | (size <= 2 * t.rounding)
+    tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
+    return uncancelled & (size <= t.slack) & tight
+
+
+def _is_coarse(parameters: Parameters, state: State) -> Flag:
+    """Whether rounding, and not the tolerance, has set the accuracy, and has set it too low."""
+    t, size = state.tolerances, jnp.abs(state.centre.value)
+    error = jnp.maximum(t.value, jnp.where(state.noise.confirmed, 0, state.noise.level))
+    asked = parameters.relative_tolerance(size) * jnp.minimum(t.slope * t.length, 1 + size)
+    enough = jnp.maximum(ACCURACY[size.dtype.name] * size, parameters.value_error)
+    return error > jnp.maximum(2 * asked, enough)
+
+
+def _in_new_basis(state: State, spectrum: Spectrum) -> State:
+    """The state that asks for the centre again."""
+    x, memory = state.centre.outer, state.memory
+    held = state.basis.is_near_bound(x, 2 * state.tolerances.radius)
+    basis = spectrum.whitened(held)
+    yes, z = jnp.array(True), basis.inner(x)
+    return replace(
+        replace(state, basis=basis).restarted(yes, z),
+        centre=replace(state.centre, x=z),
+        memory=replace(memory, objective=memory.objective.forget(yes), forces=jnp.zeros_like(z)),
+        curvature=state.curvature.switched_off(yes),
+        fresh=yes,  # This renews the scales, τ and the penalty with its bundle.
+    )
+
+
+def review(parameters: Parameters, structure: Structure, state: State) -> State:
+    """Let the run end or go on, survey first, or begin again in another basis."""
+    last, z, evaluations = state.review, state.centre.x, state.stats.evaluations
+    status = jnp.where(last.surveyed, last.status, state.status)
+    ended, rows = status != Status.running.value, _known_slopes(structure, state)
+    spectrum = Spectrum.of(state.basis, rows)
+
+    gained = last.merit - state.merit > state.tolerances.slack
+    fruitless = jnp.where(gained, 0, last.fruitless + 1)
+    # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
+    too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
+    neglected = _neglected_flatness(parameters, state, spectrum, rows) > too_flat
+    blind = _is_blind(structure, state, spectrum) | _is_coarse(parameters, state)
+    # Beside a pole every other direction is flat, and a basis to match would only hide it.
+    regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
+    blind &= ended & regular & ~_is_zero(state, rows)
+    unfit = (neglected | blind) & regular & (fruitless < MOST_FRUITLESS)
+    allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
+    survey = unfit & allowed & ~last.surveyed & ~last.blocked
+    change = (unfit | last.blocked) & allowed & ~survey
+
+    lost = blind | (unfit & ended) | last.blocked
+    kept = replace(
+        last,
+        wanted=jnp.array(False),
+        blocked=jnp.array(False),
+        due=jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due),
+        left=jnp.where(survey, parameters.variables + 2 if state.basis.is_full else 2, 0),
+        surveyed=survey,
+        status=status,
+        changes=last.changes + count(change),
+        fruitless=jnp.where(change & ~last.blocked, fruitless, last.fruitless),
+        merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
+        strained=last.strained | (change & (spectrum.condition > epsilon(z) ** -0.25)),
+    )
+    status = jnp.where(lost, Status.ill_conditioned.value, status)
+    state = replace(
+        state,
+        review=kept,
+        status=jnp.where(survey, Status.running.value, status),
+        request=jnp.where(survey, _survey_point(state), state.basis.outer(state.point)),
+    )
+    return lax.cond(
+        change, lambda: _in_new_basis(state, spectrum), lambda: simplify_if_failed(state)
+    )

@@ -1,0 +1,75 @@
+"""Samples at some distance from the centre, which show the slopes in every direction.
+
+A run need not have moved in all directions, and one that it has not tried looks as flat as one
+that is. So before a basis is changed for a flat direction, n + 2 points are evaluated all round.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, scatter
+from ..status import Status
+from .basis import Basis
+
+DISTANCE = 0.3
+"""How far the points are from the centre, relative to the problem's length."""
+
+FIRST_DUE = 15
+"""A run that is still going is reviewed after this many times n + 10 evaluations, and again each
+time that their number has doubled."""
+
+
+class Review(eqx.Module):
+    """The progress of a survey, and what is remembered from one review to the next."""
+
+    wanted: Flag  # Whether a review must come before the next evaluation.
+    blocked: Flag  # Whether that is because of a wall.
+    due: Count  # At so many evaluations, one is wanted.
+    left: Count  # Points still to be surveyed.
+    surveyed: Flag  # Whether this review has had its survey.
+    status: Count  # That is held back until then.
+    changes: Count  # Of the basis.
+    fruitless: Count  # How many of them in a row gained nothing...
+    merit: Scalar  # ...from this.
+    strained: Flag  # Whether the variables were found to be nearly collinear.
+
+    @classmethod
+    def first(cls, x: Vector, n: Count, knows_kinks: bool) -> "Review":
+        """Before any evaluation. With the kinks known, a run is expected to be far shorter."""
+        no = jnp.array(False)
+        return cls(
+            wanted=no,
+            blocked=no,
+            due=count((4 if knows_kinks else FIRST_DUE) * (n + 10)),
+            left=count(),
+            surveyed=no,
+            status=count(Status.running.value),
+            changes=count(),
+            fruitless=count(),
+            merit=scalar(jnp.inf, x),
+            strained=no,
+        )
+
+    @property
+    def surveying(self) -> Flag:
+        """Whether the point asked for belongs to a survey."""
+        return self.left > 0
+
+    def called_off(self, condition: Flag) -> "Review":
+        """With no survey under way, if `condition` holds."""
+        left = jnp.where(condition, 0, self.left)
+        return replace(self, left=left, surveyed=self.surveyed & ~condition)
+
+
+def offset(index: Count, centre: Vector, length: Scalar) -> Vector:
+    """A step of this length in a direction without pattern."""
+    draw = scatter(index, len(centre), centre)
+    return length * draw / norm(draw)
+
+
+def survey_point(basis: Basis, z: Vector, x: Vector, length: Scalar, index: Count) -> Vector:
+    """A point of a survey around the centre `z`, which is the user's `x`; as the user's too."""
+    step = offset(index, z, DISTANCE * length)
+    if (box := basis.inner_box) is not None:
+        step = box.clip(z + jnp.where(box.clip(z + step) == z + step, step, -step)) - z
+    return basis.outer(z + basis.room(x, step) * step)
