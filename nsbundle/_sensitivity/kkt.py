@@ -122,14 +122,18 @@ def minimiser_tangent(
     allowed = epsilon(x) ** 0.3 * norm(pushed) + epsilon(x) ** 0.5 * scale * manifold.gap_slope
     consistent = norm(pushed + restored) <= allowed
 
+    change = solve(*in_theta(tangent)[:2])
+    if (merit := manifold.merit) is None:
+        return change, isolated, consistent
+
     # Kinks that coincide at θ look like one. If they part, f leaves the pieces that were found.
     length = at.distance(errors=1e3, noises=1e5) / jnp.maximum(norm(step), at.length)
 
     def excess(t: Scalar) -> Scalar:
         moved = x + t * step, [a + t.astype(a.dtype) * b for a, b in zip(theta, trial, strict=True)]
-        return manifold.merit(*moved) - manifold.lagrangian(*moved)
+        return merit(*moved) - manifold.lagrangian(*moved)
 
     here, ahead, behind = lax.map(excess, jnp.array([0, 1, -1], x.dtype) * length)
     allowed = epsilon(x) ** 0.125 * length * scale * at.slope
     holds = ahead + behind - 2 * here <= allowed + 8 * at.noise
-    return solve(*in_theta(tangent)[:2]), isolated, consistent & holds
+    return change, isolated, consistent & holds

@@ -19,6 +19,10 @@ Arguments = Callable[[Vector, Theta], Blocks]
 Outer = Callable[[Vector, Theta, tuple[PerTerm, ...]], Scalar]
 
 
+MARGIN = 2e-3
+"""A multiplier this far from the edge of its range is clear of it, even in float32."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _Active:
     """A block of atoms near a solution."""
@@ -42,8 +46,9 @@ class _Active:
         rate = 100 / (size * at.length)
         found = jnp.where(convex, found, atom.active(g))
         z, outward = found + rate * atom.centred(g), found - atom.project(jnp.zeros_like(g))[0]
-        multipliers, strong = atom.project(z + 20 * eps**0.5 * outward)
-        weak = atom.project(z - 200 * eps**0.6 * outward)[1]
+        multipliers, strong = atom.project(z + min(20 * eps**0.5, MARGIN) * outward)
+        blur = 2 * rate * size * eps * norm(at.basis.grain(at.origin))
+        weak = atom.project(z - (min(200 * eps**0.6, MARGIN) + blur) * outward)[1]
         multipliers = jnp.where(convex, multipliers, found)
         return cls(g, multipliers, strong, weak, convex, size, rate)
 
@@ -79,9 +84,6 @@ def known_manifold(
     parts = zip(atoms, blocks, slopes, multipliers, weights, strict=True)
     active = [_Active.of(*part, at) for part in parts]
 
-    def merit(point: Vector, theta: Theta) -> Scalar:
-        return outer(point, theta, values(arguments(point, theta)))
-
     def lagrangian(point: Vector, theta: Theta) -> Scalar:
         return outer(point, theta, tuple(map(_Active.values, active, arguments(point, theta))))
 
@@ -102,7 +104,7 @@ def known_manifold(
     smooth = ~(jump > eps**0.3 * at.slope + norm(bend))
     residual = norm(centre)
     return Manifold(
-        merit=merit,
+        merit=None,
         lagrangian=lagrangian,
         gaps=differences(weak=False),
         ties=differences(weak=True),

@@ -56,7 +56,8 @@ class Manifold:
     As θ moves, the solution keeps `gaps` at zero and is stationary for `lagrangian` along them.
 
     Attributes:
-        merit: The nonsmooth function itself, with constraints as exact penalties.
+        merit: The nonsmooth function itself, with constraints as exact penalties, if it may have
+            kinks at the solution that were not found.
         lagrangian: The active pieces, weighted by their multipliers.
         gaps: Differences between the pieces with positive multipliers. Rows may be dependent.
         ties: The same for pieces that are active with no multiplier. They must stay at zero too.
@@ -66,7 +67,7 @@ class Manifold:
         regular: Whether the pieces that are active are sure to stay so.
     """
 
-    merit: Callable[[Vector, Theta], Scalar]
+    merit: Callable[[Vector, Theta], Scalar] | None
     lagrangian: Callable[[Vector, Theta], Scalar]
     gaps: Callable[[Vector, Theta], Float[Array, " gaps"]]
     ties: Callable[[Vector, Theta], Float[Array, " ties"]]

@@ -83,7 +83,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
     tau = tilt / radius
     floor = jnp.maximum(eps**0.125 * tilt * radius / n, at.noise)
 
-    def solve(pieces: _Pieces, stage: tuple[Vector, Flag]) -> tuple[_Pieces, tuple[Vector, Flag]]:
+    def solve(pieces: _Pieces, stage: tuple[Vector, Flag]) -> tuple[_Pieces, tuple]:
         target, final = stage
         # In the end the pieces found count as level, and share out the multipliers exactly.
         pieces = replace(
@@ -127,7 +127,12 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
         start = (pieces, jnp.zeros_like(x), jnp.array(False), count(20 * room))
         pieces, step, solved, _ = lax.while_loop(lambda carry: carry[3] > 0, refine, start)
         needed = pieces.needed | ((pieces.weights > 0) & jnp.any(target != 0))
-        return replace(pieces, needed=needed), (step, solved)
+        # How far below the others, where the step ends, is a piece that counts as active.
+        heights = pieces.slopes @ step - pieces.errors
+        depth = jnp.max(
+            jnp.where(needed, jnp.max(jnp.where(pieces.used, heights, -jnp.inf)) - heights, 0)
+        )
+        return replace(pieces, needed=needed), (step, solved, depth)
 
     def padded(rows: Array) -> Array:
         return jnp.zeros((room, *rows.shape[1:]), rows.dtype).at[:2].set(rows)
@@ -139,7 +144,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
     )
     signs = jnp.array([1, -1, 0, 0] if second_order else [0, 0], x.dtype)
     stages = tilt * signs[:, None] * direction[None], jnp.arange(len(signs)) == len(signs) - 1
-    pieces, (steps, solved) = lax.scan(solve, pieces, stages)
+    pieces, (steps, solved, depths) = lax.scan(solve, pieces, stages)
     steps, solved = steps[:-1], solved[:-1]
 
     weights, offsets = pieces.weights, pieces.offsets
@@ -170,5 +175,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
         stationary=solved[-1]
         & same_function
         & (residual <= eps**0.15 * jnp.maximum(jump, at.slope)),
-        regular=jnp.all(solved) & (lopsided <= eps**0.125 * radius / n**0.5),
+        regular=jnp.all(solved)
+        & (depths[-2] <= floor)
+        & (lopsided <= eps**0.125 * radius / n**0.5),
     ), second_order
