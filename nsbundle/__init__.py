@@ -1,7 +1,7 @@
 """Nonsmooth, nonconvex minimisation in JAX by the proximity-control bundle method."""
 
-from ._driver import SolverState
-from ._history import History
+from ._driving.history import History
+from ._driving.state import SolverState
 from ._interop.optax_transform import OptaxState, as_optax
 from ._interop.scipy_driver import scipy_method
 from ._minimize import minimize

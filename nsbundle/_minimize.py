@@ -8,18 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._driver import SolverState
-from ._history import blank_history, trimmed
-from ._objectives.blackbox import relaying_errors
+from ._driving.state import SolverState, given_state
 from ._objectives.layout import Layout, as_floats
-from ._objectives.problem import Problem
 from ._proximity_control import ProximityControl, given_solver
-from ._runtime.arrays import Count, count, replace
-from ._runtime.compile import compiled, is_traced
+from ._runtime.arrays import count
+from ._runtime.compile import is_traced
 from ._runtime.options import whole_number
-from ._sensitivity.rule import with_derivatives
-from ._solution import Solution, solution_of
-from ._solver.oracle import Box
+from ._runtime.sharding import on_automatic_axes
+from ._solution import Solution, delivered
 
 STEPS, STEPS_PER_VARIABLE, MOST_DEFAULT_STEPS = 2000, 100, 25_000
 """The default limit: several times what the hardest test problems of each size take."""
@@ -59,14 +55,15 @@ def minimize(
     Write `fn` as plain `jax.numpy` code: its kinks are read from its jaxpr, and a variable that its
     own `abs` or norm holds at zero comes back as exactly zero.
 
-    The solve is one compiled loop, and works under `jit` and `vmap`. A mistake in structure raises
-    while tracing; a numerical outcome is a status.
+    `fn` is traced at every call, so it is solved as it is then. Under `jit`, `vmap` and `grad` the
+    solve is one compiled loop. Outside them, Ctrl-C ends it with the best point so far. A mistake
+    in structure raises; a numerical outcome is a status.
 
     Args:
         fn: `fn(x, *args)` returns a scalar. It may also be an `Objective`.
         x0: The start: a number, an array, a list of numbers (which becomes an array), or any
             pytree. In an equinox module, only the floating-point arrays are variables.
-        args: A tuple of further arguments. New values of arrays do not recompile.
+        args: A tuple of further arguments, of any kind. New values do not recompile.
         solver: Options, as a `ProximityControl`.
         bounds: `(lower, upper)`, each None, a scalar, or shaped like `x0`. No function is
             evaluated outside them.
@@ -80,40 +77,20 @@ def minimize(
         history: Whether to record every step in `sol.history`.
         progress: Whether to show a progress bar.
     """
-    problem = Problem.of(fn, args, constraints, equalities, has_aux)
     solver = given_solver(solver)
-    layout = Layout.of(x0 := as_floats(x0))
-    limit = step_limit(max_steps, layout)
-    if history and is_traced(limit):
-        raise TypeError("With history=True, max_steps must be a Python integer.")
-    room = int(limit) + 1 if history else None
-    box = layout.box(bounds)
-    solution = relaying_errors(
-        problem, lambda: solve(solver, problem, layout, box, x0, state, limit, room, bool(progress))
-    )
-    if solution.history is not None and not is_traced(solution.history):
-        solution = replace(solution, history=trimmed(solution.history))
-    return solution
 
+    @on_automatic_axes
+    def solved(x0: PyTree, bounds: Any, state: Any, *problem: Any) -> Solution:
+        layout = Layout.of(x0 := as_floats(x0))
+        limit = step_limit(max_steps, layout)
+        if history and is_traced(limit):
+            raise TypeError("With history=True, max_steps must be a Python integer.")
+        shared = None if state is None else given_state(state, layout)._is_shared
+        solve = solver._solve(
+            layout, layout.box(bounds), *problem, shared=shared, differentiable=True
+        )
+        return delivered(
+            solve.solution(layout.flatten(x0), state, limit, bool(history), bool(progress))
+        )
 
-@compiled
-def solve(
-    solver: ProximityControl,
-    problem: Problem,
-    layout: Layout,
-    box: Box | None,
-    x0: PyTree,
-    previous: SolverState | None,
-    limit: Count,
-    room: int | None = None,
-    progress: bool = False,
-) -> Solution:
-    """`minimize`, for arguments that have been checked."""
-    driver, x = solver._driver(problem, layout, box), layout.flatten(x0)
-    first = driver.start(x) if previous is None else driver.resume(previous, x)
-    history = None if room is None else blank_history(room, x)
-    last, history = driver.run(first, limit + count(first.starting), history, progress)
-    solution = solution_of(
-        SolverState(last, layout, driver.structure.box), driver.fixed_aux, driver.found, history
-    )
-    return with_derivatives(solution, problem, layout, box, driver)
+    return solved(x0, bounds, state, fn, args, constraints, equalities, has_aux)

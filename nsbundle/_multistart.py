@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ._driver import SolverState
-from ._minimize import solve, step_limit
-from ._objectives.blackbox import relaying_errors
+from ._driving.solve import Solve, run_on
+from ._driving.state import SolverState
+from ._minimize import step_limit
 from ._objectives.layout import Layout, as_floats
-from ._objectives.problem import Problem
-from ._proximity_control import ProximityControl, blank_state, given_solver, run_on
-from ._runtime.arrays import replace
+from ._proximity_control import ProximityControl, given_solver
+from ._runtime.arrays import on_device
 from ._runtime.batches import Devices, spread, stack, take
-from ._runtime.compile import compiled, is_transformed
+from ._runtime.compile import compiled, is_traced, is_transformed
 from ._runtime.options import whole_number
-from ._solution import Solution, solution_of
-from ._solver.oracle import Box
+from ._runtime.sharding import on_automatic_axes
+from ._solution import Solution, delivered
+from ._solver.state import State
 from ._solver.status import Status
 
 Callback = Callable[[int, SolverState], Any]
@@ -64,33 +64,58 @@ def _each(starts: PyTree) -> list[PyTree]:
     return each
 
 
-@compiled
-def _run_group(shared: tuple, states: SolverState, limits: Any, devices: Devices) -> SolverState:
-    return spread(lambda shared, item: run_on(*shared, *item), shared, (states, limits), devices)
-
-
-@compiled
 def _ranked(runs: Solution, interrupted: bool) -> Multistart:
-    flat = runs.state._flat
-    feasible = jnp.where(runs.success, True, flat.best.feasible) & ~jnp.isnan(runs.value)
-    values = runs.value - jnp.where(runs.success, flat.tolerances.slack, 0)
-    violations = jnp.where(jnp.isnan(runs.violation + runs.value), jnp.inf, runs.violation)
-    index = jnp.argmin(
-        jnp.where(jnp.any(feasible), jnp.where(feasible, values, jnp.inf), violations)
-    )
-    return Multistart(take(runs, index), index, runs, interrupted)
+    flat, xp = runs.state._flat, jnp if is_traced(runs) else np
+    feasible = (runs.success | flat.best.feasible) & ~xp.isnan(runs.value)
+    values = runs.value - xp.where(runs.success, flat.tolerances.slack, 0)
+    violations = xp.where(xp.isnan(runs.violation + runs.value), np.inf, runs.violation)
+    index = xp.argmin(xp.where(xp.any(feasible), xp.where(feasible, values, np.inf), violations))
+    return Multistart(delivered(take(runs, index)), on_device(index), delivered(runs), interrupted)
 
 
 @compiled
-def _solutions(states: SolverState, stopped: Any, fixed: Any) -> Solution:
-    runs = eqx.filter_vmap(lambda state: solution_of(state, *fixed))(states)
-    return replace(runs, status=jnp.where(stopped, Status.stopped.value, runs.status))
+def _run_group(driver: Any, own: Any, states: State, limits: Any, devices: Devices) -> State:
+    def run(driver: Any, item: tuple) -> State:
+        return run_on(driver if own is None else item[0], *item[1:])
+
+    return spread(run, driver, (own, states, limits), devices)
+
+
+class _Group:
+    """Runs that go on side by side, one on each device, in one compiled loop."""
+
+    def __init__(self, solves: list[Solve], points: list[Any], devices: Devices) -> None:
+        self.solves, self.devices = solves, devices
+        self.together = stack([s.blank_state(x)._flat for s, x in zip(solves, points, strict=True)])
+
+    def advance(self, limits: np.ndarray) -> None:
+        first, differ = self.solves[0], any(s is not self.solves[0] for s in self.solves)
+        own = stack([solve.driver for solve in self.solves]) if differ else None
+        self.together = jax.device_get(
+            first.call(_run_group, own, self.together, limits, self.devices)
+        )
+
+    def states(self, interrupted: bool = False) -> list[State]:
+        return [take(self.together, place) for place in range(len(self.solves))]
+
+
+class _Alone:
+    """One run, driven from Python."""
+
+    def __init__(self, solve: Solve, x: Any) -> None:
+        self.run = solve.run()
+        self.run.begin(x)
+
+    def advance(self, limits: np.ndarray) -> None:
+        self.run.advance(int(limits[0]))
+
+    def states(self, interrupted: bool = False) -> list[State]:
+        return [self.run.interrupted() if interrupted else self.run.state]
 
 
 def _in_stretches(
-    shared: tuple[ProximityControl, Problem],
-    box: Box | None,
-    starts: list[PyTree],
+    solves: list[Solve],
+    points: list[Any],
     limit: int,
     devices: Devices,
     callback: Callback | None,
@@ -98,36 +123,44 @@ def _in_stretches(
 ) -> Multistart:
     """Return to Python every few steps, for the callback and so that Ctrl-C is heard."""
     width = 1 if devices is None else len(devices)
-    states: dict[int, SolverState] = {}
-    stopped, fixed, interrupted = set(), None, False
+    states: dict[int, State] = {}
+    stopped, interrupted, group, runs = set(), False, [], None
 
     def is_running(index: int) -> bool:
-        return index not in stopped and bool(states[index]._flat.running)
+        return index not in stopped and bool(states[index].running)
 
     try:
-        for first in range(0, len(starts), width):
-            group = [min(first + place, len(starts) - 1) for place in range(width)]
-            blanks = [blank_state(*shared, Layout.of(starts[i]), box, starts[i]) for i in group]
-            together, fixed = stack([state for state, _ in blanks]), blanks[0][1]
+        for first in range(0, len(points), width):
+            group, runs = [min(first + place, len(points) - 1) for place in range(width)], None
+            if devices is None and solves[first].stepwise:
+                runs = _Alone(solves[first], points[first])
+            else:
+                runs = _Group([solves[i] for i in group], [points[i] for i in group], devices)
             going = [True] * width
             for done in range(0, limit + 1, every):
-                limits = np.int32(min(every, limit + 1 - done)) * np.array(going, np.int32)
-                together = jax.device_get(_run_group(shared, together, limits, devices))
-                for place, index in enumerate(group):
+                runs.advance(np.int32(min(every, limit + 1 - done)) * np.array(going, np.int32))
+                for place, (index, state) in enumerate(zip(group, runs.states(), strict=True)):
                     if going[place] and index == first + place:
-                        states[index] = take(together, place)
-                        if callback is not None and callback(index, states[index]):
+                        states[index], layout = state, solves[index].problem.layout
+                        if callback is not None and callback(index, SolverState(state, layout)):
                             stopped |= {index} if is_running(index) else set()
                 going = [is_running(index) for index in group]
                 if not any(going):
                     break
     except KeyboardInterrupt:
+        latest = zip(group, runs.states(interrupted=True) if runs else (), strict=False)
+        states |= {index: state for index, state in latest if state.stats.evaluations}
         if not states:
             raise
         interrupted = True
         stopped |= {i for i in states if is_running(i) and states[i].stats.evaluations <= limit}
-    flags = np.array([index in stopped for index in states])
-    return _ranked(_solutions(stack(list(states.values())), flags, fixed), interrupted)
+    solutions = [
+        solves[i].solution_at(
+            state, unfinished=Status.stopped if i in stopped else Status.max_steps
+        )
+        for i, state in states.items()
+    ]
+    return _ranked(stack(solutions), interrupted)
 
 
 def multistart(
@@ -158,28 +191,35 @@ def multistart(
             `Status.stopped`. Not available under `jit`.
         every: The evaluations between two returns to Python.
     """
-    shared = given_solver(solver), Problem.of(fn, args, constraints, equalities, has_aux)
-    each, every = _each(starts), whole_number("every", every, 1)
+    solver, each, every = given_solver(solver), _each(starts), whole_number("every", every, 1)
     layout = Layout.of(each[0])
     box, limit = layout.box(bounds), step_limit(max_steps, layout)
     used = None if devices is None else tuple(devices)
     if used == ():
         raise ValueError("devices is empty.")
 
-    def run() -> Multistart:
+    @on_automatic_axes
+    def from_all(*problem: Any) -> Multistart:
         if not is_transformed():
-            return _in_stretches(shared, box, each, int(limit), used, callback, every)
+            # Arrays in a start that are not variables belong to its problem.
+            layouts = list(map(Layout.of, each)) if jax.tree.leaves(layout.fixed) else [layout]
+            solves = [
+                solver._solve(one, box, *problem, shared=False if used else None) for one in layouts
+            ]
+            solves *= len(each) // len(solves)
+            return _in_stretches(
+                solves, list(map(layout.flatten, each)), int(limit), used, callback, every
+            )
         if callback is not None:
             raise TypeError(
                 "callback needs concrete values, so it cannot be used under jit or vmap."
             )
 
-        def from_start(shared: tuple, x0: PyTree) -> Solution:
-            solver, problem, box, limit = shared
-            return solve(solver, problem, Layout.of(x0), box, x0, None, limit)
+        def from_start(_: None, x0: PyTree) -> Solution:
+            solve = solver._solve(own := Layout.of(x0), box, *problem, differentiable=True)
+            return solve.solution(own.flatten(x0), None, limit)
 
         padded = each + each[-1:] * (-len(each) % len(used or (None,)))
-        runs = spread(from_start, (*shared, box, limit), stack(padded), used)
-        return _ranked(take(runs, slice(len(each))), False)
+        return _ranked(take(spread(from_start, None, stack(padded), used), slice(len(each))), False)
 
-    return relaying_errors(shared[1], run)
+    return from_all(fn, args, constraints, equalities, has_aux)

@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._driver import Driver, SolverState
-from ._objectives.blackbox import relaying_errors
+from ._driving.solve import Solve
+from ._driving.state import SolverState
 from ._objectives.curvature import Curvature
 from ._objectives.layout import Layout, as_floats
-from ._objectives.problem import Problem
-from ._runtime.arrays import count, replace
-from ._runtime.compile import compiled, is_traced
+from ._runtime.compile import is_traced
 from ._runtime.options import whole_number
 from ._solver.curvature.interface import AbstractCurvature, NoCurvature
 from ._solver.curvature.quasi_newton import QuasiNewton
@@ -132,22 +130,24 @@ class ProximityControl(eqx.Module):
             return self._numbers[name]
         raise AttributeError(f"ProximityControl has no attribute {name!r}")
 
-    def _parameters(self, layout: Layout, args: tuple) -> Parameters:
-        options = jax.tree.map(lambda value: jnp.asarray(value).astype(layout.dtype), self._numbers)
-        curvature = self.curvature
-        if isinstance(curvature, Curvature):
-            curvature = curvature._flat(layout, args)
+    def _parameters(self, layout: Layout) -> Parameters:
+        def number(value: Any) -> Any:
+            return (jnp if is_traced(value) else np).asarray(value).astype(layout.dtype)
+
         return Parameters(
-            **jax.lax.stop_gradient(options),
-            curvature=curvature,
-            variables=count(layout.size),
+            **jax.tree.map(number, self._numbers),
+            # The user's own Q comes with the problem.
+            curvature=NoCurvature() if isinstance(self.curvature, Curvature) else self.curvature,
+            variables=np.int32(layout.size),  # pyright: ignore[reportArgumentType]
             bundle_size=self.bundle_size,
             plain=self.plain,
         )
 
-    def _driver(self, problem: Problem, layout: Layout, box: Box | None) -> Driver:
-        return Driver.of(
-            self._parameters(layout, problem.args), problem, layout, box, self.find_pieces
+    def _solve(self, layout: Layout, box: Box | None, *problem: Any, **options: Any) -> Solve:
+        """A `Solve` of the `problem` that `Problem.of` takes."""
+        parameters = self._parameters(layout)
+        return Solve.of(
+            parameters, self.curvature, self.find_pieces, layout, box, problem, **options
         )
 
     def init(
@@ -162,9 +162,9 @@ class ProximityControl(eqx.Module):
         has_aux: bool = False,
     ) -> SolverState:
         """The state before any evaluation, for a loop of your own. Arguments as in `minimize`."""
-        problem = Problem.of(fn, args, constraints, equalities, has_aux)
         layout = Layout.of(x0 := as_floats(x0))
-        return blank_state(self, problem, layout, layout.box(bounds), x0)[0]
+        solve = self._solve(layout, layout.box(bounds), fn, args, constraints, equalities, has_aux)
+        return solve.blank_state(layout.flatten(x0))
 
     def step(
         self,
@@ -177,30 +177,11 @@ class ProximityControl(eqx.Module):
         has_aux: bool = False,
     ) -> SolverState:
         """Evaluate one more point, unless `state.done`. The problem must be that of `init`."""
-        problem = Problem.of(fn, args, constraints, equalities, has_aux)
-        return relaying_errors(problem, lambda: run_on(self, problem, state, np.int32(1)))
-
-
-@compiled
-def blank_state(
-    solver: ProximityControl, problem: Problem, layout: Layout, box: Box | None, x0: PyTree
-) -> tuple[SolverState, tuple[Any, str]]:
-    """The state before any evaluation, and what `solution_of` needs beside a state."""
-    driver = solver._driver(problem, layout, box)
-    state = SolverState(driver.start(layout.flatten(x0)), layout, driver.structure.box)
-    return state, (driver.fixed_aux, driver.found)
-
-
-@compiled
-def run_on(
-    solver: ProximityControl, problem: Problem, state: SolverState, limit: Any
-) -> SolverState:
-    """The state after at most `limit` more evaluations."""
-    if not isinstance(state, SolverState):
-        raise TypeError(f"state must come from init or step, not be a {type(state).__name__}.")
-    driver = solver._driver(problem, state._layout, state._box)
-    driver.check_state(state, state._flat.point)
-    return replace(state, _flat=driver.run(state._flat, limit)[0])
+        if not isinstance(state, SolverState):
+            raise TypeError(f"state must come from init or step, not be a {type(state).__name__}.")
+        problem = fn, args, constraints, equalities, has_aux
+        solve = self._solve(state._layout, state._flat.basis.box, *problem, shared=state._is_shared)
+        return solve.step(state)
 
 
 def given_solver(solver: ProximityControl | None) -> ProximityControl:

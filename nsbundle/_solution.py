@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._driver import SolverState
-from ._history import History
-from ._runtime.arrays import count, norm, replace
+from ._driving.history import History
+from ._driving.state import SolverState, reported
+from ._objectives.problem import Problem
+from ._runtime.arrays import on_device, replace
 from ._runtime.compile import is_traced
 from ._sensitivity.verdict import Verdict
-from ._solver.state import Stats
-from ._solver.status import COLLINEAR, Status
+from ._solver.state import State, Stats
+from ._solver.status import COLLINEAR, Status, is_success
 from ._solver.stopping.certificate import Certificate
 
 
@@ -111,42 +112,65 @@ class Solution(eqx.Module):
         return "\n".join(["Solution", *(f"  {k + ':':<13}{v}" for k, v in rows.items() if v)])
 
 
-def _multipliers(state: SolverState) -> Multipliers | None:
-    memory = state._flat.memory
-    if memory.penalty is None and state._box is None:
-        return None
-    both, split = memory.forces[:0], 0
-    if memory.penalty is not None:
-        both, split = memory.penalty.multipliers, memory.penalty.centre.inequalities
-    forces = state._layout.unflatten(
-        state._flat.basis.outer_slopes(memory.forces), only_variables=True
-    )
-    return Multipliers(both[:split], both[split:], forces)
+class Result(eqx.Module):
+    """The parts of a solution that a derivative may be asked of, as the solver has them."""
+
+    x: Any
+    value: Any
+    aux: list[Any]
+    multipliers: tuple[Any, Any] | None  # Of the constraints, and of the bounds.
+    verdict: Any
+
+    @classmethod
+    def of(cls, state: State) -> "Result":
+        """From the state in which a run ended."""
+        point, memory, multipliers = reported(state), state.memory, None
+        if memory.penalty is not None or state.basis.box is not None:
+            both = memory.forces[:0] if memory.penalty is None else memory.penalty.multipliers
+            multipliers = both, state.basis.outer_slopes(memory.forces)
+        return cls(point.outer, point.value, point.aux, multipliers, np.int32(Verdict.unasked))
 
 
 def solution_of(
-    state: SolverState, fixed_aux: Any, found: str, history: History | None = None
+    problem: Problem,
+    found: str,
+    state: State,
+    result: Result | None = None,
+    history: History | None = None,
+    unfinished: Status = Status.max_steps,
 ) -> Solution:
-    """The result of a run. `fixed_aux` holds the leaves of `aux` that are not arrays."""
-    flat, layout, point = state._flat, state._layout, state._point
-    radius = flat.certificate.radius + norm(point.x - flat.centre.outer)
+    """The outcome of a run, in NumPy if the state is. One still running is called `unfinished`."""
+    layout, result, point = problem.layout, result or Result.of(state), reported(state)
+    xp: Any = jnp if isinstance(state.status, jax.Array) else np
+    radius = state.certificate.radius + xp.linalg.norm(point.outer - state.centre.outer)
     if history is not None and history.x is not None:
         history = replace(history, x=layout.unflatten(history.x, only_variables=True))
+    multipliers = None
+    if result.multipliers is not None:
+        (both, forces), penalty = result.multipliers, state.memory.penalty
+        split = 0 if penalty is None else penalty.centre.inequalities
+        forces = layout.unflatten(forces, only_variables=True)
+        multipliers = Multipliers(both[:split], both[split:], forces)
     return Solution(
-        x=layout.unflatten(point.x),
-        value=point.value,
-        aux=eqx.combine(point.aux, fixed_aux),
-        success=state.success,
-        status=jnp.where(flat.running, Status.max_steps.value, flat.status),
-        certificate=replace(flat.certificate, radius=radius),
+        x=layout.unflatten(result.x),
+        value=result.value,
+        aux=problem.aux_of(result.aux),
+        success=is_success(state.status),
+        status=xp.where(state.running, np.int32(unfinished), state.status),
+        certificate=replace(state.certificate, radius=radius),
         violation=point.violation,
-        multipliers=_multipliers(state),
-        stats=flat.stats,
+        multipliers=multipliers,
+        stats=state.stats,
         history=history,
-        state=state,
-        _verdict=count(),
+        state=SolverState(state, layout),
+        _verdict=result.verdict,
         _found=found,
     )
+
+
+def delivered(solution: Solution) -> Solution:
+    """With JAX's arrays in all that is not opaque."""
+    return replace(on_device(replace(solution, state=None)), state=solution.state)
 
 
 def _short(tree: PyTree) -> str:

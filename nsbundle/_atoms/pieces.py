@@ -1,8 +1,10 @@
 """A function as an outer function of atoms of smooth functions."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ NARROW = 32
 the diagonal of the face."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Band:
     """Where the sparse blocks couple the variables.
 
@@ -31,7 +33,19 @@ class Band:
     offsets: tuple[int, ...]
     members: tuple[Bool[np.ndarray, "..."] | None, ...]
 
+    @functools.cached_property
+    def _key(self) -> tuple:
+        arrays = (self.order, *self.members)
+        return self.offsets, *(None if array is None else array.tobytes() for array in arrays)
 
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Band) and self._key == other._key
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pieces:
     """f(x) = outer(x, values), where `values` are those of the atoms at `arguments(x)`.
@@ -42,6 +56,7 @@ class Pieces:
         guarded: Whether the code treats some points apart, as `where(x == 0, ...)` does.
         affine: For each block, whether its arguments are affine in x.
         separate: For each block, whether each of its entries depends on one variable at most.
+            Where the pieces come from a `Table`, both have an entry for each term.
         jacobians: These give the ones that are dense and the same at every x, a row an entry.
     """
 
@@ -52,8 +67,8 @@ class Pieces:
     complete: bool
     declared: bool
     guarded: bool
-    affine: tuple[bool, ...]
-    separate: tuple[bool, ...]
+    affine: tuple[Any, ...]
+    separate: tuple[Any, ...]
     band: Band
     jacobians: tuple[Callable[[], Float[Array, "entries n"]] | None, ...] = ()
 

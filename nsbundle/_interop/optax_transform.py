@@ -8,15 +8,28 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from .._driver import Driver, SolverState, same_form, with_model
+from .._driving.driver import Driver
+from .._driving.state import SolverState, reported
+from .._driving.stepper import same_form
 from .._minimize import step_limit
 from .._objectives.layout import Layout
-from .._objectives.problem import Problem
 from .._proximity_control import ProximityControl, given_solver
-from .._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, replace, scalar, select
+from .._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    detached,
+    epsilon,
+    on_device,
+    replace,
+    scalar,
+    select,
+)
 from .._runtime.compile import compiled
 from .._solver.state import State
 from .told import Told
@@ -49,6 +62,10 @@ class OptaxState(NamedTuple):
     request: _Request
 
 
+def _with_model(state: State, model: Any) -> State:
+    return replace(state, memory=replace(state.memory, objective=model))
+
+
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
@@ -63,10 +80,11 @@ def _bound(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[...,
     return eqx.Partial(value_fn, **extra)
 
 
-def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_loop: bool) -> State:
+def _reconciled(
+    driver: Driver, flat: State, request: _Request, x: Vector, value: Any, inner_loop: bool
+) -> State:
     """The solver's state, made to agree with where the parameters are and with their value."""
-    flat, moved = old.solver._flat, old.request.is_missed_by(x)
-    z = flat.basis.inner(x)
+    moved, z, best = request.is_missed_by(x), flat.basis.inner(x), reported(flat).value
     if inner_loop:
         state = flat.restarted(moved | flat.starting, z)
     else:
@@ -79,11 +97,12 @@ def _reconciled(driver: Driver, old: OptaxState, x: Vector, value: Any, inner_lo
             review=flat.review.called_off(moved),
         )
         state = trial.restarted(moved & ~flat.running, z)
-    blank = with_model(driver.start(x), flat.memory.objective)
+    inner = replace(driver.stepper.inner, pieces=None)
+    blank = _with_model(replace(driver.stepper, inner=inner).start(x), flat.memory.objective)
     stale = ~jnp.isfinite(flat.centre.value)
     if value is not None:
-        known = flat.centre.value if inner_loop else old.solver.value
-        known = jnp.where(flat.running, known, old.solver.value)
+        known = flat.centre.value if inner_loop else best
+        known = jnp.where(flat.running, known, best)
         differs = jnp.abs(scalar(value, x).reshape(()) - known) > 10 * flat.tolerances.slack
         stale |= differs & ~moved & (inner_loop | ~flat.running)
     return select(stale, replace(blank, stats=flat.stats), state)
@@ -95,48 +114,53 @@ def _advanced(driver: Driver, state: State, limit: Count) -> State:
     `init` does not see the objective, so the state has room for one kind of model alone. Any other
     lasts for this update, and is built afresh from the centre.
     """
-    kept, model = state.memory.objective, driver.start(state.point).memory.objective
+    kept, model = state.memory.objective, driver.stepper.start(state.point).memory.objective
     if same_form(kept, model):
         return driver.run(state, limit, until_serious=True)[0]
     state = state.restarted(state.running & ~state.starting, state.centre.x)
-    state, _ = driver.run(with_model(state, model), limit, until_serious=True)
-    return with_model(state, kept.forget(jnp.array(True)))
+    state, _ = driver.run(_with_model(state, model), limit, until_serious=True)
+    return _with_model(state, kept.forget(jnp.array(True)))
 
 
 @compiled
-def _update(
-    solver: ProximityControl, problem: Problem, old: OptaxState, params: PyTree, value: Any
-) -> tuple[PyTree, OptaxState]:
-    layout, inner_loop = Layout.of(params, "params"), not isinstance(problem.fn, Told)
-    driver, x = solver._driver(problem, layout, None), layout.flatten(params)
-    if driver.pieces is not None and not driver.pieces.complete:
-        # The state has room for planes of f, but not for those of a part of it.
-        driver = Driver.of(driver.parameters, problem, layout, None, find_pieces=False)
-    limit = count(step_limit(None, layout) if inner_loop else 1)
-    flat = _advanced(driver, _reconciled(driver, old, x, value, inner_loop), limit)
-    state = replace(old.solver, _flat=flat)
+def _moved(
+    driver: Driver, flat: State, request: _Request, x: Vector, value: Any, limit: Count, inner: bool
+) -> tuple[State, Vector, Scalar, Vector, _Request]:
+    """The new state, the change in x, the value and slope that are known there, and the request."""
+    driver, x, value = detached((driver, x, value))
+    flat = _advanced(driver, _reconciled(driver, flat, request, x, value, inner), limit)
     centre = flat.centre.outer
-    goal = jnp.where(flat.running, centre if inner_loop else flat.request, state._point.x)
+    goal = jnp.where(flat.running, centre if inner else flat.request, reported(flat).outer)
     ulps = 2 * epsilon(x) * jnp.abs(goal)
     change = jnp.where(~flat.running & (jnp.abs(goal - x) <= ulps), 0, goal - x)
     change = jnp.where(jnp.isfinite(change), change, 0)
-    known = inner_loop & jnp.all(goal == centre)
-    return layout.unflatten(change, only_variables=True), OptaxState(
-        solver=state,
-        value=jnp.where(known, flat.centre.value, jnp.inf),
-        grad=layout.unflatten(flat.basis.outer_slopes(flat.slope), only_variables=True),
-        request=_Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x)),
-    )
+    value = jnp.where(inner & jnp.all(goal == centre), flat.centre.value, jnp.inf)
+    request = _Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x))
+    return flat, change, value, flat.basis.outer_slopes(flat.slope), request
+
+
+def _update(
+    solver: ProximityControl, fn: Callable, args: tuple, old: OptaxState, params: PyTree, value: Any
+) -> tuple[PyTree, OptaxState]:
+    layout, inner_loop = Layout.of(params, "params"), not isinstance(fn, Told)
+    # The state has room for planes of f, but not for those of a part of it.
+    solve = solver._solve(layout, None, fn, args, shared=False, mixed=False)
+    limit = step_limit(None, layout) if inner_loop else np.int32(1)
+    given = old.solver._flat, old.request, layout.flatten(params), value, limit, inner_loop
+    flat, change, value, slope, request = solve.call(_moved, *given)
+    change, slope = (layout.unflatten(vector, only_variables=True) for vector in (change, slope))
+    return change, OptaxState(replace(old.solver, _flat=flat), value, slope, request)
 
 
 def _init(solver: ProximityControl, params: PyTree) -> OptaxState:
     if not jax.tree.leaves(params):  # So `optax.tree.map_params` asks which fields hold parameters.
         return OptaxState(solver=0, value=0, grad=params, request=0)  # pyright: ignore
     layout = Layout.of(params, "params")
-    x = layout.flatten(params)
+    x = jnp.asarray(layout.flatten(params))
     zeros = layout.unflatten(jnp.zeros_like(x), only_variables=True)
-    driver = solver._driver(Problem.of(Told(), (x[0], zeros)), layout, None)
-    state = SolverState(driver.start(x), layout, None)
+    state = on_device(
+        solver._solve(layout, None, Told(), (x[0], zeros), shared=False).blank_state(x)
+    )
     return OptaxState(state, scalar(jnp.inf, x), zeros, _Request(x, jnp.zeros_like(x)))
 
 
@@ -166,7 +190,7 @@ def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransforma
         masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
         value = None if value is None else jnp.asarray(value)
         if value_fn is not None and not masked:
-            problem = Problem.of(_bound(value_fn, extra), ())
+            problem = _bound(value_fn, extra), ()
         elif value is None:
             raise ValueError("The update of as_optax needs value=, unless it can use value_fn=.")
         else:
@@ -177,8 +201,8 @@ def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransforma
                 updates if grad is None else grad,
                 is_leaf=lambda node: node is None or _is_masked(node),
             )
-            problem = Problem.of(Told(), (value, slope))
-        return _update(solver, problem, state, params, value)
+            problem = Told(), (value, slope)
+        return _update(solver, *problem, state, params, value)
 
     functions: tuple[Any, Any] = functools.partial(_init, solver), update
     return optax.GradientTransformationExtraArgs(*functions)

@@ -15,17 +15,21 @@ import numpy as np
 from jaxtyping import Array
 from scipy.optimize import OptimizeResult
 
-from .._driver import SolverState
-from .._minimize import step_limit
+from .._driving.state import reported
+from .._minimize import MOST_STEPS, step_limit
+from .._objectives.interface import Evaluation, Objective
 from .._objectives.layout import Layout
 from .._proximity_control import ProximityControl, given_solver
-from .._reading.reader import find_pieces
-from .._runtime.arrays import Vector
+from .._runtime.arrays import Scalar, Vector
 from .._runtime.options import whole_number
-from .._solution import solution_of
-from .._solver.status import Status
+from .._solver.state import State
+from .._solver.status import is_success
 from . import scipy_problem
-from .told import Told
+
+DIFFERENCES = (
+    " Slopes were taken by finite differences, which blur kinks closer than 1e-7: for a sharper "
+    "result, give jac or write the function in JAX."
+)
 
 LIMIT_REACHED, STOPPED_BY_CALLBACK = 1, 99
 """SciPy's own codes. Other failures have the number of their `Status`."""
@@ -39,12 +43,18 @@ def _told(x: Vector, rows: Array) -> Array:
 _told.defjvps(lambda change, _, x, rows: rows[:, 1:] @ change, None)
 
 
-def _inequalities(x: Vector, *args: Array) -> Array:
-    return _told(x, args[2])
+class _FirstRow(Objective):
+    """The objective, which heads a table of values and slopes."""
+
+    def __call__(self, x: Vector, table: Array) -> Scalar:
+        return table[0, 0]
+
+    def evaluate(self, x: Vector, *args: Array, reject_above: Scalar) -> Evaluation:
+        return Evaluation(args[0][0, 0], args[0][0, 1:])
 
 
-def _equalities(x: Vector, *args: Array) -> Array:
-    return _told(x, args[3])
+def _limit(name: str, value: Any, least: int) -> float | None:
+    return value if value is None or value == np.inf else whole_number(name, int(value), least)
 
 
 def _with_tolerance(solver: ProximityControl, tol: float | None) -> ProximityControl:
@@ -66,32 +76,25 @@ def _split(pair: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., 
     return fun, lambda x, *args: slopes.pop()
 
 
-def _result(state: SolverState) -> OptimizeResult:
-    stats = state.stats
+def _result(state: State, n: int, of_centre: bool = False) -> OptimizeResult:
+    point, stats = state.centre if of_centre else reported(state), state.stats
     return OptimizeResult(
-        x=np.array(state.x),
-        fun=float(state.value),
-        maxcv=float(state.violation),
+        x=np.array(point.outer[:n]),
+        fun=float(point.value),
+        maxcv=float(point.violation),
         nit=int(stats.serious_steps),
         nfev=int(stats.evaluations),
         njev=int(stats.evaluations),
     )
 
 
-def _calls_for_stop(callback: Callable[..., Any], state: SolverState) -> bool:
-    centre = state._flat.centre
-    x = np.array(centre.outer)
+def _calls_for_stop(callback: Callable[..., Any], result: OptimizeResult) -> bool:
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # A builtin without a signature.
         wants_result = False
     try:
-        if wants_result:
-            result = _result(state)
-            result.update(x=x, fun=float(centre.value), maxcv=float(centre.violation))
-            callback(intermediate_result=result)
-        else:
-            callback(x)
+        callback(intermediate_result=result) if wants_result else callback(result.x)
     except StopIteration:
         return True
     return False
@@ -107,16 +110,17 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxiter: int | None = None,
-    maxfev: int | None = None,
+    maxiter: float | None = None,
+    maxfev: float | None = None,
     disp: bool = False,
     solver: ProximityControl | None = None,
     **others: Any,
 ) -> OptimizeResult:
     """A `method=` for `scipy.optimize.minimize`. It works in float64, whatever JAX's setting.
 
-    A function without `jac` must be one that JAX can differentiate, and its kinks are then read as
-    by `minimize`. An iteration is a serious step.
+    If a function has no `jac` and JAX can trace it, its kinks are read as by `minimize`. If JAX
+    cannot, its slopes are finite differences, and the message says so. An iteration is a serious
+    step.
     `hess`, `hessp`, `keep_feasible` and unknown options are refused. Beside SciPy's fields, the
     result has `maxcv` and `certificate`, and its `jac` is the certificate's subgradient.
 
@@ -134,55 +138,77 @@ def scipy_method(
     if np.iscomplexobj(x0):
         raise TypeError("x0 must be real.")
     x0 = np.asarray(x0, float).ravel()
-    most_steps = np.inf if maxiter is None else whole_number("maxiter", int(maxiter), 0)
-    most_calls = None if maxfev is None else whole_number("maxfev", int(maxfev), 1)
+    most_steps, most_calls, n = _limit("maxiter", maxiter, 0), _limit("maxfev", maxfev, 1), len(x0)
     if jac is True:  # SciPy splits such a function itself, but a direct call does not.
         fun, jac = _split(fun)
 
     with jax.enable_x64(True):
-        objective = scipy_problem.linearised(fun, jac, args, x0, "fun")
-        ranges = scipy_problem.ranges(constraints, x0)
-        sides = scipy_problem.box(bounds, len(x0))
         layout = Layout.of(x0)
-        if most_calls is None:
-            most_calls = int(step_limit(None, layout)) + 1 + 10 * (maxiter or 0)
+        box = layout.box(scipy_problem.box(bounds, n))
+        sides = box and (np.asarray(box.lower), np.asarray(box.upper))
+        objective = scipy_problem.Linearised(fun, jac, args, "fun", sides).read(x0)
+        ranges = scipy_problem.ranges(constraints, x0, sides)
 
-        def traced(x: Vector, *told: Any) -> Array:
-            return jnp.reshape(fun(x, *args), ())
-
-        # The kinks of a JAX function are worth a compilation of its own.
-        readable = solver.find_pieces and not callable(jac) and find_pieces(traced, jnp.asarray(x0))
-        fn = traced if readable else Told()
-
-        def evaluate(x: np.ndarray) -> tuple:
-            value, slope = (x[:1], x[None]) if readable else objective(x)
+        def evaluate(x: np.ndarray) -> list[np.ndarray]:
+            value, slope = objective(x) if objective.code is None else (x[:1], x[None])
             if value.size != 1:
                 raise ValueError(f"fun must return a scalar, but it returned {value.size} values.")
-            return value[0], slope[0], *scipy_problem.rows(ranges, x)
+            return [np.c_[value, slope], *scipy_problem.rows(ranges, x)]
 
-        box = layout.box(sides)
-        told = evaluate(x0 if box is None else np.clip(x0, box.lower, box.upper))
-        functions: Any = {"constraints": _inequalities, "equalities": _equalities} if ranges else {}
-        state = solver.init(fn, x0, told, bounds=sides, **functions)
-        steps, code, message = 0, None, ""
+        first = evaluate(x0 if sides is None else np.clip(x0, *sides))
+        table, split = jnp.asarray(np.concatenate(first)), 1 + len(first[1])
+        solve = solver._solve(
+            layout,
+            box,
+            _FirstRow() if objective.code is None else lambda x, _: fun(x, *args),
+            (table,),
+            (lambda x, table: _told(x, table[1:split])) if ranges else None,
+            (lambda x, table: _told(x, table[split:])) if ranges else None,
+        )
+        places = [index for index, value in enumerate(solve.problem.constants) if value is table]
+        (run := solve.run()).begin(x0)
+
+        def tell() -> None:
+            nonlocal first, evaluations
+            rows, first, evaluations = first or evaluate(run.request[:n]), None, evaluations + 1
+            for place in places:
+                run.constants[place] = np.concatenate(rows)
+
+        more = 0 if most_steps in (None, np.inf) else 10 * most_steps
+        most_evaluations = np.inf if most_calls else int(step_limit(None, layout)) + 1 + more
+        evaluations, steps, code, message = 0, 0, None, ""
         while code is None:
-            state = solver.step(fn, state, told, **functions)
-            stepped, steps = int(state.stats.serious_steps) > steps, int(state.stats.serious_steps)
-            if stepped and callback is not None and _calls_for_stop(callback, state):
+            run.step(tell)
+            stepped, steps = run.news.serious_steps > steps, run.news.serious_steps
+            calls = max(objective.calls, evaluations)
+            if stepped and callback and _calls_for_stop(callback, _result(run.state, n, True)):
                 code, message = STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
-            elif (status := Status(int(state.status))) != Status.running:
-                code, message = 0 if state.success else int(status), status.message
-            elif steps >= most_steps or int(state.stats.evaluations) >= most_calls:
-                limit = "iterations (maxiter)" if steps >= most_steps else "evaluations (maxfev)"
-                code, message = LIMIT_REACHED, f"The maximum number of {limit} was reached."
-            else:
-                told = evaluate(np.array(state._flat.request))
+            elif not run.news.running:
+                code = 0 if is_success(status := run.state.status) else int(status)
+                message = solve.solution_at(run.state).message
+            elif most_steps is not None and steps >= most_steps:
+                code, message = (
+                    LIMIT_REACHED,
+                    "The maximum number of iterations (maxiter) was reached.",
+                )
+            elif evaluations >= min(most_evaluations, MOST_STEPS) or calls >= (
+                most_calls or np.inf
+            ):
+                code, message = (
+                    LIMIT_REACHED,
+                    "The maximum number of evaluations (maxfev) was reached.",
+                )
 
-        result = _result(state)
-        certificate = jax.tree.map(float, solution_of(state, None, "").certificate)
-        slope = np.array(state._flat.basis.outer_slopes(state._flat.trial.aggregate.slope))
+        result = _result(state := run.state, n)
+        certificate = jax.tree.map(float, solve.solution_at(state).certificate)
+    message += DIFFERENCES * any(f.by_differences for f in (objective, *(r.fn for r in ranges)))
     result.update(
-        success=code == 0, status=code, message=message, jac=slope, certificate=certificate
+        success=code == 0,
+        status=code,
+        message=message,
+        nfev=max(objective.calls, evaluations),
+        jac=np.array(state.basis.outer_slopes(state.trial.aggregate.slope)[:n]),
+        certificate=certificate,
     )
     if disp:
         print(f"{message}\n  fun: {result.fun:.12g}, nit: {result.nit}, nfev: {result.nfev}")

@@ -1,5 +1,6 @@
 """SciPy's ways of stating functions, bounds and constraints, as NumPy arrays."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,49 +9,85 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
+from scipy.sparse.linalg import LinearOperator
 
-from .._objectives.kinks import pin_kinks
-
-Linearised = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from .._objectives.kinks import trace_pinned
+from .._objectives.lifting import lifted
+from .._objectives.tracing import Traced, filled, gathered
+from .._runtime.compile import compiled
 
 
 def _dense(matrix: Any) -> np.ndarray:
+    if isinstance(matrix, LinearOperator):
+        matrix = matrix @ np.eye(matrix.shape[1])
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
 
 
-def linearised(fun: Callable, jac: Any, args: tuple, x0: np.ndarray, name: str) -> Linearised:
-    """x ↦ (values, Jacobian), from `jac` or else from JAX."""
-    if callable(jac):
+STEP = np.finfo(float).eps ** (1 / 3) / 100
+"""Of a central difference, relative to 1 + |x|. It is short, so that it seldom crosses a kink."""
 
-        def given(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values = _dense(fun(x.copy(), *args)).ravel()
-            jacobian = _dense(jac(x.copy(), *args))
-            if jacobian.size != len(values) * len(x):
-                raise ValueError(
-                    f"jac of {name} has shape {jacobian.shape}, for {len(values)} values of "
-                    f"{len(x)} variables."
+
+@compiled
+def _by_autodiff(fn: Traced, constants: list, x: Any) -> tuple[Any, Any]:
+    return jax.jacrev(lambda x: (filled(fn, constants)(x),) * 2, has_aux=True)(x)
+
+
+@dataclasses.dataclass
+class Linearised:
+    """x ↦ (values, Jacobian): from `jac`, or else from JAX, or else by finite differences."""
+
+    fun: Callable
+    jac: Any
+    args: tuple
+    name: str
+    box: tuple[np.ndarray, np.ndarray] | None
+    code: tuple[Traced, list] | None = None
+    calls: int = 0
+
+    def read(self, x0: np.ndarray) -> "Linearised":
+        """Itself, with the code of a function that JAX can trace."""
+        if not callable(self.jac):
+            with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
+                traced = trace_pinned(
+                    lambda x: jnp.ravel(jnp.asarray(self.fun(x, *self.args), float)), x0
                 )
-            return values, jacobian.reshape(len(values), len(x))
+                self.code = gathered(lifted(traced), [])
+        return self
 
-        return given
+    @property
+    def by_differences(self) -> bool:
+        """Whether its slopes are finite differences."""
+        return not callable(self.jac) and self.code is None
 
-    def twice(x: Any) -> tuple[Any, Any]:
-        values = jnp.ravel(jnp.asarray(fun(x, *args), float))
-        return values, values
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        return _dense(self.fun(x.copy(), *self.args)).ravel()
 
-    try:
-        compiled = jax.jit(jax.jacrev(pin_kinks(twice), has_aux=True)).lower(x0).compile()
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
-        raise ValueError(
-            f"nsbundle.scipy_method needs jac for {name}, or a function that JAX can "
-            "differentiate. Finite differences across a kink give no subgradient."
-        ) from error
+    def _differences(self, x: np.ndarray) -> np.ndarray:
+        columns = []
+        for step in np.diag(STEP * (1 + np.abs(x))):
+            low, high = (
+                (x - step, x + step)
+                if self.box is None
+                else np.clip([x - step, x + step], *self.box)
+            )
+            columns.append((self._values(high) - self._values(low)) / (np.sum(high - low) or 1))
+        return np.transpose(columns)
 
-    def automatic(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        jacobian, values = compiled(x)
-        return np.asarray(values), np.asarray(jacobian)
-
-    return automatic
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.code is not None:
+            self.calls += 1
+            return tuple(map(np.asarray, _by_autodiff(*self.code, x)[::-1]))  # pyright: ignore
+        values = self._values(x)
+        jacobian = (
+            self._differences(x) if self.by_differences else _dense(self.jac(x.copy(), *self.args))
+        )
+        if jacobian.size != len(values) * len(x):
+            raise ValueError(
+                f"jac of {self.name} has shape {jacobian.shape}, for {len(values)} values of "
+                f"{len(x)} variables."
+            )
+        return values, jacobian.reshape(len(values), len(x))
 
 
 def box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -78,14 +115,18 @@ class Range:
     upper: Any
 
 
-def _range(constraint: Any, x0: np.ndarray) -> Range:
+def _range(constraint: Any, x0: np.ndarray, box: Any) -> Range:
     if np.any(getattr(constraint, "keep_feasible", False)):
         raise ValueError("nsbundle.scipy_method cannot honour keep_feasible in constraints.")
     if isinstance(constraint, optimize.LinearConstraint):
         matrix = np.atleast_2d(_dense(constraint.A))
-        return Range(lambda x: (matrix @ x, matrix), constraint.lb, constraint.ub)
+        return Range(
+            Linearised(matrix.__matmul__, lambda x: matrix, (), "constraints", box),
+            constraint.lb,
+            constraint.ub,
+        )
     if isinstance(constraint, optimize.NonlinearConstraint):
-        fn = linearised(constraint.fun, constraint.jac, (), x0, "constraints")
+        fn = Linearised(constraint.fun, constraint.jac, (), "constraints", box).read(x0)
         return Range(fn, constraint.lb, constraint.ub)
     kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
     if kind not in ("eq", "ineq") or "fun" not in constraint:
@@ -94,14 +135,14 @@ def _range(constraint: Any, x0: np.ndarray) -> Range:
             "a 'fun' and a 'type' of 'eq' or 'ineq'."
         )
     args = tuple(constraint.get("args", ()))
-    fn = linearised(constraint["fun"], constraint.get("jac"), args, x0, "constraints")
+    fn = Linearised(constraint["fun"], constraint.get("jac"), args, "constraints", box).read(x0)
     return Range(fn, 0.0, 0.0 if kind == "eq" else np.inf)
 
 
-def ranges(constraints: Any, x0: np.ndarray) -> list[Range]:
+def ranges(constraints: Any, x0: np.ndarray, box: Any) -> list[Range]:
     """The argument `constraints`, in one form."""
     given = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return [_range(constraint, x0) for constraint in given if constraint is not None]
+    return [_range(constraint, x0, box) for constraint in given if constraint is not None]
 
 
 def rows(constraints: list[Range], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

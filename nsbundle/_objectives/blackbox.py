@@ -1,6 +1,7 @@
 """Objectives written in NumPy or other foreign code."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._runtime.cache import as_key, form_of
 from .._runtime.compile import is_transformed
 from .._runtime.options import whole_number
 from .host import RELAY, HostArgs
@@ -19,14 +21,28 @@ from .tracing import no_derivative
 _FIRST_ONLY = "A BlackBox has a first derivative in x, and none in its args or of higher order."
 
 
-def relaying_errors(functions: PyTree, call: Callable[[], Any]) -> Any:
-    """`call()`, raising what any `BlackBox` among `functions` raises while it runs."""
-    leaves = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, BlackBox))
-    boxes = [leaf.f for leaf in leaves if isinstance(leaf, BlackBox)]
-    if not boxes:
+def relaying_errors(functions: Sequence[Callable[..., Any]], call: Callable[[], Any]) -> Any:
+    """`call()`, raising what any of these functions in a `BlackBox` raises while it runs."""
+    if not functions:
         return call()
-    with RELAY.wait(boxes):
+    with RELAY.wait(functions):
         return jax.block_until_ready(call())
+
+
+def from_ticket(x: PyTree, f: Callable[..., Any], *args: Any) -> Any:
+    """Stands in for a function that comes with its arguments, so that it is not compiled in."""
+    return f(x, *args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    """Equal to another that does the same, so that the program that calls it is used again."""
+
+    key: Hashable
+    call: Callable[..., Any] = dataclasses.field(compare=False)
+
+    def __call__(self, *sent: Any) -> Any:
+        return self.call(*sent)
 
 
 def _to_words(array: Array) -> Array:
@@ -97,7 +113,8 @@ class BlackBox(Objective):
             if args and isinstance(args[0], HostArgs):
                 args = args[0].redeem()
             point = eqx.tree_at(lambda layout: layout.fixed, blank, fixed).unflatten(x)
-            table, errors = np.full(shape, np.nan, blank.dtype), RELAY.mailbox(self.f)
+            table = np.full(shape, np.nan, blank.dtype)
+            errors = RELAY.mailbox(args[0] if self.f is from_ticket else self.f)
             try:
                 if errors:  # -inf ends the run at once.
                     table[:] = -np.inf
@@ -111,7 +128,7 @@ class BlackBox(Objective):
 
         words = layout.dtype.itemsize // 4
         result = jax.pure_callback(
-            on_host,
+            _Callback((as_key(self.f), shape, form_of((rest, blank)), structure, *forms), on_host),
             jax.ShapeDtypeStruct((shape[0], shape[1] * words), jnp.uint32),
             *(_to_words(leaf) if w else leaf for leaf, w in zip(leaves, wide, strict=True)),
             vmap_method="sequential",
@@ -123,22 +140,26 @@ class BlackBox(Objective):
         """The value at `x`. Its derivative in `x` is the subgradient; there is none in `args`."""
         layout = Layout.of(x := as_floats(x), "x")
         args = args if is_transformed() else (HostArgs.holding(args),)
-        arrays, rest = eqx.partition(args, eqx.is_array)
+        arrays, rest = eqx.partition((args, layout), eqx.is_array)
+
+        def call(x: Array, arrays: tuple) -> Array:
+            args, layout = eqx.combine(arrays, rest)
+            return self._call(layout, x, args)
 
         @jax.custom_jvp
         def value(x: Array, arrays: tuple) -> Array:
-            return self._call(layout, x, eqx.combine(arrays, rest))[:, 0]
+            return call(x, arrays)[:, 0]
 
         def with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             is_zero = lambda leaf: isinstance(leaf, jax.custom_derivatives.SymbolicZero)  # noqa: E731
             if not all(map(is_zero, jax.tree.leaves(tangents[1], is_leaf=is_zero))):
                 raise TypeError(_FIRST_ONLY)
             x, arrays = jax.tree.map(lambda leaf: no_derivative(leaf, _FIRST_ONLY), primals)
-            table = self._call(layout, x, eqx.combine(arrays, rest))
+            table = call(x, arrays)
             return table[:, 0], table[:, 1:] @ tangents[0]
 
         value.defjvp(with_tangent, symbolic_zeros=True)
-        values = relaying_errors(self, lambda: value(layout.flatten(x), arrays))
+        values = relaying_errors([self.f], lambda: value(layout.flatten(x), arrays))
         return values[0] if self.size is None else values
 
     def evaluate(self, x: PyTree, *args: Any, reject_above: Float[Array, ""]) -> Evaluation:

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._runtime.arrays import Vector
-from .._solver.curvature.given import GivenCurvature
 from .interface import real_array
 from .layout import Layout
-from .tracing import trace
+from .tracing import Traced, trace
 
 
 class Curvature(eqx.Module):
@@ -24,7 +22,7 @@ class Curvature(eqx.Module):
 
     fn: Callable[..., Any]
 
-    def _flat(self, layout: Layout, args: tuple) -> GivenCurvature:
+    def _traced(self, layout: Layout, args: tuple) -> Traced:
         def flat(x: Vector) -> Array:
             given = real_array(self.fn(layout.unflatten(x), *args), "Curvature's fn")
             if given.shape not in ((), x.shape, 2 * x.shape):
@@ -34,5 +32,4 @@ class Curvature(eqx.Module):
                 )
             return given.astype(x.dtype)
 
-        traced = trace(flat, jnp.zeros(layout.size, layout.dtype)).detached()
-        return GivenCurvature(traced, traced.shapes.shape)
+        return trace(flat, layout.vector)

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -57,7 +57,7 @@ class _Relay:
             return boxes[0] if len(boxes) == 1 else None
 
     @contextlib.contextmanager
-    def wait(self, functions: list[Callable[..., Any]]) -> Iterator[None]:
+    def wait(self, functions: Sequence[Callable[..., Any]]) -> Iterator[None]:
         errors: list[BaseException] = []
         keys = {id(f) for f in functions}
         with self.lock:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._runtime.arrays import Vector
-from .._runtime.compile import is_traced
+from .._runtime.compile import is_traced, is_transformed
 from .._solver.oracle import Box
 
 
@@ -96,18 +96,23 @@ class Layout(eqx.Module):
         """The number of variables."""
         return sum(shape.size for shape in self.shapes if shape is not None)
 
+    @property
+    def vector(self) -> Any:
+        """The shape and dtype of the vector."""
+        return jax.ShapeDtypeStruct((self.size,), self.dtype)
+
     def flatten(self, tree: PyTree) -> Vector:
         """The variables of a tree of this form, or of its gradient, as a vector."""
-        parts = []
+        parts, xp = [], jnp if is_traced(tree) or is_transformed() else np
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
             if shape is not None:
-                if jnp.shape(leaf) != shape.shape:
-                    raise ValueError(f"expected shape {shape.shape}, got {jnp.shape(leaf)}")
-                parts.append(jnp.ravel(jnp.asarray(leaf)).astype(self.dtype))
-        return jnp.concatenate(parts)
+                if np.shape(leaf) != shape.shape:
+                    raise ValueError(f"expected shape {shape.shape}, got {np.shape(leaf)}")
+                parts.append(xp.ravel(xp.asarray(leaf)).astype(self.dtype))
+        return xp.concatenate(parts)
 
     def unflatten(self, x: Vector, only_variables: bool = False) -> PyTree:
-        """The tree that a vector stands for; with `only_variables`, None for its other leaves."""
+        """The tree that a vector begins with; with `only_variables`, None for its other leaves."""
         leaves, start = [], 0
         for shape, fixed, other in zip(self.shapes, self.fixed, self.others, strict=True):
             if shape is None:

@@ -1,9 +1,11 @@
 """A jaxpr as a graph of arrays, with calls inlined and equal expressions shared."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +26,7 @@ from .primitives import (
 )
 
 _NUMBERS = itertools.count()
+_KNOWN: contextvars.ContextVar[dict[int, Any]] = contextvars.ContextVar("known")
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -96,13 +99,30 @@ def evaluate(roots: Sequence[Node], given: dict[Node, Any]) -> list[Any]:
     return [values[root] for root in roots]
 
 
+@contextlib.contextmanager
+def knowing(values: dict[int, Any]) -> Iterator[None]:
+    """Let the reader see the values behind some tracers, which are given by their ids."""
+    token = _KNOWN.set(values)
+    try:
+        yield
+    finally:
+        _KNOWN.reset(token)
+
+
 def known_value(node: Node) -> np.ndarray | None:
-    """The value of a node, if it is known while the function is traced."""
-    leaves = (item for item in ancestry([node]) if item.op == "constant")
-    if node.varies or any(isinstance(leaf.fn(), jax.core.Tracer) for leaf in leaves):
+    """The value of a node, if it is known while the function is traced.
+
+    A reading is used again for other data with the same integers and the same pattern of zeros.
+    So no index counts as known that comes from real data.
+    """
+    known, leaves = _KNOWN.get({}), (item for item in ancestry([node]) if item.op == "constant")
+    given = {leaf: known.get(id(leaf.fn()), leaf.fn()) for leaf in leaves}
+    if node.varies or any(isinstance(value, jax.core.Tracer) for value in given.values()):
+        return None
+    if not is_float(node) and any(map(is_float, given)):
         return None
     with jax.core.eval_context():
-        return np.asarray(evaluate([node], {})[0])
+        return np.asarray(evaluate([node], given)[0])
 
 
 def is_nonnegative(node: Node) -> bool:
@@ -140,8 +160,9 @@ def _classified(node: Node) -> Node:
     return node
 
 
-def _function_of(equation: core.JaxprEqn, jaxpr: Any) -> Callable[..., Any]:
-    if not any(core.jaxprs_in_params(equation.params)):
+def function_of(equation: core.JaxprEqn, jaxpr: Any) -> Callable[..., Any]:
+    """What one equation of `jaxpr` computes."""
+    if not any(True for _ in core.jaxprs_in_params(equation.params)):
         return functools.partial(equation.primitive.bind, **equation.params)
     fresh = core.gensym()
     invars: list[Any] = [fresh(operand.aval) for operand in equation.invars]
@@ -226,7 +247,7 @@ class Graph:
             return [self.apply(lambda a, b: jnp.sqrt(a * a + b * b), *inputs)]
         if is_transparent(op, params) and function not in ("slogdet", "det", "expm"):
             return self.inline(getattr(body, "jaxpr", body), getattr(body, "consts", ()), inputs)
-        fn, avals = _function_of(equation, jaxpr), [var.aval for var in equation.outvars]
+        fn, avals = function_of(equation, jaxpr), [var.aval for var in equation.outvars]
         if not equation.primitive.multiple_results:
             return [self.add(op, inputs, params, fn, avals[0])]
         if function in ("logaddexp", "logaddexp2"):

@@ -70,14 +70,24 @@ def body_of(params: dict[str, Any]) -> Any:
     return params.get("jaxpr", params.get("call_jaxpr"))
 
 
+def _source(body: Any) -> Any:
+    return getattr(getattr(body, "jaxpr", body), "debug_info", None)
+
+
+def _is_from(body: Any, *folders: str) -> bool:
+    file = getattr(_source(body), "func_filename", None) or ""
+    return file.startswith(tuple(folder + os.sep for folder in folders))
+
+
+def is_library_code(body: Any) -> bool:
+    """Whether a jaxpr is that of a function of JAX's or ours, which reads nothing that changes."""
+    return _is_from(body, os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
+
+
 def library_name(params: dict[str, Any]) -> str | None:
     """The name of the function that a call runs, if it is one of JAX's own."""
     body = body_of(params)
-    info = getattr(getattr(body, "jaxpr", body), "debug_info", None)
-    file = getattr(info, "func_filename", None) or ""
-    return (
-        info.func_name if info and file.startswith(os.path.dirname(jax.__file__) + os.sep) else None
-    )
+    return _source(body).func_name if _is_from(body, os.path.dirname(jax.__file__)) else None
 
 
 def is_transparent(name: str, params: dict[str, Any]) -> bool:

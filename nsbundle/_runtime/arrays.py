@@ -1,10 +1,13 @@
 """Small array tools that the whole package shares."""
 
+import contextlib
 import dataclasses
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .reductions import largest, total
@@ -25,6 +28,34 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 def replace(module: T, **changes: Any) -> T:
     """A copy of an equinox module with some fields changed."""
     return dataclasses.replace(module, **changes)  # pyright: ignore[reportArgumentType]
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether it is an array of NumPy's that JAX can take."""
+    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+
+
+def arrays_in(items: tuple) -> list[Any]:
+    """The arrays in some pytrees. One that JAX cannot take apart counts as having none."""
+    found = []
+    for item in items:
+        with contextlib.suppress(TypeError, ValueError):  # As for a dict whose keys have no order.
+            found += filter(eqx.is_array, jax.tree.leaves(item))
+    return found
+
+
+def on_device(tree: T) -> T:
+    """With JAX's arrays for NumPy's."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [index for index, leaf in enumerate(leaves) if is_numeric(leaf)]
+    for index, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
+        leaves[index] = array
+    return structure.unflatten(leaves)
+
+
+def detached(tree: T) -> T:
+    """With no derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def count(value: ArrayLike = 0) -> Count:

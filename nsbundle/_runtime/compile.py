@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 import jax.core
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
 
+from .cache import Recent, form_of
 from .sharding import on_automatic_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,17 +26,25 @@ QUICK: dict[str, Any] = {
 """Options for XLA on a CPU. Each is used only if the installed version knows it."""
 
 
+LIGHT = {"xla_backend_optimization_level": 0}
+"""For a program that runs once or twice on small arrays."""
+
+_PROGRAMS = Recent(64)
+"""A program of the solver takes about 300 of a process's 65,000 memory maps."""
+
+
 @functools.cache
 def _quick_options() -> dict[str, Any]:
-    def is_known(name: str) -> bool:
+    def are_known(*names: str) -> bool:
         try:
-            jax.jit(lambda: 0).lower().compile(compiler_options={name: QUICK[name]})
+            jax.jit(lambda: 0).lower().compile(compiler_options={n: QUICK[n] for n in names})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    on_cpu = jax.default_backend() == "cpu"
-    return {name: value for name, value in QUICK.items() if on_cpu and is_known(name)}
+    if jax.default_backend() != "cpu":
+        return {}
+    return QUICK if are_known(*QUICK) else {n: v for n, v in QUICK.items() if are_known(n)}
 
 
 def is_traced(tree: Any) -> bool:
@@ -49,17 +59,55 @@ def is_transformed() -> bool:
         return here != get_opaque_trace_state()
 
 
-def compiled(fn: F) -> F:
-    """`eqx.filter_jit(fn)`, with `QUICK` when it is not part of a larger program."""
-    inner = on_automatic_axes(fn)
-    plain = eqx.filter_jit(inner)
+@jax.tree_util.register_static
+class _Rest:
+    """The leaves of a result that are not arrays."""
 
-    @functools.cache
-    def quick() -> Callable[..., Any]:
-        return eqx.filter_jit(inner, compiler_options=_quick_options())  # pyright: ignore
+    def __init__(self, tree: PyTree) -> None:
+        self.tree = tree
+
+
+def program(fn: Callable[..., Any], fixed: tuple, **options: Any) -> Callable[..., Any]:
+    """`fn` compiled, with its first arguments `fixed`. Later ones must be pytrees of arrays.
+
+    It is used again for `fixed` arguments that differ only in the entries of their arrays, and is
+    dropped when others have taken its place.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+    others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    alone = not is_transformed()
+
+    def make() -> Callable[..., Any]:
+        def call(arrays: list, *more: Any) -> Any:
+            given = iter(arrays)
+            whole = structure.unflatten([next(given) if o is None else o for o in others])
+            with jax.default_matmul_precision("highest"):  # A GPU would round float32 to 10 bits.
+                return on_automatic_axes(fn)(*whole, *more)
+
+        call.__name__ = fn.__name__
+        settings = dict(options)
+        light = settings.pop("light", False)
+        if alone and (quick := _quick_options()):
+            settings["compiler_options"] = quick | (LIGHT if light else {})
+        return jax.jit(call, **settings)
+
+    jitted = _PROGRAMS.get((fn, alone, *options.items(), form_of(fixed)), make)
+    call = functools.partial(jitted, list(filter(eqx.is_array, leaves)))
+    # Operation by operation the solver would take minutes, and show nothing of the user's code.
+    return jax.disable_jit(False)(call) if jax.config.jax_disable_jit else call  # pyright: ignore
+
+
+def compiled(fn: F) -> F:
+    """`fn` as a `program` of all its arguments. Its result may hold anything."""
+
+    @functools.wraps(fn)
+    def split(*args: Any) -> tuple[PyTree, _Rest]:
+        arrays, rest = eqx.partition(fn(*args), eqx.is_array)
+        return arrays, _Rest(rest)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        return (plain if is_transformed() or not _quick_options() else quick())(*args)
+        arrays, rest = program(split, args)()
+        return eqx.combine(arrays, rest.tree)
 
     return cast(F, call)

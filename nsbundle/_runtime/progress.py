@@ -1,4 +1,4 @@
-"""A progress display for a compiled loop."""
+"""A progress display for a loop."""
 
 import warnings
 from typing import Any
@@ -45,6 +45,11 @@ class _Display:
 
 
 _DISPLAY = _Display()
+
+
+def show(steps: int, value: float, promise: float, last: bool = False) -> None:
+    """Show the progress of a loop in Python."""
+    _DISPLAY.show(steps, value, promise, True, last)
 
 
 def report(steps: Count, value: Scalar, promise: Scalar, last: Flag | bool = False) -> None:

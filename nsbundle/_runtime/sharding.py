@@ -8,6 +8,23 @@ import equinox as eqx
 import jax
 from jax.sharding import PartitionSpec
 
+from .arrays import arrays_in
+
+
+def _is_jax_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
+
+
+def _explicit_meshes(tree: Any) -> list[Any]:
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in arrays_in(tree) if _is_jax_array(leaf)]
+    return [mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes]
+
+
+def is_spread(arrays: list[Any]) -> bool:
+    """Whether some of these concrete arrays are on several devices, or a mesh is in use."""
+    several = any(_is_jax_array(a) and len(a.sharding.device_set) > 1 for a in arrays)
+    return several or not jax.sharding.get_abstract_mesh().empty
+
 
 def on_automatic_axes(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, with the explicit axes of its arguments' mesh made automatic. Results are replicated.
@@ -17,15 +34,13 @@ def on_automatic_axes(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        arrays, rest = eqx.partition(args, eqx.is_array)
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
-        meshes = [m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes]
-        if not meshes:
+        if not (meshes := _explicit_meshes(args)):
             return fn(*args)
+        arrays, rest = eqx.partition(args, _is_jax_array)
         fixed = []
 
         def inner(arrays: Any) -> Any:
-            results, others = eqx.partition(fn(*eqx.combine(arrays, rest)), eqx.is_array)
+            results, others = eqx.partition(fn(*eqx.combine(arrays, rest)), _is_jax_array)
             fixed.append(others)
             return results
 

@@ -12,12 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._atoms.interface import Atom
-from .._driver import Driver
-from .._objectives.kinks import trace_pinned
-from .._objectives.layout import Layout
-from .._objectives.problem import Problem
-from .._objectives.tracing import Traced, no_derivative
-from .._reading.reader import is_smooth
+from .._atoms.pieces import Pieces
+from .._driving.driver import Driver
+from .._objectives.staging import Merit
+from .._objectives.tracing import Traced, filled, no_derivative
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -26,14 +24,14 @@ from .._runtime.arrays import (
     count,
     norm,
     ratio,
-    replace,
     scatter,
     tiny,
 )
-from .._solution import Solution
+from .._solution import Result
 from .._solver.oracle import Box
 from .._solver.scaling.review import capped
 from .._solver.state import State
+from .._solver.status import is_success
 from .kkt import minimiser_tangent, value_tangent
 from .manifold import Optimum, Theta
 from .merit import Forms, balanced, manifold_of
@@ -47,7 +45,6 @@ class _Functions:
 
     atoms: tuple[Atom, ...] | None
     traced: dict[str, Traced]
-    places: dict[str, list[int]]
 
 
 def _optimum(state: State, success: Flag) -> Optimum:
@@ -101,8 +98,7 @@ def _tangents(
         return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def evaluate(name: str, theta: Theta, *arrays: Any) -> Any:
-        constants = [inputs_at(theta)[0][place] for place in functions.places[name]]
-        return dataclasses.replace(functions.traced[name], constants=constants)(*arrays)
+        return filled(functions.traced[name], inputs_at(theta)[0])(*arrays)
 
     forms = Forms(functions.atoms, evaluate, lambda theta: inputs_at(theta)[1])
     at = balanced(forms, theta, at)
@@ -153,58 +149,23 @@ def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _functions(
-    problem: Problem, layout: Layout, driver: Driver, x: Vector
-) -> tuple[_Functions, list[Array]]:
-    def constraints(x: Vector) -> tuple[Array, ...]:
-        kinds = (problem.inequalities, "constraints"), (problem.equalities, "equalities")
-        return tuple(
-            jnp.concatenate([x[:0], *(problem.values_of(fn, name, layout, x) for fn in functions)])
-            for functions, name in kinds
-        )
-
-    traced = {
-        "value": trace_pinned(driver.value(), x),
-        "constraints": trace_pinned(constraints, x),
-    }
+def _functions(merit: Merit, pieces: Any, n: int) -> _Functions:
+    traced = {"value": merit.value, "constraints": merit.constraints}
+    known = isinstance(pieces, Pieces) and pieces.complete and not pieces.guarded
     # Kinks in the constraints only sampling finds, and it has room for no more than so many.
-    pieces = driver.pieces
-    known = pieces is not None and pieces.complete and not pieces.guarded
-    if known and pieces is not None:
-        smooth = is_smooth(lambda x: jnp.concatenate(traced["constraints"](x)), x)
-        if known := smooth or 2 * len(x) >= MOST_PIECES:
-            values = pieces.blank_values(x)
-            traced["arguments"] = trace_pinned(pieces.arguments, x)
-            traced["outer"] = trace_pinned(pieces.outer, x, values)
-    constants = {id(value): value for fn in traced.values() for value in fn.constants}
-    places = {key: place for place, key in enumerate(constants)}
-    return _Functions(
-        atoms=pieces.atoms if pieces and known else None,
-        traced={name: dataclasses.replace(fn, constants=[]) for name, fn in traced.items()},
-        places={name: [places[id(value)] for value in fn.constants] for name, fn in traced.items()},
-    ), list(constants.values())
+    if not known or not (merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
+        return _Functions(None, traced)
+    return _Functions(pieces.atoms, traced | {"arguments": pieces.arguments, "outer": pieces.outer})
 
 
-def with_derivatives(
-    solution: Solution, problem: Problem, layout: Layout, box: Box | None, driver: Driver
-) -> Solution:
-    """`solution`, with `x` and `value` differentiable in all that `problem` and `box` depend on."""
-    state: Any = solution.state
-    x = state._point.x
-    functions, constants = _functions(problem, layout, driver, x)
-    others, fixed = eqx.partition((solution.aux, solution.multipliers), eqx.is_inexact_array)
+def with_derivatives(driver: Driver, merit: Merit, state: State) -> Result:
+    """The result of a run, differentiable in the constants and the bounds of `driver`."""
+    result, at = Result.of(state), _optimum(state, is_success(state.status))
+    others, fixed = eqx.partition((result.aux, result.multipliers), eqx.is_inexact_array)
     x, value, others, verdict = _attach(
-        functions,
-        _optimum(state._flat, solution.success),
-        (x, solution.value, others, jnp.zeros_like(solution.value)),
-        (constants, jax.tree.map(jnp.asarray, box)),
+        _functions(merit, driver.stepper.inner.pieces, len(result.x)),
+        at,
+        (result.x, result.value, others, jnp.zeros_like(result.value)),
+        (driver.constants, driver.stepper.box),
     )
-    aux, multipliers = eqx.combine(others, fixed)
-    return replace(
-        solution,
-        x=layout.unflatten(x),
-        value=value,
-        aux=aux,
-        multipliers=multipliers,
-        _verdict=count(verdict),
-    )
+    return Result(x, value, *eqx.combine(others, fixed), count(verdict))

@@ -176,6 +176,7 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
         & same_function
         & (residual <= eps**0.15 * jnp.maximum(jump, at.slope)),
         regular=jnp.all(solved)
+        & (10 * at.noise <= tilt * radius)
         & (depths[-2] <= floor)
         & (lopsided <= eps**0.125 * radius / n**0.5),
     ), second_order

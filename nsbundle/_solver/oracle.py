@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._atoms.pieces import Pieces
+from .._atoms.table import Table
 from .._runtime.arrays import Count, Flag, Scalar, Vector, norm
 
 
@@ -57,6 +58,7 @@ class Sample(eqx.Module):
     exact: Flag  # False if a function stopped early, with a lower bound.
     cost: Count
     aux: Any
+    table: Table | None = None  # Of the objective's pieces, if they are not given as code.
 
     @property
     def value(self) -> Scalar:

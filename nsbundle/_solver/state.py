@@ -3,9 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
+from .._atoms.table import Table
 from .._runtime.arrays import Count, Flag, Scalar, Vector, count, replace, scalar
 from .curvature.interface import CurvatureState
 from .models.merit import Memory
@@ -67,6 +67,7 @@ class State(eqx.Module):
     pole_slope: Scalar  # Positive if f has been seen to plunge towards the centre.
     best: Point
     memory: Memory
+    table: Table | None  # Taken at the centre or its probe, where the pieces come as tables.
     curvature: CurvatureState
     proximity: Proximity
     scales: Scales
@@ -118,8 +119,7 @@ class State(eqx.Module):
 
 
 def initial_state(parameters: Parameters, structure: Structure, x: Vector, like: Sample) -> State:
-    """The state that asks for the start to be evaluated. `like` need only have shapes."""
-    like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    """The state that asks for the start to be evaluated. `like` is a sample of zeros."""
     status = count(Status.running.value)
     if (box := structure.box) is not None:
         valid = jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
@@ -145,6 +145,7 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
         pole_slope=zero,
         best=start,
         memory=memory,
+        table=like.table,
         curvature=parameters.curvature.init(x),
         proximity=Proximity.at_start(parameters, one),
         scales=Scales.at_start(x, zero, one, zero),

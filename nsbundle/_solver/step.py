@@ -7,7 +7,7 @@ When the state wants it, `scaling/review.py` comes between two steps.
 
 from jax import lax
 
-from .._runtime.arrays import replace
+from .._runtime.arrays import replace, select
 from .acceptance import acceptance_test, record_point
 from .oracle import Sample, Structure
 from .parameters import Parameters
@@ -46,6 +46,9 @@ def _step(told: Parameters, structure: Structure, old: State, given: Sample) -> 
     outcome = acceptance_test(parameters, structure, old, sample)
     new = record_point(parameters, old, sample, outcome)
     new = replace(new, slopes=old.slopes.observe(lagrangian_slope(old, given)))
+    new = replace(
+        new, table=select(outcome.event.moved | outcome.event.probed, given.table, old.table)
+    )
     # Step 7, a cutting plane and aggregation; after a serious step, the recycling of step 3.
     new = replace(new, memory=update_model(structure, old, new, sample, outcome))
 

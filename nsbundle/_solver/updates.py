@@ -87,7 +87,9 @@ def update_proximity(
         last.after_null_step(too_bad, retreat, norm(trial.step)),
     )
     if not new.memory.objective.knows_kinks and not parameters.plain:
-        awaiting = parameters.curvature.is_awaited(new.stats.evaluations, len(trial.step), False)
+        awaiting = parameters.curvature.is_awaited(
+            new.stats.evaluations, parameters.variables, False
+        )
         spare = outcome.null & (proximity.tau == last.tau)
         proximity = proximity.standing_in(awaiting, spare, share)
     shortfall = outcome.rise + trial.predicted
@@ -118,7 +120,7 @@ def update_curvature(parameters: Parameters, old: State, new: State, outcome: Ou
         moved=outcome.event.moved,
         usable=usable & jnp.isfinite(norm(change)),
         too_stiff=outcome.serious & new.proximity.is_slack(parameters, outcome.rho) & (not smooth),
-        due=~curvature.is_awaited(new.stats.evaluations, len(change), smooth),
+        due=~curvature.is_awaited(new.stats.evaluations, parameters.variables, smooth),
         smooth=smooth,
         tau=new.proximity.tau,
         bound=new.proximity.curvature_bound(parameters),

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._driver import SolverState
-from .._history import History, trimmed
+from .._driving.history import History, trimmed
+from .._driving.state import SolverState
 from .._objectives.layout import Layout
 from .._objectives.problem import Problem
+from .._objectives.tracing import filled
 from .._proximity_control import given_solver
 from .._solution import Solution
 from .._solver.updates import working_model
@@ -28,9 +29,9 @@ def _history(solution: Solution) -> History:
 
 
 def _values(fn: Callable[..., Any], args: Any, layout: Layout, points: np.ndarray) -> np.ndarray:
-    problem = Problem.of(fn, args)
-    values = jax.lax.map(lambda x: problem.value(layout, x), points.astype(layout.dtype))
-    return np.asarray(values)
+    problem = Problem.of(layout, fn, args, differentiable=True)
+    objective = filled(problem.forms.objective, problem.constants)
+    return np.asarray(jax.lax.map(objective, points.astype(layout.dtype)))
 
 
 def convergence(solution: Solution, *, optimum: float | None = None, ax: Any = None) -> Any:
@@ -95,10 +96,15 @@ def _model_with_atoms(
     fn: Callable[..., Any], args: Any, state: SolverState, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model that holds atoms at some steps from the centre, and a few planes that support it."""
-    flat = state._flat
-    driver = given_solver(None)._driver(Problem.of(fn, args), state._layout, state._box)
-    local = working_model(driver.parameters, driver.structure, flat).objective
-    height = jax.value_and_grad(lambda step: flat.centre.value - local.decrease(step[None]))
+    flat, box = jax.device_put(state._flat), state._flat.basis.box
+    driver = given_solver(None)._solve(state._layout, box, fn, args, shared=state._is_shared).driver
+    stepper = driver.stepper
+    local = working_model(stepper.parameters, stepper.structure(flat.table), flat).objective
+
+    @jax.value_and_grad
+    def height(step: Any) -> Any:
+        return flat.centre.value - local.decrease(driver.padded(step[None]))
+
     heights, slopes = jax.device_get(jax.lax.map(height, steps.astype(state._layout.dtype)))
     some = np.unique(slopes[::40], return_index=True)[1][:, None] * 40
     return heights, heights[some] + slopes[some] * (steps - steps[some])
@@ -127,7 +133,9 @@ def cutting_planes(
         raise ValueError("cutting_planes needs a function of 1 variable, after a step.")
     bundle, ax = flat.memory.objective.cutting_planes, given_or_new(ax)
     centre, value, trial = flat.centre.x[0], flat.centre.value, flat.point[0]
-    anchors = flat.centre.x if bundle is None else bundle.tangents.anchors[bundle.tangents.used, 0]
+    anchors = (
+        flat.centre.x[:1] if bundle is None else bundle.tangents.anchors[bundle.tangents.used, 0]
+    )
     if interval is None:
         low, high = min(anchors.min(), trial), max(anchors.max(), trial)
         margin = 0.25 * (high - low or 1)
@@ -140,7 +148,7 @@ def cutting_planes(
     else:
         used = np.asarray(bundle.tangents.used)
         errors = np.asarray(bundle.downshifted(flat.centre.x, bundle.downshift))[used, None]
-        planes = value - errors + np.asarray(bundle.tangents.slopes)[used] * (grid - centre)
+        planes = value - errors + np.asarray(bundle.tangents.slopes)[used, :1] * (grid - centre)
         model = planes.max(axis=0)
     ax.plot(grid, values, "k", linewidth=1.5, label="f")
     ax.plot(grid, planes.T, color="C1", linewidth=0.6, alpha=0.7, label="planes")

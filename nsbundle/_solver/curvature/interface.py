@@ -52,7 +52,7 @@ class AbstractCurvature(eqx.Module):
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
         """The state after a step."""
 
-    def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
+    def is_awaited(self, evaluations: Count, n: Count, smooth: bool) -> Flag:
         """Whether Q is still held back, for the first-order model to have its chance."""
         return jnp.array(False)
 

@@ -53,9 +53,9 @@ class QuasiNewton(AbstractCurvature):
 
     delay: int | None = eqx.field(default=None, static=True, kw_only=True)
 
-    def is_awaited(self, evaluations: Count, n: int, smooth: bool) -> Flag:
-        with_pieces = 0 if n <= DENSE_LIMIT else min(10 + n // 100, 300)
-        default = with_pieces if smooth else 3 * (min(n, 100) + 15)
+    def is_awaited(self, evaluations: Count, n: Count, smooth: bool) -> Flag:
+        with_pieces = jnp.where(n <= DENSE_LIMIT, 0, jnp.minimum(10 + n // 100, 300))
+        default = with_pieces if smooth else 3 * (jnp.minimum(n, 100) + 15)
         return evaluations < (default if self.delay is None else self.delay)
 
     def init(self, x: Vector) -> CurvatureState:

@@ -7,6 +7,7 @@ each constraint a slope near 1. v has a bundle of its own, so μ can change with
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -117,7 +118,8 @@ class Penalty(eqx.Module):
         """The Lagrange multipliers of the last tangent program."""
         shares = self.bundle.weights @ self.bundle.tangents.labels
         if self.held is not None:
-            shares = shares.at[self.held.index].add(self.held.share / self.scales[self.held.index])
+            own = (np.arange(len(shares)) == self.held.index).astype(shares.dtype)
+            shares = shares + own * self.held.share / self.scales
         return self.weight * shares
 
     @property

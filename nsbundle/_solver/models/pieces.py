@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import jax
@@ -22,6 +22,9 @@ from ..tangent.terms import Group, Jacobian, Terms
 from .correction import Correction
 from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, Rows, View
 from .violation import Violation
+
+FEW_VARIABLES, FEW_ENTRIES = 64, 200_000
+"""Up to these sizes the Jacobians are formed, so that the code for them is compiled only once."""
 
 MOST_AT_ONCE = 4_000_000
 """The most arguments that are held in memory for several steps together."""
@@ -47,6 +50,19 @@ def _off_guards(structure: Structure, x: Vector) -> Vector:
 
 def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _products(jacobians: Sequence[Jacobian], like: Blocks, x: Vector) -> tuple[Callable, Callable]:
+    """The products with some Jacobians, and with their transposes."""
+
+    def apply(step: Vector) -> Blocks:
+        return tuple((j @ step).reshape(g.shape) for j, g in zip(jacobians, like, strict=True))
+
+    def transpose(blocks: Sequence[Block | None]) -> Vector:
+        pairs = zip(jacobians, blocks, strict=True)
+        return sum((b.ravel() @ j for j, b in pairs if b is not None), jnp.zeros_like(x))
+
+    return apply, transpose
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +164,12 @@ class PieceModel(AbstractModel):
                 return known()
             return jacobian_of(lambda v: apply(v)[index], x)
 
+        members = pieces.band.members
+        if len(x) <= FEW_VARIABLES and len(x) * sum(g.size for g in arguments) <= FEW_ENTRIES:
+            formed, members = tuple(map(jacobian, range(len(arguments)))), [None] * len(arguments)
+            apply, transpose = _products(formed, arguments, x)
+            jacobian = formed.__getitem__
+
         shifts = apply(x - anchor)
         for index, atom in enumerate(pieces.atoms):
             g, last = arguments[index], self.multipliers[index]
@@ -166,7 +188,7 @@ class PieceModel(AbstractModel):
                 g + _finite(shifts[index]),
                 weights=jnp.where(convex, weights, 0),
                 start=start,
-                banded=pieces.band.members[index],
+                banded=members[index],
                 jacobian=functools.partial(jacobian, index),
             )
             groups.append(group)
@@ -178,7 +200,7 @@ class PieceModel(AbstractModel):
         terms, slope = self.terms(structure, x)
         terms = dataclasses.replace(terms, slope=terms.slope + slope)
         pieces, correction = known_pieces(structure), None
-        if not all(pieces.affine):
+        if not all(affine is True for affine in pieces.affine):
             step = jnp.where(view.checking, 0, self.rejected)
             correction = Correction.of(
                 terms, pieces.arguments(_off_guards(structure, x + step)), step
@@ -217,7 +239,7 @@ class PieceModel(AbstractModel):
 
     def zeros(self, structure: Structure, x: Vector) -> Bool[Array, " n"] | None:
         pieces = known_pieces(structure)
-        own = [index for index, separate in enumerate(pieces.separate) if separate]
+        own = [index for index, separate in enumerate(pieces.separate) if separate is not False]
         if not own:
             return None
         x = _off_guards(structure, x)
@@ -229,7 +251,11 @@ class PieceModel(AbstractModel):
             gap = per_term(jnp.sum, jnp.abs(face.flat(_finite(g) - at_x)))
             size = per_term(jnp.sum, jnp.abs(face.flat(at_x)))
             pinned.append(
-                jnp.where(across(gap <= epsilon(x) ** 0.5 * size, g), face.flat(image), 0)
+                jnp.where(
+                    across((gap <= epsilon(x) ** 0.5 * size) & pieces.separate[index], g),
+                    face.flat(image),
+                    0,
+                )
             )
         return jax.linear_transpose(apply, x)(pinned)[0] != 0
 

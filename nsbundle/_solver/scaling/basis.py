@@ -23,7 +23,7 @@ Rows = Float[Array, "*rows n"]
 MOST_MIXED = 1000
 """The most variables that a basis mixes: finding it costs as much as 30 Newton steps."""
 
-SMALL_PRODUCT = 100_000
+SMALL_PRODUCT = 1_000_000
 """With more multiplications than this, a product with T is skipped while T is diagonal."""
 
 
@@ -76,10 +76,10 @@ class Basis(eqx.Module):
 
     def _times(self, rows: Rows, matrix: Array) -> Rows:
         if not self.is_full:
-            return rows * jnp.broadcast_to(matrix, rows.shape)
-        if rows.size * len(matrix) > SMALL_PRODUCT:
+            return rows * (matrix if rows.ndim == 1 else matrix[None])
+        if rows.ndim > 1 and rows.size * len(matrix) > SMALL_PRODUCT:
             return lax.cond(self.changed, lambda: rows @ matrix, lambda: rows)
-        return jnp.where(self.changed, rows @ matrix, rows)  # The product makes NaN of inf.
+        return rows @ matrix
 
     def move(self, step: Vector) -> Vector:
         """A step in z, as one in x."""

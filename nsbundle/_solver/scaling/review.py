@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._atoms.interface import per_term
 from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, replace, select
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
@@ -126,11 +127,10 @@ def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
     def is_level(move: Vector) -> Flag:
         if (pieces := structure.pieces) is None:
             return jnp.array(True)
-        pairs = zip(
-            pieces.affine, jax.jvp(pieces.arguments, (state.centre.outer,), (move,))[1], strict=True
-        )
-        return jnp.all(
-            jnp.array([True, *(jnp.all(change == 0) for exact, change in pairs if exact)])
+        changes = jax.jvp(pieces.arguments, (state.centre.outer,), (move,))[1]
+        pairs = zip(pieces.affine, changes, strict=True)
+        return ~jnp.any(
+            jnp.array([False, *(jnp.any(per_term(jnp.any, c != 0) & a) for a, c in pairs)])
         )
 
     return (spectrum.is_blurred & state.basis.is_full) | is_doubtful(spectrum, is_level)
@@ -198,7 +198,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         wanted=jnp.array(False),
         blocked=jnp.array(False),
         due=jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due),
-        left=jnp.where(survey, parameters.variables + 2 if state.basis.is_full else 2, 0),
+        left=count(survey) * (parameters.variables + 2 if state.basis.is_full else 2),
         surveyed=survey,
         status=status,
         changes=last.changes + count(change),
@@ -214,5 +214,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         request=jnp.where(survey, _survey_point(state), state.basis.outer(state.point)),
     )
     return lax.cond(
-        change, lambda: _in_new_basis(state, spectrum), lambda: simplify_if_failed(state)
+        change,
+        lambda: _in_new_basis(state, spectrum),
+        lambda: simplify_if_failed(state, parameters.variables),
     )

@@ -39,12 +39,10 @@ def failure(old: State, new: State, sample: Sample, outcome: Outcome) -> Count:
     return status
 
 
-def simplify_if_failed(state: State) -> State:
+def simplify_if_failed(state: State, n: Count) -> State:
     """Restart from the centre with a model that assumes less, if this one has failed."""
     failed = (state.status == Status.stalled.value) | (state.status == Status.domain_edge.value)
-    n = len(state.point)
-    if n <= DENSE_LIMIT:
-        failed |= state.running & (state.stats.evaluations > PATIENCE * (n + 10))
+    failed |= state.running & (n <= DENSE_LIMIT) & (state.stats.evaluations >= PATIENCE * (n + 10))
     objective, again = state.memory.objective.simplified(failed)
     if objective is state.memory.objective:
         return state

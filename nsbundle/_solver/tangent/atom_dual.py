@@ -28,10 +28,12 @@ SHARE = 0.7
 
 
 def _rates(terms: Terms) -> tuple[Scalar, ...]:
-    """1 over the mean square slope in each group, from two directions without pattern."""
+    """1 over the mean square slope in each group, padding apart, from two random directions."""
     directions = jnp.sign(scatter(count(), 2 * len(terms.slope), terms.slope).reshape(2, -1))
     images = jax.vmap(terms.apply)(directions)
-    return tuple(ratio(1, jnp.mean(image**2), 1) for image in images)
+    return tuple(
+        ratio(jnp.sum(image != 0).astype(image.dtype), jnp.sum(image**2), 1) for image in images
+    )
 
 
 class DualPoint(eqx.Module):

@@ -1,14 +1,17 @@
 """The record of a run."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._runtime.arrays import Count, Vector, count, replace
-from ._runtime.memory import refuse_if_too_large
-from ._solver.oracle import Sample
-from ._solver.state import State
+from .._runtime.arrays import Count, Vector, count, replace
+from .._runtime.memory import refuse_if_too_large
+from .._solver.oracle import Sample
+from .._solver.state import State
 
 MOST_ENTRIES = 2**25
 """Points are recorded only if they take no more numbers than this (256 MiB in float64)."""
@@ -47,22 +50,44 @@ def blank_history(room: int, x: Vector) -> History:
     return History(row, row, row, points, jnp.zeros(room, bool), row, count())
 
 
-def record(history: History, before: State, sample: Sample, after: State) -> History:
-    """Add the evaluation that led from `before` to `after`."""
-    entry = History(
+def entry_of(before: State, sample: Sample, after: State) -> History:
+    """The evaluation that led from `before` to `after`."""
+    return History(
         value=after.centre.value,
         violation=after.centre.violation,
         trial_value=sample.value,
-        x=None if history.x is None else before.request,
+        x=before.request,
         serious=before.starting | (after.stats.serious_steps > before.stats.serious_steps),
         tau=after.proximity.tau,
         length=None,  # pyright: ignore[reportArgumentType]
     )
-    index = history.length
+
+
+def record(history: History, before: State, sample: Sample, after: State) -> History:
+    """Add that evaluation, within the room."""
+    index, entry = history.length, entry_of(before, sample, after)
+    entry = replace(entry, x=None) if history.x is None else entry
     rows = jax.tree.map(
         lambda rows, row: rows.at[index].set(row), replace(history, length=None), entry
     )
     return replace(rows, length=index + 1)
+
+
+def history_of(entries: list[History], n: int, dtype: Any) -> History:
+    """From entries that were kept in Python."""
+
+    def column(name: str, dtype: Any = dtype) -> Any:
+        return np.array([getattr(entry, name) for entry in entries], dtype)
+
+    return History(
+        value=column("value"),
+        violation=column("violation"),
+        trial_value=column("trial_value"),
+        x=column("x").reshape(-1, n) if len(entries) * n <= MOST_ENTRIES else None,
+        serious=column("serious", bool),
+        tau=column("tau"),
+        length=np.int32(len(entries)),  # pyright: ignore[reportArgumentType]
+    )
 
 
 def trimmed(history: History) -> History:

@@ -1,0 +1,1 @@
+"""Joining a problem to the solver: in one compiled loop, or step by step from Python."""

@@ -1,0 +1,164 @@
+"""One call of the solver: trace the problem, then run it in the loop that suits the caller."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._objectives.blackbox import relaying_errors
+from .._objectives.layout import Layout
+from .._objectives.problem import Problem
+from .._objectives.staging import Merit, Staged, stage
+from .._runtime.arrays import Count, Vector, count, detached, replace
+from .._runtime.compile import compiled, is_traced, is_transformed
+from .._runtime.sharding import is_spread
+from .._sensitivity.rule import with_derivatives
+from .._solution import Result, Solution, solution_of
+from .._solver.oracle import Box
+from .._solver.parameters import Parameters
+from .._solver.state import State
+from .._solver.status import Status
+from .driver import Driver
+from .history import History, blank_history, trimmed
+from .state import SolverState
+from .stepwise import Run
+
+
+@compiled
+def _start(driver: Driver, x: Vector) -> State:
+    return detached(driver).stepper.start(detached(x))
+
+
+@compiled
+def _resume(driver: Driver, old: State, x: Vector) -> State:
+    return driver.resume(old, x)
+
+
+@compiled
+def run_on(driver: Driver, state: State, limit: Count) -> State:
+    """The state after at most `limit` more evaluations."""
+    driver.stepper.check_state(state)
+    return detached(driver).run(detached(state), limit)[0]
+
+
+@compiled
+def _solve(
+    driver: Driver,
+    merit: Merit | None,
+    x: Vector,
+    old: State | None,
+    limit: Count,
+    room: int | None,
+    progress: bool,
+) -> tuple[State, Result, History | None]:
+    """The loop is never differentiated."""
+    fixed, x, old = detached((driver, x, old))
+    first = fixed.stepper.start(x) if old is None else fixed.resume(old, x)
+    history = None if room is None else blank_history(room, x)
+    last, history = fixed.run(first, limit + count(first.starting), history, progress)
+    return (
+        last,
+        Result.of(last) if merit is None else with_derivatives(driver, merit, last),
+        history,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve:
+    """A problem that is ready to be solved.
+
+    Attributes:
+        stepwise: Whether Python drives the loop. Otherwise it is one compiled program.
+    """
+
+    problem: Problem
+    staged: Staged
+    driver: Driver
+    stepwise: bool
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Parameters,
+        curvature: Any,
+        find_pieces: bool,
+        layout: Layout,
+        box: Box | None,
+        given: tuple,
+        shared: bool | None = None,
+        mixed: bool = True,
+        differentiable: bool = False,
+    ) -> "Solve":
+        """Trace the problem `given`.
+
+        Args:
+            shared: Whether to pad a small problem. By default, if Python drives the loop.
+            mixed: Whether atoms may be held beside planes.
+        """
+        differentiable &= (traced := is_transformed())
+        problem = Problem.of(layout, *given, curvature=curvature, differentiable=differentiable)
+        stepwise = not traced and not is_spread(problem.constants)
+        shared = stepwise if shared is None else shared
+        staged = stage(problem, find_pieces, shared, differentiable)
+        if not mixed and staged.inner.pieces and not staged.inner.pieces.complete:
+            staged = stage(problem, False, shared, differentiable)
+        return cls(problem, staged, Driver.of(parameters, staged, problem.constants, box), stepwise)
+
+    def call(self, fn: Callable[..., Any], *args: Any) -> Any:
+        """`fn(driver, *args)`, raising what a `BlackBox` raises."""
+        return relaying_errors(self.problem.foreign, lambda: fn(self.driver, *args))
+
+    def run(self, history: bool = False) -> Run:
+        """The loop in Python."""
+        return Run(self.driver, self.problem.foreign, history)
+
+    def blank_state(self, x: Vector) -> SolverState:
+        """The state before any evaluation."""
+        if not self.stepwise:
+            return SolverState(_start(self.driver, self.driver.padded(x)), self.problem.layout)
+        (run := self.run()).begin(x)
+        return SolverState(run.state, self.problem.layout)
+
+    def step(self, state: SolverState) -> SolverState:
+        """The state after one more evaluation."""
+        if not self.stepwise:
+            return replace(state, _flat=self.call(run_on, state._flat, np.int32(1)))
+        (run := self.run()).go_on(state._flat)
+        run.advance(1)
+        return replace(state, _flat=run.state)
+
+    def solution_at(self, state: State, *more: Any, **options: Any) -> Solution:
+        """`solution_of` a run that ended in `state`."""
+        return solution_of(self.problem, self.staged.found, state, *more, **options)
+
+    def solution(
+        self,
+        x: Vector,
+        old: SolverState | None,
+        limit: Any,
+        history: bool = False,
+        progress: bool = False,
+    ) -> Solution:
+        """Solve from `x`, or go on from `old`."""
+        flat, x = old and old._flat, self.driver.padded(x)
+        if not self.stepwise:
+            room = int(limit) + 1 if history else None
+            ended = self.call(_solve, self.staged.merit, x, flat, limit, room, progress)
+            state, result, record = ended
+            return self.solution_at(
+                state, result, record if is_traced(record) else record and trimmed(record)
+            )
+        run = self.run(history)
+        if flat is None:
+            run.begin(x)
+        else:
+            run.go_on(flat := jax.device_get(self.call(_resume, flat, x)))
+        try:
+            run.advance(int(limit) + (flat is None or bool(flat.starting)), progress)
+        except KeyboardInterrupt:
+            if (state := run.interrupted()).stats.evaluations == 0:
+                raise
+            return self.solution_at(state, None, run.history, Status.stopped)
+        return self.solution_at(run.state, None, run.history)

@@ -1,0 +1,215 @@
+"""The loop for a call that is not under `jit`: Python takes turns between oracle and solver.
+
+Each is a program of its own, so the solver's is compiled once for many problems, and Ctrl-C is
+heard between two steps. Only a few vectors cross from one to the other, in about 50 µs.
+"""
+
+import collections
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._objectives.blackbox import relaying_errors
+from .._objectives.tracing import Traced, filled
+from .._runtime.arrays import Flag, Vector, replace
+from .._runtime.compile import compiled, program
+from .._runtime.packing import Packed
+from .._runtime.progress import show
+from .._solver.oracle import Sample
+from .._solver.state import State
+from .driver import Driver
+from .history import MOST_ENTRIES, History, entry_of, history_of
+from .stepper import Jacobians, Stepper
+
+FEW_VARIABLES = 100
+"""Up to so many, what runs once in a solve is not worth optimising."""
+
+
+class News(NamedTuple):
+    """What Python has to know after a step."""
+
+    running: Any
+    wants_review: Any
+    wants_zeros: Any
+    serious_steps: Any
+    best_value: Any
+    promise: Any
+    value: Any
+    violation: Any
+    trial_value: Any
+    serious: Any
+    tau: Any
+
+
+Turn = tuple[Packed, Array, Array]
+"""The state, its question as one vector, and the `News`."""
+
+
+def _opened(stepper: Stepper, settings: Packed) -> Stepper:
+    parameters, box = settings.unpacked()
+    return replace(stepper, parameters=parameters, box=box)
+
+
+def _turn(
+    stepper: Stepper, state: State, entry: History | None = None, zeros: Flag | bool = False
+) -> Turn:
+    x, level, weights = stepper.question(state)
+    level = jnp.where(state.running, level, jnp.inf)
+    record = (
+        (0,) * 5
+        if entry is None
+        else (entry.value, entry.violation, entry.trial_value, entry.serious, entry.tau)
+    )
+    flags = state.running, state.review.wanted, zeros, state.stats.serious_steps
+    news = News(*flags, state.best.value, state.trial.promise, *record)
+    news = jnp.stack([jnp.asarray(item).astype(x.dtype) for item in news])
+    return Packed.of(state), jnp.concatenate([x, level[None], weights]), news
+
+
+def _start(stepper: Stepper, settings: Packed, x: Vector) -> Turn:
+    stepper = _opened(stepper, settings)
+    return _turn(stepper, stepper.start(x))
+
+
+def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> Turn:
+    stepper, state = _opened(stepper, settings), packed.unpacked()
+    stepper.check_state(state)
+    return _turn(stepper, state)
+
+
+def _advance(stepper: Stepper, settings: Packed, packed: Packed, answer: Packed) -> Turn:
+    stepper, before, sample = _opened(stepper, settings), packed.unpacked(), answer.unpacked()
+    after = stepper.advance(before, sample)
+    return _turn(stepper, after, entry_of(before, sample, after))
+
+
+def _review(stepper: Stepper, settings: Packed, packed: Packed) -> Turn:
+    stepper = _opened(stepper, settings)
+    state = stepper.review(packed.unpacked())
+    state, wanted = stepper.zeroed(state) or (state, False)
+    return _turn(stepper, state, zeros=wanted)
+
+
+def _end_at_zeros(stepper: Stepper, settings: Packed, packed: Packed, answer: Packed) -> Turn:
+    stepper, before, sample = _opened(stepper, settings), packed.unpacked(), answer.unpacked()
+    after = stepper.end_at_request(before, sample)
+    return _turn(stepper, after, entry_of(before, sample, after))
+
+
+def _sample(oracle: Traced, constants: list, question: Array) -> Packed:
+    n = oracle.shapes.objective.slopes.shape[1]
+    sample: Sample = filled(oracle, constants)(question[:n], question[n], question[n + 1 :])
+    return Packed.of(jax.tree.map(jnp.asarray, sample))
+
+
+@compiled
+def _constant_jacobians(stepper: Stepper) -> Jacobians:
+    return stepper.constant_jacobians()
+
+
+class Run:
+    """One solve after another of one problem.
+
+    Attributes:
+        constants: The oracle's, which may be changed between steps.
+        news: After the last step.
+        entries: The history, if it is kept.
+    """
+
+    def __init__(
+        self, driver: Driver, foreign: Sequence[Callable] = (), history: bool = False
+    ) -> None:
+        self.driver, self.foreign = driver, foreign
+        self.constants, stepper = jax.device_put(driver.constants), driver.stepper
+        settings = jax.device_put(Packed.of((stepper.parameters, stepper.box)))
+        stepper = replace(
+            stepper,
+            parameters=None,
+            box=None,
+            constants=self.constants if stepper.constants else [],
+        )
+        if stepper.has_constant_jacobians:
+            stepper = replace(stepper, jacobians=_constant_jacobians(stepper))
+        self._fixed, self._programs = (stepper, settings), {}
+        self._oracle = program(_sample, (driver.oracle,))
+        self._turns: collections.deque[Turn] = collections.deque(maxlen=1)
+        self.entries: list[History] | None = [] if history else None
+
+    def _call(self, fn: Callable[..., Turn], *args: Any) -> None:
+        if fn not in self._programs:
+            light = fn is not _advance and self.driver.room <= FEW_VARIABLES
+            reused = (1,) if fn is _advance else ()
+            self._programs[fn] = program(fn, self._fixed, light=light, donate_argnums=reused)
+        # No Python code runs between the call and the keeping of its result, so Ctrl-C cannot
+        # lose a state whose memory has been used again.
+        self._turns.extend(itertools.starmap(self._programs[fn], [args]))
+        self.news = News(*np.asarray(self._turns[0][2]).tolist())
+
+    def begin(self, x: Vector) -> None:
+        """Begin at the user's `x`."""
+        self._call(_start, self.driver.padded(x))
+
+    def go_on(self, state: State) -> None:
+        """Begin with a state."""
+        self._call(_go_on, Packed.of(state))
+
+    @property
+    def request(self) -> np.ndarray:
+        """The point that the next step evaluates, with its padding."""
+        return np.array(self._turns[0][1])[: self.driver.room]
+
+    @property
+    def state(self) -> State:
+        """The state, in NumPy."""
+        return self._turns[0][0].unpacked()
+
+    def _answer(self, fn: Callable[..., Turn], prepare: Callable[[], None] | None) -> None:
+        packed, question, _ = self._turns[0]
+        kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
+        x = self.request if kept else None
+        if prepare is not None:
+            prepare()
+        self._call(
+            fn,
+            packed,
+            relaying_errors(self.foreign, lambda: self._oracle(self.constants, question)),
+        )
+        if self.entries is not None:
+            self.entries.append(History(*self.news[6:9], x, *self.news[9:], length=None))  # pyright: ignore
+
+    def step(self, prepare: Callable[[], None] | None = None) -> None:
+        """Evaluate one more point, and do what follows. `prepare` comes before each evaluation."""
+        self._answer(_advance, prepare)
+        if self.news.wants_review:
+            self._call(_review, self._turns[0][0])
+            if self.news.wants_zeros:
+                self._answer(_end_at_zeros, prepare)
+
+    def advance(self, limit: int, progress: bool = False) -> None:
+        """Step until the solver stops, or `limit` times."""
+        steps = 0
+        try:
+            while self.news.running and steps < limit:
+                self.step()
+                steps += 1
+                if progress:
+                    show(steps, self.news.best_value, self.news.promise)
+        finally:
+            if progress:
+                show(steps, self.news.best_value, self.news.promise, last=True)
+
+    def interrupted(self) -> State:
+        """The state after Ctrl-C, without a stop that has yet to be reviewed."""
+        state = self.state
+        return replace(state, status=np.where(state.review.wanted, np.int32(0), state.status))
+
+    @property
+    def history(self) -> History | None:
+        """The record of all steps, if it was asked for."""
+        dtype = self.driver.stepper.like.objective.slopes.dtype
+        return None if self.entries is None else history_of(self.entries, self.driver.room, dtype)

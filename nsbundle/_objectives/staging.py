@@ -1,0 +1,191 @@
+"""From a traced problem to the functions that the solver calls: read, differentiated and lifted.
+
+The result holds none of the user's data, so it is kept for the next call with the same code.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._atoms.pieces import Pieces
+from .._atoms.table import Tabulation, room_for
+from .._reading.graph import knowing
+from .._reading.reader import declared_pieces, find_pieces, is_smooth, pieces_of_maxima
+from .._runtime.arrays import Scalar, Vector, replace
+from .._runtime.cache import Recent, form_of
+from .._solver.oracle import Sample
+from .kinks import trace_pinned
+from .lifting import lifted
+from .problem import Forms, Problem
+from .sampling import Maxima, sample, size_of, with_room
+from .tracing import Traced, filled, gathered, trace
+
+FEW_ATOMS = 20
+"""Planes learn so many kinks of a constraint in about as many evaluations."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Inner:
+    """What the solver's own program needs of a problem, beside its samples.
+
+    Attributes:
+        held: The number and the atoms of an inequality that is a sum of many.
+    """
+
+    pieces: Pieces | Tabulation | None
+    held: tuple[int, Pieces] | None
+    curvature: Traced | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Merit:
+    """What the derivatives of a solution need: x ↦ the value, and x ↦ both kinds of constraints."""
+
+    value: Traced
+    constraints: Traced
+    has_smooth_constraints: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """A problem's functions, with places in a list of its constants followed by `numbers`.
+
+    Attributes:
+        oracle: (x, level, weights) ↦ a `Sample`, for an x that may be padded.
+        found: What is known of the kinks, in a line.
+    """
+
+    oracle: Traced
+    inner: Inner
+    merit: Merit | None
+    numbers: list[Any]
+    found: str
+
+
+def _sum_of_atoms(forms: Forms, maxima: list[Maxima], x: Vector) -> tuple[int, Pieces] | None:
+    """The number and the atoms of the first inequality that sums too many for planes."""
+    index = 0
+    for form, maximum in zip(forms.inequalities, maxima, strict=True):
+        if form.kind == "plain" and size_of(form) == 1 and maximum is None:
+            pieces = find_pieces(lambda x, form=form: form(x)[0], x)
+            if pieces and pieces.complete and sum(s[-1] for s in pieces.shapes) > FEW_ATOMS:
+                return index, pieces
+        index += size_of(form)
+    return None
+
+
+def _staged(fn: Callable[..., Any], *inputs: Any) -> Traced:
+    return lifted(trace_pinned(fn, *inputs))
+
+
+def _as_code(pieces: Pieces, x: Vector) -> Pieces:
+    outer = _staged(pieces.outer, x, pieces.blank_values(x))
+    return dataclasses.replace(pieces, arguments=_staged(pieces.arguments, x), outer=outer)
+
+
+def _merit(forms: Forms, x: Vector, room: int) -> Merit:
+    def constraints(point: Vector) -> tuple[Array, ...]:
+        x = point[:n]
+        kinds = forms.inequalities, forms.equalities
+        return tuple(jnp.concatenate([x[:0], *(form(x) for form in kind)]) for kind in kinds)
+
+    n, point = len(x), jnp.zeros(room, x.dtype)
+    smooth = is_smooth(lambda x: jnp.concatenate(constraints(x)), x)
+
+    def value(point: Vector) -> Scalar:
+        # Padding stays at 0, and must not look like a direction in which x is free.
+        return forms.objective(point[:n]) + (jnp.sum(point[n:] ** 2) if room > n else 0)
+
+    return Merit(_staged(value, point), _staged(constraints, point), smooth)
+
+
+def _stage(forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bool) -> tuple:
+    objective, pieces = forms.objective, None
+    maxima = [
+        pieces_of_maxima(form, x) if find and form.kind == "plain" else None
+        for form in forms.inequalities
+    ]
+    held = _sum_of_atoms(forms, maxima, x) if find else None
+    if objective.kind == "declared":
+        pieces = declared_pieces(objective.traced, x)
+    elif find and objective.kind == "plain":
+        pieces = find_pieces(objective, x, if_smooth=held is not None)
+    # Only the dual solver for atoms can take those of a constraint.
+    held = held if pieces and pieces.complete else None
+    found = "cutting planes alone" if pieces is None else str(pieces)
+    found += f"; in a constraint, {held[1]}" if held else ""
+
+    room = room_for(len(x)) if shared and held is None and forms.curvature is None else None
+    tabulation = pieces and room and Tabulation.of(pieces)
+    room = room if tabulation or pieces is None else None
+
+    def oracle(point: Vector, level: Scalar, weights: Array) -> Sample:
+        result = sample(forms, maxima, point[: len(x)], level, weights)
+        if pieces and room and tabulation:
+            arguments = trace_pinned(pieces.arguments, x)
+            outer = trace_pinned(pieces.outer, x, pieces.blank_values(x))
+            pinned = dataclasses.replace(pieces, arguments=arguments, outer=outer)
+            result = replace(result, table=tabulation.table(pinned, point[: len(x)], room))
+        return result if room is None else with_room(result, room)
+
+    weights = sum(map(size_of, (*forms.inequalities, *forms.equalities)))
+    inputs = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((room or len(x),), (), (weights,)))
+    inner = Inner(
+        pieces=tabulation or (pieces and _as_code(pieces, x)),
+        held=held and (held[0], _as_code(held[1], x)),
+        curvature=forms.curvature and lifted(forms.curvature),
+    )
+    merit = _merit(forms, x, room or len(x)) if differentiable else None
+    return (lifted(trace(oracle, *inputs)), inner, merit), found
+
+
+def _pattern(value: Any) -> Hashable:
+    """What the reader may have used of a constant: integers, and the zeros of a matrix."""
+    if isinstance(value, jax.core.Tracer) or not isinstance(value.dtype, np.dtype):
+        return None
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        if value.ndim != 2 or 2 * np.count_nonzero(value := np.asarray(value)) > value.size:
+            return None
+        value = np.packbits(value != 0)
+    return hashlib.sha256(np.ascontiguousarray(value)).digest()
+
+
+_STAGED = Recent(64)
+
+
+def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> Staged:
+    """Prepare `problem`. If `shared`, a small one is padded, so that others can use its solver."""
+    visible = [
+        value if known else None
+        for value, known in zip(problem.constants, problem.known, strict=True)
+    ]
+    patterns = tuple(None if value is None else _pattern(value) for value in visible)
+
+    def make() -> Staged:
+        results = []
+
+        def with_tracers(constants: list[Array], x: Vector) -> None:
+            pairs = zip(constants, visible, strict=True)
+            with knowing({id(tracer): value for tracer, value in pairs if value is not None}):
+                functions, found = _stage(
+                    filled(problem.forms, constants), x, find, shared, differentiable
+                )
+            functions, whole = gathered(functions, constants)
+            results.append(Staged(*functions, whole[len(constants) :], found))
+
+        forms = [jax.typeof(value) for value in problem.constants]
+        with jax.default_matmul_precision("highest"), jax.disable_jit(False):
+            jax.make_jaxpr(with_tracers)(forms, problem.layout.vector)
+        return results[0]
+
+    wide = jax.dtypes.canonicalize_dtype(np.float64)
+    return _STAGED.get((form_of(problem.forms), patterns, find, shared, differentiable, wide), make)
