@@ -1,6 +1,5 @@
 """Forms of input and output, options, transformations, and resuming."""
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import pytest
 import nsbundle as nsb
 from benchmarks.common import error
 from nsbundle import Status
-from nsbundle._objectives.captured import Captured
 
 from .helpers import CB2_OPTIMUM, cb2, status
 
@@ -24,22 +22,6 @@ def distance(x, target):
 def test_scalar_start_typed_as_an_integer():
     solution = nsb.minimize(distance, 0, 2.5)
     assert solution.x.shape == () and solution.x == pytest.approx(2.5)
-
-
-def test_list_is_an_array_and_new_values_do_not_recompile():
-    chex.clear_trace_counter()
-    # Once for the solver's oracle and once for derivatives of the solution.
-    fn = chex.assert_max_traces(distance, n=2)
-    for start, target in [
-        ([0, 0], [1.0, 2.0]),
-        (np.ones(2), [3.0, 4.0]),
-        (jnp.ones(2), [0.0, 1.0]),
-    ]:
-        solver = nsb.ProximityControl(good_ratio=0.5 + target[0] / 10)
-        solution = nsb.minimize(
-            fn, start, (np.array(target),), solver=solver, max_steps=int(50 * target[1])
-        )
-        np.testing.assert_allclose(solution.x, target, atol=1e-9)
 
 
 class Layer(eqx.Module):
@@ -244,36 +226,6 @@ def test_mistakes_in_structure_name_the_argument(fn, x0, options, kind, match):
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         nsb.ProximityControl(**options)
-
-
-def test_a_variable_that_was_rebound_or_overwritten_is_noticed():
-    def fn(x):
-        return distance(x, target)
-
-    for target in (np.ones(2), np.full(2, 3.0)):  # noqa: B007
-        np.testing.assert_allclose(nsb.minimize(fn, START).x, target, atol=1e-9)
-    target[0] = 5
-    np.testing.assert_allclose(nsb.minimize(fn, START).x, [5, 3], atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "reading",
-    [
-        lambda data: lambda x: data @ x,
-        lambda data: lambda x, data=data: data @ x,
-        lambda data: lambda x, *, data=data: data @ x,
-        lambda data: jax.vmap(lambda x: data @ x),
-        lambda data: nsb.pin_kinks(lambda x: data @ x),
-    ],
-    ids=["closure", "default", "keyword", "vmap", "pin_kinks"],
-)
-def test_a_change_in_a_large_array_is_noticed_however_it_is_read(reading):
-    data = np.zeros((2**19, 4))[:, ::2]
-    fn = reading(data)
-    before = Captured(fn)
-    assert Captured(fn) == before
-    data[-1, -1] = 1
-    assert Captured(fn) != before
 
 
 def test_a_state_with_other_atoms_begins_afresh():

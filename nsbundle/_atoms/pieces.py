@@ -57,7 +57,7 @@ class Pieces:
         affine: For each block, whether its arguments are affine in x.
         separate: For each block, whether each of its entries depends on one variable at most.
             Where the pieces come from a `Table`, both have an entry for each term.
-        jacobians: These give the ones that are dense and the same at every x, a row an entry.
+        jacobians: For the blocks where it is known, x ↦ their Jacobian, with a row for each entry.
     """
 
     atoms: tuple[Atom, ...]
@@ -70,7 +70,7 @@ class Pieces:
     affine: tuple[Any, ...]
     separate: tuple[Any, ...]
     band: Band
-    jacobians: tuple[Callable[[], Float[Array, "entries n"]] | None, ...] = ()
+    jacobians: tuple[Callable[[Vector], Float[Array, "entries n"]] | None, ...] = ()
 
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
         """The atoms' values."""

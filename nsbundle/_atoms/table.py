@@ -22,7 +22,11 @@ from .polyhedral import FEW_PIECES, Interval, Maximum
 ROOMS = (16, 64)
 """The numbers of variables that are padded to."""
 
-SIZES = (((FEW_PIECES, 64), (128, 1)), ((FEW_PIECES, 256), (256, 1)), ((FEW_PIECES, 256), (64, 16)))
+SIZES = (
+    ((FEW_PIECES, 128), (128, 1)),
+    ((FEW_PIECES, 512), (512, 1)),
+    ((FEW_PIECES, 128), (32, 16)),
+)
 """The shapes of the two blocks: for the narrow maxima, and for the wide ones."""
 
 
@@ -65,7 +69,7 @@ class Tabulation:
     @classmethod
     def of(cls, pieces: Pieces) -> "Tabulation | None":
         """The smallest that holds `pieces`, if any does."""
-        if pieces.guarded or not all(type(atom) in (Interval, Maximum) for atom in pieces.atoms):
+        if not all(type(atom) in (Interval, Maximum) for atom in pieces.atoms):
             return None
         sizes = [
             (_height(*pair), pair[1][-1]) for pair in zip(pieces.atoms, pieces.shapes, strict=True)
@@ -145,6 +149,9 @@ class Tabulation:
             complete=self.complete,
             declared=self.declared,
             guarded=False,
+            jacobians=tuple(
+                lambda x, b=b: nearer(x).jacobians[b].reshape(-1, len(x)) for b in (0, 1)
+            ),
             affine=new.affine,
             separate=new.separate,
             band=Band(order=None, offsets=(0,), members=(None, None)),

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
 
 from .._atoms.pieces import Pieces
 from .._objectives.staging import Staged
 from .._objectives.tracing import Traced, filled
-from .._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar
+from .._runtime.arrays import Count, Flag, Vector, count, norm, replace
 from .._runtime.compile import is_traced
 from .._runtime.memory import refuse_if_too_large
 from .._runtime.progress import report
@@ -77,12 +76,12 @@ class Driver:
         """The solver's vector for the user's."""
         return _filled_up(x, self.room, 0)
 
-    def sample(self, x: Vector, level: Scalar, weights: Array) -> Sample:
+    def sample(self, state: State) -> Sample:
         """Answer the solver's question."""
-        return filled(self.oracle, self.constants)(x, level, weights)
+        return filled(self.oracle, self.constants)(*self.stepper.question(state))
 
-    def _sample_in_full(self, state: State, x: Vector) -> Sample:
-        return self.sample(x, scalar(jnp.inf, x), self.stepper.question(state)[2])
+    def _sample_at(self, state: State, x: Vector) -> Sample:
+        return self.sample(replace(state, request=x, starting=jnp.array(True)))
 
     def run(
         self,
@@ -103,7 +102,7 @@ class Driver:
 
         def step(loop: tuple) -> tuple:
             before, history, steps = loop
-            sample = self.sample(*stepper.question(before))
+            sample = self.sample(before)
             after = stepper.advance(before, sample)
             if progress:
                 report(steps + 1, after.best.value, after.trial.promise)
@@ -115,7 +114,7 @@ class Driver:
             return lax.cond(last.review.wanted, stepper.review, lambda last: last, last), *rest
 
         def with_zeros(asking: State) -> tuple[State, History | None]:
-            sample = self._sample_in_full(asking, asking.request)
+            sample = self.sample(asking)
             after = stepper.end_at_request(asking, sample)
             return after, history and record(history, asking, sample, after)
 
@@ -142,7 +141,7 @@ class Driver:
         if (box := stepper.box) is not None and (before := old.basis.box) is not None:
             same &= jnp.all((box.lower == before.lower) & (box.upper == before.upper))
 
-        sample = self._sample_in_full(old, jnp.where(same, centre, new.point))
+        sample = self._sample_at(old, jnp.where(same, centre, new.point))
         same &= jnp.abs(sample.value - old.centre.value) <= old.tolerances.noise
         # A slope that came from a probe need not agree, nor need noisy ones.
         allowed = 1e-3 * norm(old.slope) + 2 * stepper.parameters.subgradient_error
@@ -152,6 +151,6 @@ class Driver:
             gaps = jnp.abs(sample.constraints.values - penalty.centre.values) / penalty.scales
             same &= jnp.all(penalty.weight * gaps <= old.tolerances.noise)
         if old.table is not None:  # The pieces that are not active there may have changed.
-            old = replace(old, table=self._sample_in_full(old, old.table.x).table)
+            old = replace(old, table=self._sample_at(old, old.table.x).table)
         stats = replace(old.stats, evaluations=old.stats.evaluations + 1)
         return replace(lax.cond(same & new.running, lambda: old, lambda: new), stats=stats)

@@ -16,6 +16,7 @@ from .._objectives.tracing import filled
 from .._runtime.arrays import Flag, Scalar, Vector, replace
 from .._runtime.jacobians import jacobian_of
 from .._solver.curvature.given import GivenCurvature
+from .._solver.models.pieces import off_guards
 from .._solver.oracle import Box, Sample, Structure
 from .._solver.parameters import Parameters
 from .._solver.scaling.review import review
@@ -40,8 +41,8 @@ def _constant_blocks(pieces: Pieces, n: int) -> list[bool]:
     return [m is None and affine and is_formed(math.prod(s), n) for m, affine, s in blocks]
 
 
-def _giving(known: Array | None) -> Callable[[], Array] | None:
-    return None if known is None else lambda: known
+def _giving(known: Array | None) -> Callable[[Vector], Array] | None:
+    return None if known is None else lambda _: known
 
 
 @jax.tree_util.register_dataclass
@@ -109,11 +110,12 @@ class Stepper:
         like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.like)
         return initial_state(self._parameters(), self.structure(like.table), x, like)
 
-    def question(self, state: State) -> tuple[Vector, Scalar, Array]:
-        """The point to evaluate, the merit at which to reject it, and the constraints' weights."""
+    def question(self, state: State) -> tuple[Vector, Vector, Scalar, Array]:
+        """What to ask of the oracle: see `Staged.oracle`."""
         penalty = state.memory.penalty
         weights = state.request[:0] if penalty is None else penalty.weight / penalty.scales
-        return state.request, state.reject_above(self.parameters), weights
+        level = jnp.where(state.running, state.reject_above(self.parameters), jnp.inf)
+        return state.request, off_guards(state.request, self.box), level, weights
 
     def advance(self, state: State, sample: Sample) -> State:
         """The state after the answer."""

@@ -58,8 +58,7 @@ def _opened(stepper: Stepper, settings: Packed) -> Stepper:
 def _turn(
     stepper: Stepper, state: State, entry: History | None = None, zeros: Flag | bool = False
 ) -> Turn:
-    x, level, weights = stepper.question(state)
-    level = jnp.where(state.running, level, jnp.inf)
+    x, beside, level, weights = stepper.question(state)
     record = (
         (0,) * 5
         if entry is None
@@ -68,7 +67,7 @@ def _turn(
     flags = state.running, state.review.wanted, zeros, state.stats.serious_steps
     news = News(*flags, state.best.value, state.trial.promise, *record)
     news = jnp.stack([jnp.asarray(item).astype(x.dtype) for item in news])
-    return Packed.of(state), jnp.concatenate([x, level[None], weights]), news
+    return Packed.of(state), jnp.concatenate([x, beside, level[None], weights]), news
 
 
 def _start(stepper: Stepper, settings: Packed, x: Vector) -> Turn:
@@ -103,7 +102,9 @@ def _end_at_zeros(stepper: Stepper, settings: Packed, packed: Packed, answer: Pa
 
 def _sample(oracle: Traced, constants: list, question: Array) -> Packed:
     n = oracle.shapes.objective.slopes.shape[1]
-    sample: Sample = filled(oracle, constants)(question[:n], question[n], question[n + 1 :])
+    sample: Sample = filled(oracle, constants)(
+        question[:n], question[n : 2 * n], question[2 * n], question[2 * n + 1 :]
+    )
     return Packed.of(jax.tree.map(jnp.asarray, sample))
 
 

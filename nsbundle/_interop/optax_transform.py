@@ -91,7 +91,7 @@ def _reconciled(
         # Any point serves as a trial, but a probe has to be next to the centre.
         trial = replace(
             flat,
-            point=jnp.where(flat.review.surveying & ~moved, flat.point, z),
+            point=z,
             request=x,
             probes=flat.probes.called_off(moved),
             review=flat.review.called_off(moved),

@@ -60,7 +60,9 @@ class Staged:
     """A problem's functions, with places in a list of its constants followed by `numbers`.
 
     Attributes:
-        oracle: (x, level, weights) ↦ a `Sample`, for an x that may be padded.
+        oracle: (x, beside, level, weights) ↦ a `Sample`, for an x that may be padded. A table of
+            guarded code is taken `beside` it. It is rejected if f + max(0, weights · constraints)
+            is above `level`.
         found: What is known of the kinks, in a line.
     """
 
@@ -128,17 +130,24 @@ def _stage(forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bo
     tabulation = pieces and room and Tabulation.of(pieces)
     room = room if tabulation or pieces is None else None
 
-    def oracle(point: Vector, level: Scalar, weights: Array) -> Sample:
+    def oracle(point: Vector, beside: Vector, level: Scalar, weights: Array) -> Sample:
         result = sample(forms, maxima, point[: len(x)], level, weights)
         if pieces and room and tabulation:
             arguments = trace_pinned(pieces.arguments, x)
             outer = trace_pinned(pieces.outer, x, pieces.blank_values(x))
             pinned = dataclasses.replace(pieces, arguments=arguments, outer=outer)
-            result = replace(result, table=tabulation.table(pinned, point[: len(x)], room))
+            result = replace(
+                result,
+                table=tabulation.table(
+                    pinned, (beside if pieces.guarded else point)[: len(x)], room
+                ),
+            )
         return result if room is None else with_room(result, room)
 
     weights = sum(map(size_of, (*forms.inequalities, *forms.equalities)))
-    inputs = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((room or len(x),), (), (weights,)))
+    inputs = (
+        jax.ShapeDtypeStruct(shape, x.dtype) for shape in (*[(room or len(x),)] * 2, (), (weights,))
+    )
     inner = Inner(
         pieces=tabulation or (pieces and _as_code(pieces, x)),
         held=held and (held[0], _as_code(held[1], x)),

@@ -57,7 +57,7 @@ def acceptance_test(
         has_slope &= jnp.all(jnp.isfinite(norm(sample.constraints.gradients)) | ~matters)
     finite = jnp.isfinite(merit) & every(jnp.isfinite(state.point))
     probing = state.probes.under_way
-    stepping = ~state.starting & ~probing
+    stepping = ~state.starting & ~probing & ~state.review.surveying
     rise = merit - state.merit
     accepted = (merit <= state.reject_above(parameters)) & (rise < 0)
     serious = stepping & finite & sample.exact & accepted

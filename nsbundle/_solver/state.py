@@ -54,11 +54,11 @@ class Point(eqx.Module):
 class State(eqx.Module):
     """The solver between two evaluations."""
 
-    request: Vector  # The user's x that is to be evaluated next: `point`, or one of a survey.
+    request: Vector  # The user's x that is to be evaluated next.
     slopes: Slopes
     review: Review
     basis: Basis  # Every vector below is in this.
-    point: Vector  # To be evaluated...
+    point: Vector  # The same: a point of a survey, if one is under way, or else...
     starting: Flag  # ...as the start, or a centre forced on the solver,
     probes: Probes  # ...or as a probe, if one is under way, or else as a trial.
     trial: Trial

@@ -8,11 +8,11 @@ When the state wants it, `scaling/review.py` comes between two steps.
 from jax import lax
 
 from .._runtime.arrays import replace, select
-from .acceptance import acceptance_test, record_point
+from .acceptance import Outcome, acceptance_test, record_point
 from .oracle import Sample, Structure
 from .parameters import Parameters
 from .scaling.measuring import update_scaling
-from .scaling.review import ask_for_review, lagrangian_slope, take_survey
+from .scaling.review import ask_for_review, slope_to_keep, survey_on
 from .state import State
 from .stopping.decision import stopping_test
 from .stopping.next_point import next_point_or_failure
@@ -28,27 +28,34 @@ from .updates import (
 )
 
 
-def advance(parameters: Parameters, structure: Structure, state: State, sample: Sample) -> State:
-    """The state after the sample that it asked for."""
-    return lax.cond(
-        state.review.surveying,
-        lambda: take_survey(state, sample),
-        lambda: _step(parameters, structure, state, sample),
-    )
-
-
-def _step(told: Parameters, structure: Structure, old: State, given: Sample) -> State:
-    """Steps 5 to 8 for the point just evaluated, then steps 2 to 4 for the next."""
+def advance(told: Parameters, structure: Structure, old: State, given: Sample) -> State:
+    """The state after the sample that `old` asked for."""
     structure, sample = old.basis.of_structure(structure), old.basis.of_sample(given)
     parameters = replace(told, subgradient_error=told.subgradient_error * old.basis.stretch)
 
     # Step 5: accept or reject.
     outcome = acceptance_test(parameters, structure, old, sample)
     new = record_point(parameters, old, sample, outcome)
-    new = replace(new, slopes=old.slopes.observe(lagrangian_slope(old, given)))
+    new = replace(new, slopes=old.slopes.observe(slope_to_keep(old, given, outcome)))
     new = replace(
         new, table=select(outcome.event.moved | outcome.event.probed, given.table, old.table)
     )
+    return lax.cond(
+        old.review.surveying,
+        lambda: survey_on(new),
+        lambda: _step(parameters, structure, old, new, sample, outcome),
+    )
+
+
+def _step(
+    parameters: Parameters,
+    structure: Structure,
+    old: State,
+    new: State,
+    sample: Sample,
+    outcome: Outcome,
+) -> State:
+    """Steps 6 to 8 for the point just evaluated, then steps 2 to 4 for the next."""
     # Step 7, a cutting plane and aggregation; after a serious step, the recycling of step 3.
     new = replace(new, memory=update_model(structure, old, new, sample, outcome))
 

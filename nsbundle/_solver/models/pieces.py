@@ -15,7 +15,7 @@ from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
-from ..oracle import Sample, Structure
+from ..oracle import Box, Sample, Structure
 from ..tangent.implicit import solve_implicit
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from ..tangent.terms import Group, Jacobian, Terms
@@ -36,16 +36,20 @@ def known_pieces(structure: Structure) -> Pieces:
     return structure.pieces
 
 
-def _off_guards(structure: Structure, x: Vector) -> Vector:
+def off_guards(x: Vector, box: Box | None) -> Vector:
     """A point within rounding of x, so that code such as `where(x == 0, ...)` shows its slopes."""
-    if not known_pieces(structure).guarded:
-        return x
     least = epsilon(x) * largest(jnp.abs(x)) + float(jnp.finfo(x.dtype).tiny) ** 0.25
     sizes = jnp.maximum(2 * epsilon(x) * jnp.abs(x), least * epsilon(x) ** 0.5)
     offset = sizes * (2 + scatter(count(), len(x), x))
-    if structure.box is None:
-        return x + offset
-    return structure.box.clip(x + jnp.where(x + offset > structure.box.upper, -offset, offset))
+    return (
+        x + offset
+        if box is None
+        else box.clip(x + jnp.where(x + offset > box.upper, -offset, offset))
+    )
+
+
+def _off_guards(structure: Structure, x: Vector) -> Vector:
+    return off_guards(x, structure.box) if known_pieces(structure).guarded else x
 
 
 def _finite(array: Array) -> Array:
@@ -161,7 +165,7 @@ class PieceModel(AbstractModel):
 
         def jacobian(index: int) -> Jacobian:
             if pieces.jacobians and (known := pieces.jacobians[index]) is not None:
-                return known()
+                return known(anchor)
             return jacobian_of(lambda v: apply(v)[index], x)
 
         members = pieces.band.members

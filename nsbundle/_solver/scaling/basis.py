@@ -153,7 +153,7 @@ class Basis(eqx.Module):
             arguments=lambda z: pieces.arguments(self.outer(z)),
             outer=lambda z, values: pieces.outer(self.outer(z), values),
             jacobians=tuple(
-                known and (lambda known=known: self.inner_slopes(known()))
+                known and (lambda z, known=known: self.inner_slopes(known(self.outer(z))))
                 for known in pieces.jacobians
             ),
         )

@@ -50,5 +50,7 @@ def update_scaling(
     first = Scales.at_start(z, new.merit, norm(new.slope) + new.pull, rounding)
     scales, noise = _scales(old, new, sample, outcome, first), _noise(old, sample, outcome)
     noise = replace(noise, level=jnp.where(new.fresh & ~noise.confirmed, 0, noise.level))
-    tolerances = scales.tolerances(parameters, z, new.merit, rounding, noise.level, grain)
+    tolerances = scales.tolerances(
+        parameters, z, new.merit, rounding, noise.level, grain, new.review.floor
+    )
     return replace(new, scales=scales, noise=noise, tolerances=tolerances)

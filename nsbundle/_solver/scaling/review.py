@@ -9,13 +9,14 @@ basis that makes all directions alike. This is costly, and is kept out of the lo
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import per_term
-from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, ratio, replace, select
+from ..._runtime.arrays import Flag, Vector, count, epsilon, norm, ratio, replace
+from ..acceptance import Outcome
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
-from ..state import Point, State
+from ..state import State
 from ..status import Status, is_success
 from ..stopping.failure import simplify_if_failed
 from .dependence import is_doubtful
@@ -42,41 +43,31 @@ def ask_for_review(state: State) -> State:
     return replace(state, review=replace(review, wanted=wanted | (review.blocked & state.running)))
 
 
-def lagrangian_slope(state: State, sample: Sample) -> Array:
-    """A sample's slope, with the last multipliers of the constraints."""
-    if state.memory.penalty is None or sample.constraints is None:
-        return sample.slope
-    multipliers = state.memory.penalty.multipliers
-    gradients = jnp.where(multipliers[:, None] == 0, 0, sample.constraints.gradients)
-    return sample.slope + multipliers @ gradients
+def slope_to_keep(state: State, given: Sample, outcome: Outcome) -> Vector:
+    """The Lagrangian's slope along the user's variables; in a survey, the change in it."""
+    slope = given.slope
+    if state.memory.penalty is not None and given.constraints is not None:
+        multipliers = state.memory.penalty.multipliers
+        slope += multipliers @ jnp.where(multipliers[:, None] == 0, 0, given.constraints.gradients)
+    change = state.basis.outer_slopes(outcome.gradient_change)
+    return jnp.where(state.review.surveying, change, slope)
 
 
-def _survey_point(state: State) -> Array:
-    centre, length = state.centre, state.tolerances.length
-    return survey_point(state.basis, centre.x, centre.outer, length, state.stats.evaluations)
-
-
-def take_survey(state: State, sample: Sample) -> State:
-    """Take note of a point of a survey, and ask for the next."""
-    feasible = sample.constraints is None or jnp.all(sample.constraints.violations <= 0)
-    better = feasible & sample.exact & (sample.value < state.best.value)
-    point = Point(
-        x=state.best.x,
-        outer=state.request,
-        value=sample.value,
-        violation=jnp.zeros_like(sample.value),
-        feasible=jnp.array(True),
-        aux=sample.aux,
+def _asking(state: State) -> State:
+    """For the next point of a survey if one is under way, and otherwise for the trial."""
+    centre, basis, box = state.centre, state.basis, state.basis.inner_box
+    far = survey_point(
+        basis, centre.x, centre.outer, state.tolerances.length, state.stats.evaluations
     )
-    review, stats = state.review, state.stats
-    state = replace(
-        state,
-        slopes=state.slopes.observe(lagrangian_slope(state, sample)),
-        best=select(better & jnp.isfinite(sample.value), point, state.best),
-        stats=replace(stats, evaluations=stats.evaluations + 1, cost=stats.cost + sample.cost),
-        review=replace(review, left=review.left - 1, wanted=review.left == 1),
-    )
-    return replace(state, request=_survey_point(state))
+    trial = centre.x + state.trial.step
+    point = jnp.where(state.review.surveying, far, trial if box is None else box.clip(trial))
+    return replace(state, point=point, request=basis.outer(point))
+
+
+def survey_on(state: State) -> State:
+    """After a point of a survey."""
+    left = state.review.left - 1
+    return _asking(replace(state, review=replace(state.review, left=left, wanted=left == 0)))
 
 
 def capped(state: State, rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
@@ -109,16 +100,13 @@ def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
     )
 
 
-def _neglected_flatness(
-    parameters: Parameters, state: State, spectrum: Spectrum, rows: Float[Array, "rows n"]
-) -> Scalar:
-    """The flattest of the directions by whose own standard the slope that is left is not small."""
-    z, basis = state.centre.x, state.basis
+def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:
+    """The directions by whose own standard the slope that is left is not small."""
+    z = state.centre.x
     tolerance = 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
-    errors = spectrum.rounding + parameters.subgradient_error * spectrum.lengths(inner=False)
-    left = spectrum.along(basis.outer_slopes(state.trial.aggregate.slope))
-    flatness = spectrum.flatness(jnp.max(norm(basis.inner_slopes(rows).T)))
-    return jnp.max(jnp.where(left > tolerance * spectrum.steepness + 2 * errors, flatness, 1))
+    errors = spectrum.null + 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
+    left = spectrum.along(state.basis.outer_slopes(state.trial.aggregate.slope))
+    return left > tolerance * spectrum.steepness + errors
 
 
 def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
@@ -182,8 +170,13 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     fruitless = jnp.where(gained, 0, last.fruitless + 1)
     # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
     too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
-    neglected = _neglected_flatness(parameters, state, spectrum, rows) > too_flat
-    blind = _is_blind(structure, state, spectrum) | _is_coarse(parameters, state)
+    flat = spectrum.flatness(jnp.max(norm(state.basis.inner_slopes(rows).T))) > too_flat
+    neglected, coarse = (
+        jnp.any(flat & _is_neglected(parameters, state, spectrum)),
+        _is_coarse(parameters, state),
+    )
+    unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
+    blind = _is_blind(structure, state, spectrum) | coarse
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
     blind &= ended & regular & ~_is_zero(state, rows)
@@ -198,20 +191,20 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         wanted=jnp.array(False),
         blocked=jnp.array(False),
         due=jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due),
-        left=count(survey) * (parameters.variables + 2 if state.basis.is_full else 2),
+        left=count(survey) * (2 + unexplored * state.basis.is_full),
         surveyed=survey,
         status=status,
         changes=last.changes + count(change),
         fruitless=jnp.where(change & ~last.blocked, fruitless, last.fruitless),
         merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
+        floor=jnp.where(
+            change, jnp.where(coarse | ~is_success(status), 0, state.tolerances.value), last.floor
+        ),
         strained=last.strained | (change & (spectrum.condition > epsilon(z) ** -0.25)),
     )
     status = jnp.where(lost, Status.ill_conditioned.value, status)
-    state = replace(
-        state,
-        review=kept,
-        status=jnp.where(survey, Status.running.value, status),
-        request=jnp.where(survey, _survey_point(state), state.basis.outer(state.point)),
+    state = _asking(
+        replace(state, review=kept, status=jnp.where(survey, Status.running.value, status))
     )
     return lax.cond(
         change,

@@ -106,8 +106,12 @@ class Scales(eqx.Module):
         rounding: Scalar,
         noise: Scalar,
         grain: Scalar,
+        least: Scalar,
     ) -> Tolerances:
-        """The tolerances at a centre `x`, whose own rounding error is that of a number `grain`."""
+        """The tolerances at a centre `x`, whose own rounding error is that of a number `grain`.
+
+        That on f is at `least` so large.
+        """
         eps, relative = epsilon(x), parameters.relative_tolerance(x)
         length = self.length(x)
         slope = jnp.maximum(self.slope + self.bend * length, eps * self.first_slope)
@@ -121,7 +125,7 @@ class Scales(eqx.Module):
         tolerance = relative * jnp.minimum(variation, 1 + jnp.abs(value))
         # A wild trial can inflate the variation by any factor, but not the slope at the start.
         floor = jnp.maximum(eps**1.25 * jnp.minimum(variation, self.first_slope * length), tiny(x))
-        tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, floor))
+        tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, jnp.maximum(floor, least)))
         variation = jnp.minimum(variation, tolerance / relative)
         radius = 20 * jnp.sqrt(jnp.minimum(relative, 1e-5)) * jnp.minimum(length, self.travel(x))
         noise = jnp.maximum(rounding, 2 * jnp.maximum(noise, parameters.value_error))

@@ -1,7 +1,7 @@
 """Samples at some distance from the centre, which show the slopes in every direction.
 
 A run need not have moved in all directions, and one that it has not tried looks as flat as one
-that is. So before a basis is changed for a flat direction, n + 2 points are evaluated all round.
+that is. So before the basis is changed, a point is evaluated for each flat direction, and two more.
 """
 
 import equinox as eqx
@@ -31,6 +31,7 @@ class Review(eqx.Module):
     changes: Count  # Of the basis.
     fruitless: Count  # How many of them in a row gained nothing...
     merit: Scalar  # ...from this.
+    floor: Scalar  # The tolerance that the last stop met, which a new basis need not better.
     strained: Flag  # Whether the variables were found to be nearly collinear.
 
     @classmethod
@@ -47,6 +48,7 @@ class Review(eqx.Module):
             changes=count(),
             fruitless=count(),
             merit=scalar(jnp.inf, x),
+            floor=scalar(0, x),
             strained=no,
         )
 
@@ -68,8 +70,8 @@ def offset(index: Count, centre: Vector, length: Scalar) -> Vector:
 
 
 def survey_point(basis: Basis, z: Vector, x: Vector, length: Scalar, index: Count) -> Vector:
-    """A point of a survey around the centre `z`, which is the user's `x`; as the user's too."""
+    """A point of a survey around the centre `z`, which is the user's `x`."""
     step = offset(index, z, DISTANCE * length)
     if (box := basis.inner_box) is not None:
         step = box.clip(z + jnp.where(box.clip(z + step) == z + step, step, -step)) - z
-    return basis.outer(z + basis.room(x, step) * step)
+    return z + basis.room(x, step) * step

@@ -81,11 +81,16 @@ class Spectrum:
         return epsilon(self.units) * jnp.max(self.steepness)
 
     @property
+    def null(self) -> Scalar:
+        """The most that counts as none."""
+        return NULL[self.units.dtype.name] * self.rounding
+
+    @property
     def is_null(self) -> Bool[Array, " n"]:
         """Where the slopes are all rounding. To stretch such a direction would ruin the run."""
         if self.directions is None:
             return self.steepness == 0
-        return self.steepness <= NULL[self.units.dtype.name] * self.rounding
+        return self.steepness <= self.null
 
     @property
     def is_blurred(self) -> Flag:
