@@ -43,6 +43,8 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.peers $(if $(PYGRANSO),--pygranso $(PYGRANSO))
 	$(BIN)/python -m benchmarks.standard
 	$(BIN)/python -m benchmarks.plain
+	$(BIN)/python -m benchmarks.trust
+	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.growth
 ifneq ($(NSBUNDLE_DATA),)
 	$(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts slicot speed

@@ -65,7 +65,8 @@ def _each(starts: PyTree) -> list[PyTree]:
 
 
 def _ranked(runs: Solution, interrupted: bool) -> Multistart:
-    flat, xp = runs.state._flat, jnp if is_traced(runs) else np
+    xp: Any = jnp if is_traced(runs) else np
+    flat = runs.state._flat
     feasible = (runs.success | flat.best.feasible) & ~xp.isnan(runs.value)
     values = runs.value - xp.where(runs.success, flat.tolerances.slack, 0)
     violations = xp.where(xp.isnan(runs.violation + runs.value), np.inf, runs.violation)

@@ -46,8 +46,8 @@ _told.defjvps(lambda change, _, x, rows: rows[:, 1:] @ change, None)
 class _FirstRow(Objective):
     """The objective, which heads a table of values and slopes."""
 
-    def __call__(self, x: Vector, table: Array) -> Scalar:
-        return table[0, 0]
+    def __call__(self, x: Vector, *args: Array) -> Scalar:
+        return args[0][0, 0]
 
     def evaluate(self, x: Vector, *args: Array, reject_above: Scalar) -> Evaluation:
         return Evaluation(args[0][0, 0], args[0][0, 1:])

@@ -103,7 +103,8 @@ class Layout(eqx.Module):
 
     def flatten(self, tree: PyTree) -> Vector:
         """The variables of a tree of this form, or of its gradient, as a vector."""
-        parts, xp = [], jnp if is_traced(tree) or is_transformed() else np
+        xp: Any = jnp if is_traced(tree) or is_transformed() else np
+        parts = []
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
             if shape is not None:
                 if np.shape(leaf) != shape.shape:

@@ -62,10 +62,11 @@ def _run(closed: Any, inputs: Sequence) -> list:
     def read(var: Any) -> Any:
         if not isinstance(var, core.Literal):
             return values[var]
-        if var.aval.shape or not is_float(var.aval):
-            return jnp.asarray(var.val, var.aval.dtype)
+        aval: Any = var.aval
+        if aval.shape or not is_float(aval):
+            return jnp.asarray(var.val, aval.dtype)
         # JAX writes a scalar into the code, but closes over a vector.
-        return lax.reshape(np.full(1, var.val, var.aval.dtype), ())
+        return lax.reshape(np.full(1, var.val, aval.dtype), ())
 
     for equation in jaxpr.eqns:
         results = _results(equation, jaxpr, list(map(read, equation.invars)))

@@ -165,7 +165,7 @@ def _pattern(value: Any) -> Hashable:
         if value.ndim != 2 or 2 * np.count_nonzero(value := np.asarray(value)) > value.size:
             return None
         value = np.packbits(value != 0)
-    return hashlib.sha256(np.ascontiguousarray(value)).digest()
+    return hashlib.sha256(np.ascontiguousarray(value).data).digest()
 
 
 _STAGED = Recent(64)
@@ -188,8 +188,8 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
                 functions, found = _stage(
                     filled(problem.forms, constants), x, find, shared, differentiable
                 )
-            functions, whole = gathered(functions, constants)
-            results.append(Staged(*functions, whole[len(constants) :], found))
+            (oracle, inner, merit), whole = gathered(functions, constants)
+            results.append(Staged(oracle, inner, merit, whole[len(constants) :], found))
 
         forms = [jax.typeof(value) for value in problem.constants]
         with jax.default_matmul_precision("highest"), jax.disable_jit(False):

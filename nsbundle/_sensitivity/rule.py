@@ -168,4 +168,5 @@ def with_derivatives(driver: Driver, merit: Merit, state: State) -> Result:
         (result.x, result.value, others, jnp.zeros_like(result.value)),
         (driver.constants, driver.stepper.box),
     )
-    return Result(x, value, *eqx.combine(others, fixed), count(verdict))
+    aux, multipliers = eqx.combine(others, fixed)
+    return Result(x, value, aux, multipliers, count(verdict))

@@ -164,15 +164,16 @@ class PieceModel(AbstractModel):
             return part([blocks[index] for index in given])[0]
 
         def jacobian(index: int) -> Jacobian:
+            if formed is not None:
+                return formed[index]
             if pieces.jacobians and (known := pieces.jacobians[index]) is not None:
                 return known(anchor)
             return jacobian_of(lambda v: apply(v)[index], x)
 
-        members = pieces.band.members
+        members, formed = pieces.band.members, None
         if len(x) <= FEW_VARIABLES and len(x) * sum(g.size for g in arguments) <= FEW_ENTRIES:
             formed, members = tuple(map(jacobian, range(len(arguments)))), [None] * len(arguments)
             apply, transpose = _products(formed, arguments, x)
-            jacobian = formed.__getitem__
 
         shifts = apply(x - anchor)
         for index, atom in enumerate(pieces.atoms):

@@ -44,11 +44,16 @@ def ask_for_review(state: State) -> State:
 
 
 def slope_to_keep(state: State, given: Sample, outcome: Outcome) -> Vector:
-    """The Lagrangian's slope along the user's variables; in a survey, the change in it."""
+    """The Lagrangian's slope along the user's variables.
+
+    A survey is to show curvature, so where the kinks are known it keeps the change along them.
+    """
     slope = given.slope
     if state.memory.penalty is not None and given.constraints is not None:
         multipliers = state.memory.penalty.multipliers
         slope += multipliers @ jnp.where(multipliers[:, None] == 0, 0, given.constraints.gradients)
+    if not state.memory.objective.knows_kinks:
+        return slope
     change = state.basis.outer_slopes(outcome.gradient_change)
     return jnp.where(state.review.surveying, change, slope)
 
@@ -114,7 +119,9 @@ def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
 
     def is_level(move: Vector) -> Flag:
         if (pieces := structure.pieces) is None:
-            return jnp.array(True)
+            # Of slopes, only those of two equal columns can be expected to agree to the last bit.
+            twins = (jnp.count_nonzero(move) == 2) & (jnp.sum(move) == 0)
+            return ~twins | jnp.all(state.slopes.latest @ move == 0)
         changes = jax.jvp(pieces.arguments, (state.centre.outer,), (move,))[1]
         pairs = zip(pieces.affine, changes, strict=True)
         return ~jnp.any(
@@ -191,7 +198,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         wanted=jnp.array(False),
         blocked=jnp.array(False),
         due=jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due),
-        left=count(survey) * (2 + unexplored * state.basis.is_full),
+        left=count(survey) * (2 + unexplored if state.basis.is_full else 2),
         surveyed=survey,
         status=status,
         changes=last.changes + count(change),
