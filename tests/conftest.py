@@ -4,14 +4,18 @@ from pathlib import Path
 import jax
 import pytest
 
+from nsbundle._runtime.compile import LIGHT, QUICK
+
 # Tests inside an outer jit would take twice as long without the option that `minimize` itself uses.
 # XLA aborts on an unknown flag, and later versions dropped this one.
 if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = (
         f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
     )
-# Their time is all compiling. `minimize` on its own sets its level, and is tested as users run it.
+# Their time is all compiling. The examples and the smoke test run at the usual levels.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
+
+QUICK.update(LIGHT)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -117,9 +117,11 @@ class Stepper:
         level = jnp.where(state.running, state.reject_above(self.parameters), jnp.inf)
         return state.request, off_guards(state.request, self.box), level, weights
 
-    def advance(self, state: State, sample: Sample) -> State:
+    def advance(self, state: State, sample: Sample, surveying: bool | None = None) -> State:
         """The state after the answer."""
-        return advance(self._parameters(), self.structure(state.table, sample.table), state, sample)
+        return advance(
+            self._parameters(), self.structure(state.table, sample.table), state, sample, surveying
+        )
 
     def review(self, state: State) -> State:
         """The state after the review that it wants."""

@@ -6,7 +6,7 @@ heard between two steps. Only a few vectors cross from one to the other, in abou
 
 import collections
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,7 @@ class News(NamedTuple):
     """What Python has to know after a step."""
 
     running: Any
+    surveying: Any
     wants_review: Any
     wants_zeros: Any
     serious_steps: Any
@@ -46,8 +47,8 @@ class News(NamedTuple):
     tau: Any
 
 
-Turn = tuple[Packed, Array, Array]
-"""The state, its question as one vector, and the `News`."""
+Turn = tuple[tuple[Array, ...], Array, Array]
+"""The parts of the packed state, its question as one vector, and the `News`."""
 
 
 def _opened(stepper: Stepper, settings: Packed) -> Stepper:
@@ -64,26 +65,36 @@ def _turn(
         if entry is None
         else (entry.value, entry.violation, entry.trial_value, entry.serious, entry.tau)
     )
-    flags = state.running, state.review.wanted, zeros, state.stats.serious_steps
+    flags = (
+        state.running,
+        state.review.surveying,
+        state.review.wanted,
+        zeros,
+        state.stats.serious_steps,
+    )
     news = News(*flags, state.best.value, state.trial.promise, *record)
     news = jnp.stack([jnp.asarray(item).astype(x.dtype) for item in news])
-    return Packed.of(state), jnp.concatenate([x, beside, level[None], weights]), news
+    return Packed.of(state).parts, jnp.concatenate([x, beside, level[None], weights]), news
 
 
-def _start(stepper: Stepper, settings: Packed, x: Vector) -> Turn:
-    stepper = _opened(stepper, settings)
-    return _turn(stepper, stepper.start(x))
+def _start(stepper: Stepper, settings: Packed, x: Vector) -> tuple[Turn, Packed]:
+    state = (stepper := _opened(stepper, settings)).start(x)
+    return _turn(stepper, state), replace(Packed.of(state), parts=())
 
 
-def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> Turn:
+def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> tuple[Turn, Packed]:
     stepper, state = _opened(stepper, settings), packed.unpacked()
     stepper.check_state(state)
-    return _turn(stepper, state)
+    return _turn(stepper, state), replace(packed, parts=())
 
 
-def _advance(stepper: Stepper, settings: Packed, packed: Packed, answer: Packed) -> Turn:
-    stepper, before, sample = _opened(stepper, settings), packed.unpacked(), answer.unpacked()
-    after = stepper.advance(before, sample)
+def _advance(
+    stepper: Stepper, settings: Packed, plans: tuple, surveying: bool, state: tuple, answer: tuple
+) -> Turn:
+    """On bare vectors, so that no Python code runs while it is called."""
+    before, sample = (Packed(*pair).unpacked() for pair in zip((state, answer), plans, strict=True))
+    stepper = _opened(stepper, settings)
+    after = stepper.advance(before, sample, surveying)
     return _turn(stepper, after, entry_of(before, sample, after))
 
 
@@ -94,8 +105,11 @@ def _review(stepper: Stepper, settings: Packed, packed: Packed) -> Turn:
     return _turn(stepper, state, zeros=wanted)
 
 
-def _end_at_zeros(stepper: Stepper, settings: Packed, packed: Packed, answer: Packed) -> Turn:
-    stepper, before, sample = _opened(stepper, settings), packed.unpacked(), answer.unpacked()
+def _end_at_zeros(
+    stepper: Stepper, settings: Packed, plans: tuple, state: tuple, answer: tuple
+) -> Turn:
+    before, sample = (Packed(*pair).unpacked() for pair in zip((state, answer), plans, strict=True))
+    stepper = _opened(stepper, settings)
     after = stepper.end_at_request(before, sample)
     return _turn(stepper, after, entry_of(before, sample, after))
 
@@ -141,23 +155,29 @@ class Run:
         self._turns: collections.deque[Turn] = collections.deque(maxlen=1)
         self.entries: list[History] | None = [] if history else None
 
-    def _call(self, fn: Callable[..., Turn], *args: Any) -> None:
-        if fn not in self._programs:
-            light = fn is not _advance and self.driver.room <= FEW_VARIABLES
-            reused = (1,) if fn is _advance else ()
-            self._programs[fn] = program(fn, self._fixed, light=light, donate_argnums=reused)
-        # No Python code runs between the call and the keeping of its result, so Ctrl-C cannot
-        # lose a state whose memory has been used again.
-        self._turns.extend(itertools.starmap(self._programs[fn], [args]))
+    def _program(self, fn: Callable[..., Any], *more: Any) -> Callable[..., Any]:
+        if (fn, *more) not in self._programs:
+            main = fn is _advance and not more[-1]
+            light = not main and self.driver.room <= FEW_VARIABLES
+            options = {"light": light, "donate_argnums": (1,) if fn is _advance else ()}
+            self._programs[fn, *more] = program(fn, (*self._fixed, *more), **options)
+        return self._programs[fn, *more]
+
+    def _take(self, turns: Iterable[Turn]) -> None:
+        # No Python code runs between a call and the keeping of its result, so Ctrl-C cannot lose
+        # a state whose memory has been used again.
+        self._turns.extend(turns)
         self.news = News(*np.asarray(self._turns[0][2]).tolist())
 
     def begin(self, x: Vector) -> None:
         """Begin at the user's `x`."""
-        self._call(_start, self.driver.padded(x))
+        turn, self._blank = self._program(_start)(self.driver.padded(x))
+        self._take([turn])
 
     def go_on(self, state: State) -> None:
         """Begin with a state."""
-        self._call(_go_on, Packed.of(state))
+        turn, self._blank = self._program(_go_on)(Packed.of(state))
+        self._take([turn])
 
     @property
     def request(self) -> np.ndarray:
@@ -165,31 +185,36 @@ class Run:
         return np.array(self._turns[0][1])[: self.driver.room]
 
     @property
+    def _packed(self) -> Packed:
+        return Packed(self._turns[0][0], self._blank.plan)
+
+    @property
     def state(self) -> State:
         """The state, in NumPy."""
-        return self._turns[0][0].unpacked()
+        return self._packed.unpacked()
 
-    def _answer(self, fn: Callable[..., Turn], prepare: Callable[[], None] | None) -> None:
-        packed, question, _ = self._turns[0]
+    def _answer(
+        self, prepare: Callable[[], None] | None, fn: Callable[..., Turn], *more: Any
+    ) -> None:
+        state, question, _ = self._turns[0]
         kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
         x = self.request if kept else None
         if prepare is not None:
             prepare()
-        self._call(
-            fn,
-            packed,
-            relaying_errors(self.foreign, lambda: self._oracle(self.constants, question)),
-        )
+        answer = relaying_errors(self.foreign, lambda: self._oracle(self.constants, question))
+        call = self._program(fn, (self._blank.plan, answer.plan), *more)
+        self._take(itertools.starmap(call, [(state, answer.parts)]))
         if self.entries is not None:
-            self.entries.append(History(*self.news[6:9], x, *self.news[9:], length=None))  # pyright: ignore
+            *first, serious, tau = self.news[-5:]
+            self.entries.append(History(*first, x, serious, tau, None))  # pyright: ignore
 
     def step(self, prepare: Callable[[], None] | None = None) -> None:
         """Evaluate one more point, and do what follows. `prepare` comes before each evaluation."""
-        self._answer(_advance, prepare)
+        self._answer(prepare, _advance, bool(self.news.surveying))
         if self.news.wants_review:
-            self._call(_review, self._turns[0][0])
+            self._take([self._program(_review)(self._packed)])
             if self.news.wants_zeros:
-                self._answer(_end_at_zeros, prepare)
+                self._answer(prepare, _end_at_zeros)
 
     def advance(self, limit: int, progress: bool = False) -> None:
         """Step until the solver stops, or `limit` times."""

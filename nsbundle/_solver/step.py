@@ -28,8 +28,10 @@ from .updates import (
 )
 
 
-def advance(told: Parameters, structure: Structure, old: State, given: Sample) -> State:
-    """The state after the sample that `old` asked for."""
+def advance(
+    told: Parameters, structure: Structure, old: State, given: Sample, surveying: bool | None = None
+) -> State:
+    """The state after the sample that `old` asked for. Whether it is `surveying` may be known."""
     structure, sample = old.basis.of_structure(structure), old.basis.of_sample(given)
     parameters = replace(told, subgradient_error=told.subgradient_error * old.basis.stretch)
 
@@ -40,11 +42,13 @@ def advance(told: Parameters, structure: Structure, old: State, given: Sample) -
     new = replace(
         new, table=select(outcome.event.moved | outcome.event.probed, given.table, old.table)
     )
-    return lax.cond(
-        old.review.surveying,
+    branches = (
         lambda: survey_on(new),
         lambda: _step(parameters, structure, old, new, sample, outcome),
     )
+    if surveying is None:
+        return lax.cond(old.review.surveying, *branches)
+    return branches[not surveying]()
 
 
 def _step(

@@ -88,8 +88,6 @@ def test_bounds_and_constraints(bounds, constraints):
 @pytest.mark.parametrize(
     "options, name",
     [
-        ({"jac": None}, "jac"),
-        ({"jac": "2-point"}, "jac"),
         ({"hess": lambda x: np.eye(2)}, "hess"),
         ({"options": {"gtol": 1e-3}}, "gtol"),
         (
@@ -110,3 +108,28 @@ def test_the_kinks_of_a_jax_function_are_read():
     result = minimize(lambda x: ((x - b) ** 2).sum() / 2 + 2 * abs(x[1:] - x[:-1]).sum(), 0 * b)
     assert result.success and result.nfev < 50
     np.testing.assert_allclose(result.x, np.repeat([0.01, 2.99], 200), atol=1e-6)
+
+
+def test_numpy_functions_need_no_jac_and_the_result_says_so():
+    def fun(x):
+        calls.append(x)
+        return np.abs(np.asarray(x) - [1 / 3, -2]).sum()
+
+    calls, constraint = [], {"type": "ineq", "fun": lambda x: np.sinh(x[0] + x[1])}
+    free = minimize(fun, [0, 0], options={"maxiter": np.inf})
+    assert free.success and free.fun < 1e-6 and "finite differences" in free.message
+    assert free.nfev == len(calls) - 1  # One is JAX's attempt to trace it.
+    held = minimize(fun, [0, 0], constraints=constraint)
+    assert held.success and held.fun == pytest.approx(5 / 3, abs=1e-6)
+    assert "differences" not in minimize(distance, [0, 0], jac=True).message
+
+
+def test_after_a_float32_solve_of_the_same_function():
+    A = np.random.default_rng(0).normal(size=(5, 2))
+
+    def fn(x):
+        return jnp.abs(A @ x - A @ [1.0, 2]).sum()
+
+    with jax.enable_x64(False):
+        assert nsb.minimize(fn, [0, 0]).x.dtype == np.float32
+        np.testing.assert_allclose(minimize(fn, [0, 0]).x, [1, 2], atol=1e-10)

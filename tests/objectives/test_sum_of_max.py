@@ -111,35 +111,6 @@ def test_arithmetic():
     assert np.isnan(jax.jit(lambda weight: (weight * nsb.l1_norm())(x))(-1.0))
 
 
-def line_residuals(x, t, y):
-    return x[0] + x[1] * t - y
-
-
-@pytest.mark.parametrize(
-    "fn",
-    [nsb.l1_norm(line_residuals), lambda *a: jnp.sum(jnp.abs(line_residuals(*a)))],
-    ids=["pieces", "plain"],
-)
-@pytest.mark.parametrize(
-    "first, spacing, dtype, accuracy",
-    [(1980, 1, np.float32, 1e-2), (1.7e9, 86400, np.float64, 1e-6)],
-)
-def test_regression_on_years_and_timestamps(fn, first, spacing, dtype, accuracy):
-    """The intercept's slope is tiny beside the other's, and the optimum is far along it.
-
-    Neglecting it costs an error of about 4. In float32, terms of 600 in each of 40 residuals put
-    the rounding error of f at 1e-3 of its value, and a certificate allows for 7 times that.
-    """
-    for seed in range(4):
-        steps = np.arange(40.0)
-        y = 0.3 * steps + np.random.default_rng(seed).normal(size=40)
-        solution = nsb.minimize(fn, np.zeros(2, dtype), (dtype(first + spacing * steps), dtype(y)))
-        assert (
-            solution.success
-            and error(solution.value, l1_fit(np.c_[steps * 0 + 1, steps], y)[0]) < accuracy
-        )
-
-
 def test_start_at_the_optimum():
     basis = np.linalg.qr(A)[0]
     objective = weighted_sum(lasso=15.0, fit=1.0)

@@ -1,7 +1,9 @@
 """The paper's invariants, at every step of seeded runs on nonconvex functions."""
 
 import collections
+import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,18 +40,24 @@ def model_at(state, step):
 LINEARISED = jax.jit(jax.value_and_grad(nsb.pin_kinks(rugged)))
 
 
-def run(solver):
+# Under jit the variables are not padded.
+begin = eqx.filter_jit(lambda solver, x0, args: solver.init(rugged, x0, args))
+advance = eqx.filter_jit(lambda solver, state, args: solver.step(rugged, state, args))
+
+
+@functools.cache
+def run(name):
     """Pairs of successive states, outside the checks of a stop."""
-    pairs = []
+    solver, pairs = SOLVERS[name], []
     for seed in range(6):
         rng = np.random.default_rng(seed)
         args = rng.normal(size=(7, N, N)), 2 * rng.normal(size=(7, N)), rng.normal(size=7)
-        state = solver.step(rugged, solver.init(rugged, rng.normal(size=N), args), args)
+        state = advance(solver, begin(solver, rng.normal(size=N), args), args)
         for _ in range(120):
             before = jax.device_get(state._flat)
-            state = solver.step(rugged, state, args)
+            state = advance(solver, state, args)
             after = jax.device_get(state._flat)
-            if after.check.active or not after.running:
+            if after.check.active or after.review.surveying or not after.running:
                 break
             pairs.append((before, after, args))
     serious = [b.stats.serious_steps > a.stats.serious_steps for a, b, _ in pairs]
@@ -59,7 +67,7 @@ def run(solver):
 
 @pytest.fixture(scope="module", params=SOLVERS)
 def steps(request):
-    return SOLVERS[request.param], run(SOLVERS[request.param])
+    return SOLVERS[request.param], run(request.param)
 
 
 def test_model_equals_f_at_the_centre(steps):
@@ -122,7 +130,7 @@ def test_tau_never_falls_in_an_inner_loop(steps):
 def test_plain_tau_obeys_26_11_and_26_12():
     """ρ and ρ̃ are computed here from the function itself, ρ̃ from the new cutting plane alone."""
     solver, seen = SOLVERS["plain"], collections.Counter()
-    for before, after, args, serious in run(solver):
+    for before, after, args, serious in run("plain"):
         x, y, q = before.centre.x, before.point, before.curvature.matrix
         step, (value, slope) = y - x, jax.device_get(LINEARISED(y, *args))
         quadratic = step @ (q.entries * q.on) @ step / 2

@@ -151,18 +151,19 @@ def _is_coarse(parameters: Parameters, state: State) -> Flag:
     return error > jnp.maximum(2 * asked, enough)
 
 
-def _in_new_basis(state: State, spectrum: Spectrum) -> State:
-    """The state that asks for the centre again."""
+def _in_new_basis(state: State, spectrum: Spectrum, change: Flag) -> State:
+    """The state that asks for the centre again, if the basis is to `change`."""
     x, memory = state.centre.outer, state.memory
     held = state.basis.is_near_bound(x, 2 * state.tolerances.radius)
-    basis = spectrum.whitened(held)
-    yes, z = jnp.array(True), basis.inner(x)
+    basis = lax.cond(change, lambda: spectrum.whitened(held), lambda: state.basis)
+    z = jnp.where(change, basis.inner(x), state.centre.x)
+    forces = jnp.where(change, 0, memory.forces)
     return replace(
-        replace(state, basis=basis).restarted(yes, z),
+        replace(state, basis=basis).restarted(change, z),
         centre=replace(state.centre, x=z),
-        memory=replace(memory, objective=memory.objective.forget(yes), forces=jnp.zeros_like(z)),
-        curvature=state.curvature.switched_off(yes),
-        fresh=yes,  # This renews the scales, τ and the penalty with its bundle.
+        memory=replace(memory, objective=memory.objective.forget(change), forces=forces),
+        curvature=state.curvature.switched_off(change),
+        fresh=state.fresh | change,  # This renews the scales, τ and the penalty with its bundle.
     )
 
 
@@ -213,8 +214,4 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     state = _asking(
         replace(state, review=kept, status=jnp.where(survey, Status.running.value, status))
     )
-    return lax.cond(
-        change,
-        lambda: _in_new_basis(state, spectrum),
-        lambda: simplify_if_failed(state, parameters.variables),
-    )
+    return simplify_if_failed(_in_new_basis(state, spectrum, change), parameters.variables)
