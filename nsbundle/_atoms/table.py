@@ -6,7 +6,7 @@ their values and slopes at one point, padded to one of a few sizes, with every a
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -64,7 +64,7 @@ class Tabulation:
 
     shapes: tuple[tuple[int, int], ...]
     complete: bool
-    declared: bool
+    declared: ClassVar[bool] = False  # Found pieces ask for no less care.
 
     @classmethod
     def of(cls, pieces: Pieces) -> "Tabulation | None":
@@ -79,7 +79,7 @@ class Tabulation:
         height = max((height for height, _ in sizes), default=0)
         for shapes in SIZES:
             if narrow <= shapes[0][1] and height <= shapes[1][0] and wide <= shapes[1][1]:
-                return cls(shapes, pieces.complete, pieces.declared)
+                return cls(shapes, pieces.complete)
         return None
 
     def table(self, pieces: Pieces, x: Vector, room: int) -> Table:

@@ -123,7 +123,8 @@ def _tangents(
             Verdict.tie: stable & manifold.regular,
         }
     )
-    x = _void_unless(verdict == Verdict.sound.value, at.basis.move(x))
+    # The value depends on every input, so in reverse mode it takes a NaN to all of them.
+    x = _void_unless(verdict == Verdict.sound.value, at.basis.move(x) + 0 * value)
     return x, _void_unless(valid, value), verdict
 
 

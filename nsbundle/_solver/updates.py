@@ -125,7 +125,9 @@ def update_curvature(parameters: Parameters, old: State, new: State, outcome: Ou
         tau=new.proximity.tau,
         bound=new.proximity.curvature_bound(parameters),
     )
-    state = curvature.update(new.curvature, secant)
+    # Rounding can make a Q of very wide range indefinite, and the tangent program then fails.
+    spoilt = outcome.stepping & ~jnp.isfinite(old.trial.promise)
+    state = curvature.update(new.curvature.switched_off(spoilt), secant)
     return replace(new, curvature=state, proximity=new.proximity.above(state.lowest))
 
 

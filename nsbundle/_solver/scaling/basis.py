@@ -29,9 +29,8 @@ SMALL_PRODUCT = 1_000_000
 
 def may_mix(structure: Structure, n: int) -> bool:
     """Whether T is a full matrix. That would fill a band, so for many variables it is diagonal."""
-    if (pieces := structure.pieces) is None:
-        return n <= DENSE_LIMIT
-    return n <= min(direct_limit(pieces.dense_rows, n), MOST_MIXED)
+    direct = 0 if structure.pieces is None else direct_limit(structure.pieces.dense_rows, n)
+    return n <= max(DENSE_LIMIT, min(direct, MOST_MIXED))
 
 
 class Basis(eqx.Module):

@@ -40,7 +40,7 @@ def _noise(old: State, sample: Sample, outcome: Outcome) -> Noise:
 def update_scaling(
     parameters: Parameters, old: State, new: State, sample: Sample, outcome: Outcome
 ) -> State:
-    """Change the scales, the noise and the tolerances."""
+    """Change the scales, the noise, the tolerances, and the steepest slope of a check."""
     z, x, penalty = new.centre.x, new.centre.outer, new.memory.penalty
     grain = norm(new.basis.grain(x))
     terms = total(jnp.abs(new.basis.outer_slopes(new.slope) * x))
@@ -50,7 +50,11 @@ def update_scaling(
     first = Scales.at_start(z, new.merit, norm(new.slope) + new.pull, rounding)
     scales, noise = _scales(old, new, sample, outcome, first), _noise(old, sample, outcome)
     noise = replace(noise, level=jnp.where(new.fresh & ~noise.confirmed, 0, noise.level))
-    tolerances = scales.tolerances(
-        parameters, z, new.merit, rounding, noise.level, grain, new.review.floor
-    )
-    return replace(new, scales=scales, noise=noise, tolerances=tolerances)
+    # Once a new basis has gained something, the tolerance of the last stop no longer counts.
+    last = new.review
+    floor = jnp.where(last.merit - new.merit > 100 * last.floor, 0, last.floor)
+    tolerances = scales.tolerances(parameters, z, new.merit, rounding, noise.level, grain, floor)
+    near = jnp.where(outcome.has_slope & ~old.check.followed, norm(sample.slope), 0)
+    steepest = jnp.maximum(new.check.steepest, jnp.where(old.check.active, near, 0))
+    check = replace(new.check, steepest=jnp.where(new.fresh, 0, steepest))
+    return replace(new, scales=scales, noise=noise, tolerances=tolerances, check=check)

@@ -79,7 +79,8 @@ def capped(state: State, rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]
     """Slopes cut to the typical length: a start or a wild trial may be steeper by any factor."""
     sizes = norm(state.basis.inner_slopes(rows))
     if state.basis.is_full:
-        rows *= jnp.minimum(ratio(state.tolerances.slope, sizes, 1), 1)[:, None]
+        typical = jnp.maximum(state.tolerances.slope, state.check.steepest)
+        rows *= jnp.minimum(ratio(typical, sizes, 1), 1)[:, None]
     return jnp.where(jnp.isfinite(sizes)[:, None], rows, 0)
 
 

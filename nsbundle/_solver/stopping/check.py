@@ -46,6 +46,7 @@ class Check(eqx.Module):
     merit: Scalar  # When it began.
     reach: Scalar  # The length of its trials.
     widest: Scalar
+    steepest: Scalar  # Of the slopes that it has met.
     side: Count  # The number of the probe that it began from, or 1.
     steps: Count
     futile: Count  # Trials that brought nothing new.
@@ -61,6 +62,7 @@ class Check(eqx.Module):
             merit=zero,
             reach=zero,
             widest=zero,
+            steepest=zero,
             side=count(1),
             steps=count(),
             futile=count(),

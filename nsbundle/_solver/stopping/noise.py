@@ -68,6 +68,9 @@ class Noise(eqx.Module):
 
         def excess(step: Step) -> Scalar:
             excess = jnp.abs(step.rise) - SLOPE_MARGIN * most_explained
+            # Values that were rounded do not change at all, where both slopes say that they do.
+            frozen = (step.rise == 0) & (step.first * step.last > 0)
+            excess = jnp.where(frozen, jnp.minimum(jnp.abs(step.first), jnp.abs(step.last)), excess)
             return jnp.minimum(excess, MOST_NOISE * tolerances.variation)
 
         seen = jnp.fmax(excess(step), jnp.where(self.echoing, excess(before), 0))
