@@ -8,28 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy import optimize
 
-from .._objectives.kinks import trace_pinned
-from .._objectives.lifting import lifted
-from .._objectives.tracing import Traced, filled, gathered
-from .._runtime.compile import compiled
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    if isinstance(matrix, LinearOperator):
-        matrix = matrix @ np.eye(matrix.shape[1])
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
-
+from .._objectives.kinks import pin_kinks
+from .._objectives.lifting import as_it_is_now
 
 STEP = np.finfo(float).eps ** (1 / 3) / 100
 """Of a central difference, relative to 1 + |x|. It is short, so that it seldom crosses a kink."""
-
-
-@compiled
-def _by_autodiff(fn: Traced, constants: list, x: Any) -> tuple[Any, Any]:
-    return jax.jacrev(lambda x: (filled(fn, constants)(x),) * 2, has_aux=True)(x)
 
 
 @dataclasses.dataclass
@@ -41,17 +26,18 @@ class Linearised:
     args: tuple
     name: str
     box: tuple[np.ndarray, np.ndarray] | None
-    code: tuple[Traced, list] | None = None
+    code: Callable | None = None
     calls: int = 0
 
     def read(self, x0: np.ndarray) -> "Linearised":
         """Itself, with the code of a function that JAX can trace."""
+
+        def twice(x: Any) -> tuple[Any, Any]:
+            return (jnp.ravel(jnp.asarray(self.fun(x, *self.args), float)),) * 2
+
         if not callable(self.jac):
             with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
-                traced = trace_pinned(
-                    lambda x: jnp.ravel(jnp.asarray(self.fun(x, *self.args), float)), x0
-                )
-                self.code = gathered(lifted(traced), [])
+                self.code = as_it_is_now(jax.jacrev(pin_kinks(twice), has_aux=True), x0)
         return self
 
     @property
@@ -77,7 +63,8 @@ class Linearised:
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.code is not None:
             self.calls += 1
-            return tuple(map(np.asarray, _by_autodiff(*self.code, x)[::-1]))  # pyright: ignore
+            jacobian, values = self.code(x)
+            return np.asarray(values), np.asarray(jacobian)
         values = self._values(x)
         jacobian = (
             self._differences(x) if self.by_differences else _dense(self.jac(x.copy(), *self.args))

@@ -1,7 +1,7 @@
 """Take the numbers out of traced code, so that one compiled program serves for any values."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,8 @@ from jax.extend import core
 
 from .._reading.graph import function_of
 from .._reading.primitives import body_of, is_float, is_library_code
-from .tracing import Traced, trace
+from .._runtime.compile import compiled
+from .tracing import Traced, filled, gathered, trace
 
 
 def _scan(parameters: dict, inputs: list, outputs: Sequence) -> list:
@@ -80,3 +81,14 @@ def lifted(traced: Traced) -> Traced:
     inputs = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals)
     flat = trace(lambda *inputs: _run(closed, inputs), *inputs)
     return Traced(dataclasses.replace(traced.code, jaxpr=flat.code.jaxpr), flat.constants)
+
+
+@compiled
+def _called(fn: Traced, constants: list, inputs: tuple) -> Any:
+    return filled(fn, constants)(*inputs)
+
+
+def as_it_is_now(fn: Callable[..., Any], *inputs: Any) -> Callable[..., Any]:
+    """`fn` compiled for inputs like these, with what it reads now. Only new code compiles."""
+    traced, constants = gathered(lifted(trace(fn, *inputs)), [])
+    return lambda *inputs: _called(traced, constants, inputs)

@@ -29,7 +29,7 @@ QUICK: dict[str, Any] = {
 LIGHT = {"xla_backend_optimization_level": 0}
 """For a program that runs once or twice on small arrays."""
 
-_PROGRAMS = Recent(64)
+_PROGRAMS = Recent(128)
 """A program of the solver takes about 300 of a process's 65,000 memory maps."""
 
 
