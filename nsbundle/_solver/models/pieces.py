@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from ..._atoms.interface import Block, Blocks, across, per_term
 from ..._atoms.pieces import Pieces
-from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
+from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
 from ..oracle import Box, Sample, Structure
@@ -228,14 +228,23 @@ class PieceModel(AbstractModel):
     def slopes_after(self, structure: Structure, x: Vector, steps: Rows) -> Rows:
         terms, slope = self.terms(structure, x)
 
-        def after(step: Vector) -> Vector:
-            active = tuple(map(Group.active_at, terms.groups, terms.apply(step)))
-            return slope + terms.slope + terms.combined(active)
+        outside = 1 + epsilon(x) ** 0.5
+        faces = [group.atom.project(outside * group.start)[1] for group in terms.groups]
 
+        def after(row: tuple[Count, Vector]) -> Vector:
+            # A step shows one piece of each atom, so a mixture of all that are active is added.
+            blocks = [
+                group.active_at(image)
+                + face.flat(scatter(row[0], image.size, x).reshape(image.shape))
+                for group, face, image in zip(terms.groups, faces, terms.apply(row[1]), strict=True)
+            ]
+            return slope + terms.slope + terms.combined(tuple(blocks))
+
+        rows = jnp.arange(len(steps), dtype=jnp.int32), steps
         entries = sum(group.arguments.size for group in terms.groups)
         if entries * len(steps) <= MOST_AT_ONCE:
-            return jax.vmap(after)(steps)
-        return lax.map(after, steps, batch_size=max(MOST_AT_ONCE // entries, 1))
+            return jax.vmap(after)(rows)
+        return lax.map(after, rows, batch_size=max(MOST_AT_ONCE // entries, 1))
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A concave kink may cancel a convex one, so each of its sides has to pass by itself.
@@ -254,7 +263,8 @@ class PieceModel(AbstractModel):
             face = pieces.atoms[index].project((1 + epsilon(x) ** 0.5) * self.multipliers[index])[1]
             # The kink is at zero if its gap, linearised, vanishes there.
             gap = per_term(jnp.sum, jnp.abs(face.flat(_finite(g) - at_x)))
-            size = per_term(jnp.sum, jnp.abs(face.flat(at_x)))
+            least = epsilon(x) ** 0.5 * largest(jnp.abs(x)) * jnp.abs(face.flat(image))
+            size = per_term(jnp.sum, jnp.abs(face.flat(at_x)) + least)
             pinned.append(
                 jnp.where(
                     across((gap <= epsilon(x) ** 0.5 * size) & pieces.separate[index], g),
