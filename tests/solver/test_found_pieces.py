@@ -43,9 +43,9 @@ def lasso(x, basis, b, weight):
     return jnp.sum((basis @ x - b) ** 2) / 2 + weight * jnp.sum(jnp.abs(x))
 
 
-@pytest.mark.parametrize("dtype, accuracy", [(np.float64, 1e-8), (np.float32, 1e-2)])
+@pytest.mark.parametrize("dtype, accuracy", [(np.float64, 2e-7), (np.float32, 1e-2)])
 def test_lasso_has_exact_zeros_and_says_what_was_found(dtype, accuracy):
-    """In float32 the tolerance on f, 3e-6 of 25, allows x to be off by 1e-2."""
+    """An error e in f allows √(2e) in x. That is 2e-14 of rounding, or 3e-6 of 25 in float32."""
     rng = np.random.default_rng(0)
     basis, b = np.linalg.qr(rng.normal(size=(60, 40)))[0], rng.normal(size=60)
     expected = np.sign(basis.T @ b) * np.maximum(np.abs(basis.T @ b) - 0.7, 0)

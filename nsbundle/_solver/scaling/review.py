@@ -179,11 +179,13 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     fruitless = jnp.where(gained, 0, last.fruitless + 1)
     # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
     too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
-    flat = spectrum.flatness(jnp.max(norm(state.basis.inner_slopes(rows).T))) > too_flat
-    neglected, coarse = (
-        jnp.any(flat & _is_neglected(parameters, state, spectrum)),
-        _is_coarse(parameters, state),
-    )
+    flatness = spectrum.flatness(jnp.max(norm(state.basis.inner_slopes(rows).T)))
+    flat, coarse = flatness > too_flat, _is_coarse(parameters, state)
+    neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum))
+    # Where x lies far out along a flat direction, the radius of a check is vast for the others.
+    effects = spectrum.coordinates(state.centre.outer) * spectrum.steepness
+    far_out = norm(flatness * effects) > too_flat * norm(effects)
+    neglected |= ended & far_out & (norm(z) >= state.tolerances.length)
     unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
     blind = _is_blind(structure, state, spectrum) | coarse
     # Beside a pole every other direction is flat, and a basis to match would only hide it.

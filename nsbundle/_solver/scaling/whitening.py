@@ -68,6 +68,10 @@ class Spectrum:
         slope = slope * self.units
         return jnp.abs(slope if self.directions is None else slope @ self.directions)
 
+    def coordinates(self, x: Vector) -> Vector:
+        """The size in each direction of the user's `x`."""
+        return self.along(x / self.units / self.units)
+
     def lengths(self, inner: bool) -> Vector:
         """The length of each direction in the user's variables, or in the `inner` ones."""
         if self.directions is None:

@@ -180,7 +180,8 @@ class Check(eqx.Module):
         # A wild trial can inflate the typical slope, but not the first.
         variation = jnp.maximum(jnp.minimum(t.slope, first_slope) * t.length, t.variation)
         status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
-        status = jnp.where(stuck & (left <= eps**0.33 * variation), Status.converged.value, status)
+        close = (left <= eps**0.33 * variation) & (trial.aggregate.error <= t.slack)
+        status = jnp.where(stuck & close, Status.converged.value, status)
         small = stuck & noisy & (left <= eps**0.2 * t.variation)
         status = jnp.where(
             small | (noisy & is_success(status)), Status.converged_to_noise.value, status
