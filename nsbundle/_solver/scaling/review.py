@@ -29,8 +29,9 @@ MOST_CHANGES = 12
 MOST_FRUITLESS = 2
 """After so many changes of basis in a row that gain nothing, a stop is believed."""
 
-ACCURACY = {"float32": 1e-3, "float64": 4e-6}
-"""No success is claimed where rounding hides more than this share of f."""
+ACCURACY = {"float32": 2e-4, "float64": 4e-6}
+"""No success is claimed where rounding hides more than this share of f. In float32 the error
+has been up to five times as large."""
 
 
 def ask_for_review(state: State) -> State:
@@ -99,7 +100,7 @@ def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
         active = tangents.used & (penalty.bundle.weights > 0)
         rows.append(jnp.where(active[:, None], tangents.slopes, 0) * steepest)
     if basis.box is not None:
-        walls = jnp.where(state.memory.forces != 0, steepest, 0)
+        walls = jnp.minimum(10 * jnp.abs(state.memory.forces), steepest)
         rows.append(jnp.diag(walls) if basis.is_full else walls[None])
     return capped(
         state, jnp.concatenate([state.slopes.rows, basis.outer_slopes(jnp.concatenate(rows))])
@@ -110,7 +111,10 @@ def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> B
     """The directions by whose own standard the slope that is left is not small."""
     z = state.centre.x
     tolerance = 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
-    errors = spectrum.null + 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
+    # In float32 a slope the size of a rounding error can still matter.
+    errors = spectrum.null * (
+        z.dtype == jnp.float64
+    ) + 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
     left = spectrum.along(state.basis.outer_slopes(state.trial.aggregate.slope))
     return left > tolerance * spectrum.steepness + errors
 
@@ -136,7 +140,7 @@ def _is_zero(state: State, rows: Float[Array, "rows n"]) -> Flag:
     """Whether f is as near to zero as it can be brought, so that no share of it means anything."""
     t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.outer
     accuracy = ACCURACY[size.dtype.name]
-    uncancelled = 10 * epsilon(x) * norm(jnp.abs(rows) @ jnp.abs(x)) <= accuracy * norm(rows @ x)
+    uncancelled = 2 * epsilon(x) * norm(jnp.abs(rows) @ jnp.abs(x)) <= accuracy * norm(rows @ x)
     # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
     tight = (t.slack <= accuracy) | (size <= 2 * t.rounding)
     tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
