@@ -6,23 +6,30 @@ quality     the 140 cases of compleib_tuning.csv, against the best known norms a
 large       AC10, BDT2, HF1 and CM4
 speed       three starts against the baseline's three, warm, and the time to compile
 early-exit  what HinfObjective's early exit saves
+screening   what tune saves by certifying only the ends of its runs
+first-call  the first tune with one H-infinity goal and with four, each in a new process
 
 With --results, each row is appended to that file as it comes, and rows already there are kept.
 """
 
 import argparse
 import csv
+import dataclasses
+import itertools
 import json
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import nsbundle as nsb
 from benchmarks import baseline
+from benchmarks.common import in_own_process
 from benchmarks.reference import reference_norm
 from nsbundle import control as nc
+from nsbundle.control._tuning.task import Task
 
 # Published static-gain norms, as quoted in github.com/xi1ngang/Hinf-structured-output-Feedback.
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "DLR2": 4006.6, "HF2D11": 77237.0}
@@ -69,21 +76,33 @@ class Clock:
             cls.spans.append((start, end))
 
 
+def rounded(K, digits):
+    return np.vectorize(lambda entry: float(f"{entry:.{digits - 1}e}"))(K)
+
+
 def tuned(data, name, order):
     plant = plant_of(baseline.load(data, name))
     with Clock() as clock:
         design = nc.tune(plant, nc.FixedOrder(order) if order else nc.Gain())
     c = design.system
-    K = np.block([[c.D, c.C], [c.B, c.A]])
+    K, augmented = np.block([[c.D, c.C], [c.B, c.A]]), baseline.load(data, name, order)
     return {
         "states": len(plant.system.A),
         "success": design.success,
         "gamma": design.gamma,
-        "norm": judge(baseline.load(data, name, order), K),
+        "norm": judge(augmented, K),
+        "least found": min(run.gamma for run in design.runs),
+        "digits": design.digits,
+        "says so": "significant digits" in design.message,
+        "norm at five digits": judge(augmented, rounded(K, 5)),
+        "norm at its digits": judge(augmented, rounded(K, design.digits or 17)),
         "gain": float(np.abs(K).max()),
+        "says high": "very high" in design.message,
         "evaluations": sum(run.evaluations for run in design.runs),
         "seconds": clock.seconds - clock.compiling,
         "compiling": clock.compiling,
+        "controller": K.tolist(),
+        "message": design.message,
     }
 
 
@@ -108,6 +127,53 @@ def raced(data, name, _):
         "baseline seconds": theirs,
         "compiling": first.compiling,
     }
+
+
+def with_and_without_screening(data, name, _):
+    """Three starts, for each of three seeds."""
+    plant, row = plant_of(baseline.load(data, name)), {}
+    nc.tune(plant, nc.Gain(), starts=1)
+    screening = Task.phase
+
+    def certifying(task, stabilising, barely=False):
+        return dataclasses.replace(screening(task, stabilising, barely), certify=not stabilising)
+
+    for seed, label in itertools.product(range(3), ("with", "without")):
+        chosen = screening if label == "with" else certifying
+        with mock.patch.object(Task, "phase", chosen), Clock() as clock:
+            design = nc.tune(plant, nc.Gain(), starts=3, seed=seed)
+        measured = {
+            "seconds": clock.seconds,
+            "norm": design.gamma,
+            "evaluations": sum(run.evaluations for run in design.runs),
+            "eigensolves": sum(run.eigensolves for run in design.runs),
+        }
+        for key, value in measured.items():
+            row[f"{key} {label}"] = row.get(f"{key} {label}", 0) + value / 3
+    return row
+
+
+def first_call(soft, hard):
+    """The seconds of a process's first `tune`, with goals that differ in channels and weights."""
+    G = nc.StateSpace(np.eye(3, k=1) - np.eye(3), [0, 0, 1], [1, 0, 0])
+    weights = [nc.StateSpace(-0.005, 1, 0.5, 0.5), 0.05, nc.StateSpace(-100, 1, -990, 10), None]
+    outputs, bounds = (0, 1, 2, [0, 2]), [None] * soft + [10.0] * hard
+    goals = [
+        nc.Hinf(0, z, weight=w, bound=b) for z, w, b in zip(outputs, weights, bounds, strict=False)
+    ]
+    with Clock() as clock:
+        design = nc.tune(nc.mixed_sensitivity(G, 1, 1, 1), nc.FixedOrder(2), goals, starts=3)
+    assert design.success
+    return clock.seconds
+
+
+def first_calls():
+    kinds = [(1, 0), (4, 0), (2, 2)]
+    seconds = [[in_own_process(first_call, *kind) for kind in kinds] for _ in range(ROUNDS)]
+    for (soft, hard), least in zip(kinds, leasts := np.min(seconds, axis=0), strict=True):
+        print(
+            f"{soft} soft and {hard} hard goals: {least:.1f} s, {least / leasts[0]:.2f} times one's"
+        )
 
 
 def _close(K, plant):
@@ -150,7 +216,25 @@ def summarise_quality(rows, best_known):
             print(
                 f"{name}: {row['norm']:.7g}, HIFOO {published} ({row['norm'] / published - 1:+.4%})"
             )
+    summarise_building(rows)
     summarise_honesty(rows)
+
+
+def summarise_building(rows):
+    def beyond(key):
+        return {case: row for case, row in rows.items() if not row[key] <= 1.01 * row["norm"]}
+
+    delicate = beyond("norm at five digits")
+    print(f"{len(rows) - len(delicate)} of {len(rows)} keep their norm within 1% at five digits.")
+    for case, row in delicate.items():
+        print(" ", *case, f"needs {row['digits']}", "and says so" if row["says so"] else "SILENTLY")
+    print("Not within 1% at the digits that they name:", *beyond("norm at its digits"))
+    print(f"{sum(row['says so'] for row in rows.values())} ask for more than five digits.")
+    losses = [row["gamma"] / row["least found"] - 1 for row in rows.values()]
+    print(f"{sum(loss > 1e-5 for loss in losses)} gave up at most {max(losses):.3%} to be milder.")
+    for case, row in rows.items():
+        if row["gain"] > 1e6:
+            print(" ", *case, f"has an entry of {row['gain']:.0e}", "(noted)" * row["says high"])
 
 
 def summarise_honesty(rows):
@@ -175,7 +259,7 @@ def summarise_speed(rows):
     print(f"Compiling took at most {max(row['compiling'] for row in rows.values()):.1f} s.")
 
 
-def summarise_exit(rows):
+def summarise_saving(rows):
     # In total, because a bound on the modal form spares some plants every eigensolve.
     totals = (
         sum(r[f"eigensolves {label}"] for r in rows.values()) for label in ("with", "without")
@@ -190,11 +274,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    modes = ("quality", "large", "speed", "early-exit")
+    modes = ("quality", "large", "speed", "early-exit", "screening", "first-call")
     parser.add_argument("mode", nargs="?", default="quality", choices=modes)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--results", type=Path, metavar="FILE")
     options = parser.parse_args()
+    if options.mode == "first-call":
+        return first_calls()
     jax.config.update("jax_enable_x64", True)
     jax.monitoring.register_event_time_span_listener(Clock.listen)
 
@@ -206,7 +292,8 @@ def main():
         "quality": (list(best), tuned, lambda rows: summarise_quality(rows, best)),
         "large": ([(name, 0) for name in LARGE], tuned, summarise_honesty),
         "speed": ([(name, 0) for name in TIMED], raced, summarise_speed),
-        "early-exit": ([(name, 0) for name in TIMED], with_and_without_exit, summarise_exit),
+        "early-exit": ([(name, 0) for name in TIMED], with_and_without_exit, summarise_saving),
+        "screening": ([(name, 0) for name in TIMED], with_and_without_screening, summarise_saving),
     }[options.mode]
     cases = [case for case in cases if not options.only or case[0] in options.only]
     if not cases:
@@ -226,7 +313,8 @@ def main():
             jax.clear_caches()
         row = rows[case] = kept.get(case) or measure(options.data, *case)
         last = sizes(case)
-        print(*case, *(f"{key}={value:.7g}" for key, value in row.items()), sep="  ", flush=True)
+        numbers = {key: value for key, value in row.items() if isinstance(value, int | float)}
+        print(*case, *(f"{key}={v:.7g}" for key, v in numbers.items()), sep="  ", flush=True)
         if options.results and case not in kept:
             with open(options.results, "a") as results:
                 print(json.dumps([options.mode, *case, row]), file=results)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..control import Design, GoalResult, StateSpace
-from ..control._systems.state_space import as_state_space
+from ..control._systems.conversion.libraries import as_state_space
 from ._axes import given_or_new, legend
 
 BEFORE = {"color": "0.6", "linestyle": "--", "label": "start"}

@@ -1,6 +1,11 @@
 """Small plants and comparisons that several test files share."""
 
+import re
+import types
+from unittest import mock
+
 import control as ct
+import jax
 import numpy as np
 
 from nsbundle import control as nc
@@ -17,6 +22,23 @@ def random_system(seed, n, p, m, dt=0):
 
 def assert_same_response(ours, theirs):
     np.testing.assert_allclose(ours.to_control()(POINTS), theirs(POINTS), rtol=1e-9, atol=1e-11)
+
+
+def rounded(tree, digits):
+    return jax.tree.map(np.vectorize(lambda v: float(f"{v:.{digits - 1}e}"), otypes=[float]), tree)
+
+
+def assert_stays_on_a_gpu(fn, *args):
+    """Every custom call is cuSOLVER's or another that runs on the device.
+
+    JAX asks the installed cuSOLVER whether it has `geev`, so this stands in for version 11.7.1.
+    """
+    versions = types.SimpleNamespace(cusolver_get_version=lambda: 11701)
+    with mock.patch("jax._src.lax.linalg.cuda_versions", versions):
+        text = jax.jit(fn).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    targets = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert "cusolver_geev_ffi" in targets
+    assert all(name.startswith(("cusolver_", "cu_lu_", "mhlo.topk")) for name in targets), targets
 
 
 def first_start(plant, block):

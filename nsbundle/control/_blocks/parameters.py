@@ -15,7 +15,7 @@ from .._systems.state_space import as_real_array
 class Parameter(eqx.Module):
     """A parameter of a block, with fixed entries or bounds. Put it where the array would go.
 
-    The tuned block has a plain array in its place.
+    The tuned block has an array in its place, which remembers them for the next `tune`.
 
     Args:
         value: the starting value. Without one, fixed entries are zero and the others are drawn.
@@ -49,6 +49,7 @@ class Slot:
     """A parameter at its full shape, typically within `scale` of `origin`. A leaf of a pytree."""
 
     def __init__(self, name: str, given: Any, scale: Any, origin: Any = 0.0) -> None:
+        self.limits = given if isinstance(given, Parameter) else None
         if not isinstance(given, Parameter):
             given = Parameter(as_field(name, given))
         self.scale, self.given = np.asarray(scale, float), given.value is not None
@@ -62,6 +63,10 @@ class Slot:
         outside = (self.value < self.lower) | (self.value > self.upper)
         if self.given and np.any(outside & ~self.fixed):
             raise ValueError(f"The starting value of {name} is outside its bounds.")
+
+    @property
+    def is_restricted(self) -> bool:
+        return bool(np.any(self.fixed | np.isfinite(self.lower) | np.isfinite(self.upper)))
 
     def _shaped(self, name: str, array: np.ndarray) -> np.ndarray:
         shape = self.scale.shape
@@ -120,19 +125,35 @@ class Coordinates(eqx.Module):
         values, shapes = gathered(slots, "value"), tuple(slot.value.shape for slot in slots)
         return cls(rest, values, free, origin, scale, lower, upper, structure, shapes)
 
+    def flat(self, x: Float[Array | np.ndarray, " n"]) -> Any:
+        """The values of all parameters."""
+        xp, free = namespace(self, x), self.origin + self.scale * x
+        if xp is not np:
+            return xp.asarray(self.values).at[self.free].set(free, unique_indices=True)
+        values = np.array(self.values)
+        # Mapping a bound there and back can leave it by a rounding error.
+        values[self.free] = np.clip(free, self.lower, self.upper)
+        return values
+
     def block(self, x: Float[Array | np.ndarray, " n"]) -> PyTree:
-        xp = namespace(x)
-        free = self.origin + self.scale * x
-        if xp is np:
-            values = np.array(self.values)
-            # Mapping a bound there and back can leave it by a rounding error.
-            values[self.free] = np.clip(free, self.lower, self.upper)
-        else:
-            values = xp.asarray(self.values).at[self.free].set(free, unique_indices=True)
+        xp, values = namespace(self, x), self.flat(x)
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
         parts = zip(xp.split(values, ends[:-1]), self.shapes, strict=True)
         leaves = [part.reshape(shape)[()] for part, shape in parts]
         return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
+
+    def values_of(self, block: PyTree) -> Float[np.ndarray, " all"]:
+        """The values of all parameters, from a concrete block."""
+        parameters = jax.tree.map(
+            lambda rest, leaf: leaf if rest is None else None,
+            self.rest,
+            block,
+            is_leaf=lambda rest: rest is None,
+        )
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parameters)])
+
+    def within_bounds(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return self.point(self.flat(x))
 
     def point(self, values: Float[np.ndarray, " all"]) -> Float[np.ndarray, " n"]:
         """The x nearest to these values of all parameters."""

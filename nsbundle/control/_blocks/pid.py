@@ -56,6 +56,10 @@ class PID(Block):
         A, B, C = (xp.asarray(v)[kept] for v in (poles, inputs, [ki, -kd * rate]))
         return StateSpace(xp.diag(A), B[:, None], C[None], (kp + kd * rate).reshape(1, 1), dt)
 
+    def _names(self) -> list[str]:
+        """The parameters that have an effect."""
+        return ["kp", *["ki"] * (0 in self._states), *["kd", "tf"] * (1 in self._states)]
+
     def _template(self, units: Units) -> "PID":
         if units.gains.shape != (1, 1):
             raise ValueError(

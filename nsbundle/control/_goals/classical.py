@@ -4,15 +4,16 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._norms.h2 import h2_norm
-from .._norms.objective import Reading, read_norm
-from .._systems.connect import diagonal, difference, matrices, series
+from .._systems.axis import in_s
+from .._systems.connect import diagonal, difference, matrices, series, static_gain
+from .._systems.conversion.libraries import as_state_space
 from .._systems.plant import Plant, balanced_sensitivity, weight_on
-from .._systems.state_space import StateSpace, as_state_space
-from .._systems.units import in_s
-from .goal import Goal, OnChannel, checked_stable, indices, number
+from .._systems.state_space import StateSpace
+from .goal import Goal, Measure, OnChannel, checked_stable, indices, number
+from .norms import Energy, Peak
 
 # The step of `StepTracking` fades at this share of the reference's slowest decay rate.
 FADING = 1e-3
@@ -48,21 +49,25 @@ class StepTracking(OnChannel):
         self._step, self._transient = _fading_step(self.reference)
 
     def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        system = self._channel(plant, controller)
-        reference = weight_on("reference", self.reference, system.D.shape[1], system.dt)
-        if reference.D.shape != system.D.shape:
+        return self._channel(plant).close(controller)
+
+    def _plant(self, plant: Plant) -> Plant:
+        plant = self._channel(plant)
+        inputs, dt, loop = plant._sizes[1], plant.system.dt, (plant.n_meas, plant.n_ctrl)
+        reference = weight_on("reference", self.reference, inputs, dt)
+        if reference.D.shape != plant._sizes:
             raise ValueError(
                 f"The reference has {reference.D.shape} outputs and inputs, but the closed loop "
-                f"has {system.D.shape}. Choose StepTracking's inputs and outputs."
+                f"has {plant._sizes}. Choose StepTracking's inputs and outputs."
             )
-        return system
+        gap = difference(plant.system, diagonal([reference, static_gain(np.zeros(loop), dt)], dt))
+        size = self._transient * (inputs / self.reference.D.shape[1]) ** 0.5
+        step = series(static_gain(np.full((1, 1), 1 / size), dt), self._step)
+        steps = diagonal([*[step] * inputs, static_gain(np.eye(plant.n_ctrl), dt)], dt)
+        return Plant(series(steps, gap), *loop)
 
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        inputs, dt = system.D.shape[1], system.dt
-        gap = difference(system, weight_on("reference", self.reference, inputs, dt))
-        copies = inputs / self.reference.D.shape[1]
-        energy = h2_norm(series(diagonal([self._step] * inputs, dt), gap))
-        return Reading.of(energy[None] / (self._transient * copies**0.5))
+    def _measure(self) -> Measure:
+        return Energy()
 
 
 def _fading_step(reference: StateSpace) -> tuple[StateSpace, np.ndarray]:
@@ -112,11 +117,11 @@ class Margins(Goal):
         self.bound = np.asarray(1 / (2 * max(gain, phase)))
         self.at, self.plants = at, indices("plants", plants)
 
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        return balanced_sensitivity(plant, controller, self.at)
+    def _plant(self, plant: Plant) -> Plant:
+        return balanced_sensitivity(plant, self.at)
 
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        return read_norm(system, reject_above)
+    def _measure(self) -> Measure:
+        return Peak(np.array([0, np.inf]))
 
     def _label(self) -> str:
         return f"Margins: disk at {self.at}"

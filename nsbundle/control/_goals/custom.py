@@ -3,20 +3,42 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ... import pin_kinks
 from ..._reading.reader import pieces_of_maxima
 from .._norms.objective import Reading
-from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
-from .goal import Goal, indices, number
+from .goal import Goal, Measure, indices, number
 
 # So many of the highest entries or pieces are differentiated.
 PIECES = 6
+
+
+class _Function(Measure):
+    fn: Callable[[StateSpace], Any]
+    label: str = eqx.field(static=True)
+
+    def read(
+        self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
+    ) -> Reading:
+        flat, rebuild = ravel_pytree(jax.tree.map(jnp.asarray, system))
+
+        def entries(flat: Array) -> Array:
+            return jnp.ravel(jnp.asarray(self.fn(rebuild(flat))))
+
+        # The pieces of a maximum each give a cutting plane.
+        pieces = jnp.ravel(pin_kinks(pieces_of_maxima(entries, flat) or entries)(flat))
+        if pieces.size == 0 or not jnp.issubdtype(pieces.dtype, jnp.floating):
+            raise TypeError(f"{self.label} must return real numbers, not {pieces.dtype}.")
+        highest, _ = jax.lax.top_k(
+            jnp.where(jnp.isnan(pieces), jnp.inf, pieces), min(PIECES, pieces.size)
+        )
+        return Reading.of(highest.astype(jnp.float64))
 
 
 class Custom(Goal):
@@ -38,23 +60,8 @@ class Custom(Goal):
             raise TypeError(f"fn must be a function of the closed loop, not {fn!r}.")
         self.fn, self.bound, self.plants = fn, number("bound", bound), indices("plants", plants)
 
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        return plant.close(controller)
-
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        flat, rebuild = ravel_pytree(jax.tree.map(jnp.asarray, system))
-
-        def entries(flat: Array) -> Array:
-            return jnp.ravel(jnp.asarray(self.fn(rebuild(flat))))
-
-        # The pieces of a maximum each give a cutting plane.
-        pieces = jnp.ravel(pin_kinks(pieces_of_maxima(entries, flat) or entries)(flat))
-        if pieces.size == 0 or not jnp.issubdtype(pieces.dtype, jnp.floating):
-            raise TypeError(f"{self._label()} must return real numbers, not {pieces.dtype}.")
-        highest, _ = jax.lax.top_k(
-            jnp.where(jnp.isnan(pieces), jnp.inf, pieces), min(PIECES, pieces.size)
-        )
-        return Reading.of(highest.astype(jnp.float64))
+    def _measure(self) -> Measure:
+        return _Function(self.fn, self._label())
 
     def _label(self) -> str:
         return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"

@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._runtime.options import whole_number
 from .._norms.objective import Reading
-from .._systems.connect import channel, namespace
+from .._systems.axis import in_s
+from .._systems.connect import channel
 from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
-from .._systems.units import in_s
 
 Indices = tuple[int, ...] | None
 
@@ -38,8 +38,24 @@ def number(name: str, value: Any, least: float = -np.inf, most: float = np.inf) 
     return np.asarray(value, float)
 
 
+class Measure(eqx.Module):
+    """A quantity of a system, of which less is better.
+
+    Measures that differ in their arrays alone share their compiled code.
+    """
+
+    # Whether the quantity depends on the response alone, which idle states and signals leave as is.
+    of_response: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def read(
+        self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
+    ) -> Reading:
+        """The quantity. `read_norm` says how the other arguments may spare work."""
+
+
 class Goal(eqx.Module):
-    """A quantity of one closed loop, of which less is better. It is hard if it has a `bound`."""
+    """A measure of the closed loop of a plant of its own. It is hard if it has a `bound`."""
 
     bound: Any
     plants: Indices = eqx.field(static=True)
@@ -47,12 +63,16 @@ class Goal(eqx.Module):
     _relation: ClassVar[str] = "<="  # between the value and the bound, as they are shown
 
     @abc.abstractmethod
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        """The system that the goal is about."""
+    def _measure(self) -> Measure:
+        """What is read of the closed loop."""
 
-    @abc.abstractmethod
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        """The quantity. Its `modes` are to be given only if they are the closed loop's."""
+    def _plant(self, plant: Plant) -> Plant:
+        """The plant, with the same controls and measurements, whose closed loop is measured."""
+        return plant
+
+    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
+        """The system that the goal is about, for the user to look at."""
+        return self._plant(plant).close(controller)
 
     def _label(self) -> str:
         return type(self).__name__
@@ -64,9 +84,9 @@ class Goal(eqx.Module):
         """The goals, with one quantity each, that this one consists of."""
         return [self]
 
-    def _unit(self, speed: Any) -> Any:
+    def _unit(self, speed: float) -> float:
         """What an excess over the bound is measured in, for a plant with poles near `speed`."""
-        return namespace(self).where(self.bound == 0, 1.0, abs(self.bound))
+        return abs(float(self.bound)) or 1.0
 
     def _shown(self, value: float) -> float:
         return value
@@ -80,15 +100,18 @@ class OnChannel(Goal):
         self.inputs, self.outputs = indices("inputs", inputs), indices("outputs", outputs)
         self.bound, self.plants = number("bound", bound, 0), indices("plants", plants)
 
-    def _channel(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        loop = plant.close(controller)
-        for name, size in zip(("outputs", "inputs"), loop.D.shape, strict=True):
-            if max(getattr(self, name) or (-1,)) >= size:
+    def _channel(self, plant: Plant) -> Plant:
+        """The plant with the chosen parts of w and z alone."""
+        kept, extra = {}, (plant.n_meas, plant.n_ctrl)
+        for name, size, loop in zip(("outputs", "inputs"), plant._sizes, extra, strict=True):
+            chosen = getattr(self, name) or range(size)
+            if max(chosen, default=-1) >= size:
                 raise ValueError(
                     f"{self._label()} needs more {name} than the closed loop has. It has {size}, "
                     "numbered from 0: the plant's, without the measurements and controls."
                 )
-        return channel(loop, self.inputs, self.outputs)
+            kept[name] = [*chosen, *range(size, size + loop)]
+        return Plant(channel(plant.system, **kept), *extra)
 
     def _label(self) -> str:
         chosen = {"inputs": self.inputs, "outputs": self.outputs}

@@ -1,18 +1,40 @@
 """Goals on a norm of the closed loop."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._norms.h2 import h2_norm
 from .._norms.hinf import checked_band
 from .._norms.objective import Reading, read_norm
-from .._systems.connect import series
-from .._systems.plant import Plant, system_or_gain, weight_on
+from .._systems.plant import Plant, system_or_gain, weighted
 from .._systems.state_space import StateSpace
-from .goal import OnChannel, checked_stable
+from .goal import Measure, OnChannel, checked_stable
+
+
+class Peak(Measure):
+    """The H-infinity norm."""
+
+    band: Float[np.ndarray, " 2"]
+
+    of_response: ClassVar[bool] = True
+
+    def read(
+        self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
+    ) -> Reading:
+        return read_norm(system, reject_above, band=self.band, certify=certify)
+
+
+class Energy(Measure):
+    """The H2 norm."""
+
+    of_response: ClassVar[bool] = True
+
+    def read(
+        self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
+    ) -> Reading:
+        return Reading.of(h2_norm(system)[None])
 
 
 class _Weighted(OnChannel):
@@ -23,11 +45,9 @@ class _Weighted(OnChannel):
             None if weight is None else checked_stable("weight", system_or_gain("weight", weight))
         )
 
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        system = self._channel(plant, controller)
-        if self.weight is None:
-            return system
-        return series(system, weight_on("weight", self.weight, len(system.C), system.dt))
+    def _plant(self, plant: Plant) -> Plant:
+        plant = self._channel(plant)
+        return plant if self.weight is None else weighted(plant, "weight", self.weight)
 
 
 class Hinf(_Weighted):
@@ -57,15 +77,12 @@ class Hinf(_Weighted):
         self._set_weight(weight)
         self.band = checked_band(band, 0)
 
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
+    def _plant(self, plant: Plant) -> Plant:
         checked_band(self.band, plant.system.dt)
-        return super()._system(plant, controller)
+        return super()._plant(plant)
 
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        reading = read_norm(system, reject_above, band=self.band)
-        if self.weight is None or len(self.weight.A) == 0:
-            return reading
-        return eqx.tree_at(lambda reading: reading.modes, reading, None)
+    def _measure(self) -> Measure:
+        return Peak(self.band)
 
 
 class H2(_Weighted):
@@ -87,5 +104,5 @@ class H2(_Weighted):
         self._set(inputs, outputs, bound, plants)
         self._set_weight(weight)
 
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        return Reading.of(h2_norm(system)[None])
+    def _measure(self) -> Measure:
+        return Energy()

@@ -5,25 +5,28 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .._norms.objective import Reading
 from .._systems.axis import as_complex
-from .._systems.connect import namespace
+from .._systems.connect import static_gain
 from .._systems.modes import Modes, find_modes, variation
 from .._systems.plant import Plant
 from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
-from .goal import Goal, indices, number
+from .goal import Goal, Measure, indices, number
 
 # The worst poles give a plane each, counting a conjugate pair once.
 POLES = 3
 # A bound on decay near zero is no unit for its excess; this share of the plant's speed is.
 LEAST_RATE = 1e-2
 
+MEASURES = "decay", "damping", "frequency"
 
-def read_poles(system: StateSpace, measure: str, modes: Modes | None = None) -> Reading:
-    """The worst poles by "decay", "damping" or "frequency", signed so that less is better."""
+
+def read_poles(system: StateSpace, measure: Any = 0, modes: Modes | None = None) -> Reading:
+    """The worst poles by one of `MEASURES`, given by its index, signed so that less is better."""
     A, dt = jnp.asarray(system.A), system.dt
     if len(A) == 0:
         return Reading.of(jnp.full(1, -jnp.inf))
@@ -31,25 +34,32 @@ def read_poles(system: StateSpace, measure: str, modes: Modes | None = None) -> 
     if modes is None:
         modes = find_modes(jnp.where(finite, A, 0.0), dt)
     modes = jax.lax.stop_gradient(modes)
-    # As in `_units.in_s`, a delay decays to rounding level in one step.
+    # As in `axis.in_s`, a delay decays to rounding level in one step.
     z = jnp.where(jnp.abs(modes.poles) < EPS, EPS, modes.poles)
     s = jnp.log(z) / dt if dt else modes.poles
     speed = jnp.maximum(jnp.abs(s), EPS**2)
     turn = s.conj() / as_complex(speed)
+    # A pole within its rounding error of the boundary is not known to decay.
+    growth = jnp.where(modes.marginal, jnp.maximum(s.real, 0), s.real)
+    values = jnp.stack([growth, turn.real, speed])[measure]
     # Each measure changes by Re(slope ds).
-    if measure == "decay":
-        # A pole within its rounding error of the boundary is not known to decay.
-        values, slopes = jnp.where(modes.marginal, jnp.maximum(s.real, 0), s.real), jnp.ones_like(s)
-    elif measure == "frequency":
-        values, slopes = speed, turn
-    else:
-        values, slopes = turn.real, (1 - as_complex(turn.real) * turn) / as_complex(speed)
+    rotation = (1 - as_complex(turn.real) * turn) / as_complex(speed)
+    slopes = jnp.stack([jnp.ones_like(s), rotation, turn])[measure]
     values, worst = jax.lax.top_k(
         jnp.where(modes.poles.imag < 0, -jnp.inf, values), min(POLES, len(A))
     )
     left = (slopes / (z * dt) if dt else slopes)[worst, None] * modes.left[worst]
     gradients = (left[:, :, None] * modes.right.T[worst, None, :]).real
     return Reading.of(jnp.where(finite, values, jnp.inf) + jnp.tensordot(gradients, variation(A)))
+
+
+class WorstPoles(Measure):
+    measure: Int[np.ndarray, ""] = eqx.field(converter=np.asarray)  # an index into `MEASURES`
+
+    def read(
+        self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
+    ) -> Reading:
+        return read_poles(system, self.measure)
 
 
 class _PoleBound(Goal):
@@ -60,18 +70,22 @@ class _PoleBound(Goal):
     def _relation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return "<=" if self.measure == "frequency" else ">="
 
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        return controller if self.of_controller else plant.close(controller)
+    def _plant(self, plant: Plant) -> Plant:
+        if not self.of_controller:
+            return plant
+        # With z = u and y = w, the closed loop is the controller.
+        through = np.roll(np.eye(plant.n_meas + plant.n_ctrl), plant.n_ctrl, axis=0)
+        return Plant(static_gain(through, plant.system.dt), plant.n_meas, plant.n_ctrl)
 
-    def _read(self, system: StateSpace, reject_above: Float[Array, ""]) -> Reading:
-        return read_poles(system, self.measure)
+    def _measure(self) -> Measure:
+        return WorstPoles(MEASURES.index(self.measure))
 
     def _label(self) -> str:
         return f"{'StableController' if self.of_controller else 'Poles'}: {self.measure}"
 
-    def _unit(self, speed: Any) -> Any:
+    def _unit(self, speed: float) -> float:
         least = LEAST_RATE * speed if self.measure == "decay" else 0.0
-        return namespace(self, speed).maximum(abs(self.bound), least)
+        return max(abs(float(self.bound)), least)
 
     def _shown(self, value: float) -> float:
         return value if self.measure == "frequency" else 0.0 - value

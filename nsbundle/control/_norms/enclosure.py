@@ -71,9 +71,9 @@ class Enclosure(eqx.Module):
         cls, system: StateSpace, modal: ModalForm, band: Float[Array, " 2"], flat: bool = False
     ) -> "Enclosure | None":
         """None where a walk would not pay. `flat` marks a system that may be an optimised one,
-        whose singular values tend to tie."""
+        whose gain tends to be level over decades, so that the steps are short."""
         poles, D = modal.poles, as_complex(system.D)
-        if system.dt or (_by_powers(modal.residues) and (flat or min(D.shape) > MAX_POWER_SIZE)):
+        if system.dt or (len(poles) < MIN_STATES and (flat or min(D.shape) > MAX_POWER_SIZE)):
             return None
         # By Cauchy-Schwarz, with weights from the point nearest to each pole, the coupling's
         # error splits into a sum over single poles, which keeps a step at O(n).

@@ -11,13 +11,14 @@ from jaxtyping import Array, Complex, Float
 
 from ..._runtime.compile import is_traced
 from .._systems.axis import as_complex
+from .._systems.conversion.libraries import as_state_space
 from .._systems.modes import balancing, find_modes
 from .._systems.precision import EPS, in_float64
-from .._systems.state_space import StateSpace, as_state_space
+from .._systems.state_space import StateSpace
 
-# The expansion costs O(n⁴). Larger systems take a Gramian, which is less accurate if the
-# realisation is ill-conditioned.
-MAX_EXPANDED_STATES = 64
+# The expansion costs O(n⁴). Larger systems take a Gramian instead, if its estimated relative
+# error is below this. On an ill-conditioned realisation it can lose every digit.
+MAX_EXPANDED_STATES, GRAMIAN_RTOL = 64, 1e-9
 # Of the sign iteration. About ten steps are usual, fifty with a nearly marginal pole.
 MAX_STEPS = 100
 
@@ -58,7 +59,7 @@ def _h2_norm(system: StateSpace) -> Float[Array, ""]:
         if len(A) <= MAX_EXPANDED_STATES:
             energy += _expansion(A, B, C, poles, dt)
         else:
-            energy += jnp.sum((C @ _lyapunov(A, B @ B.T, dt)) * C)
+            energy += _by_gramian_if_accurate(A, B, C, poles, dt)
     zero = energy <= 0
     norm = jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, energy)))
     return jnp.where(finite, jnp.where(bounded, norm, jnp.inf), jnp.nan)
@@ -90,7 +91,31 @@ def _expansion(
         output = C @ solved
         return rest, weight * jnp.sum(output.real**2 + output.imag**2)
 
-    return jax.lax.scan(step, as_complex(B), jnp.tile(poles, 2))[1].sum()
+    # Solving again for a derivative is cheaper than keeping 2n factorisations.
+    return jax.lax.scan(jax.checkpoint(step), as_complex(B), jnp.tile(poles, 2))[1].sum()
+
+
+def _by_gramian_if_accurate(
+    A: Float[Array, "n n"],
+    B: Float[Array, "n m"],
+    C: Float[Array, "p n"],
+    poles: Complex[Array, " n"],
+    dt: float,
+) -> Float[Array, ""]:
+    """The energy errs by the residual of one Gramian's equation, weighted by the other Gramian."""
+    a, b, c = jax.lax.stop_gradient((A, B, C))
+    X, Y = _lyapunov(a, b @ b.T, dt), _lyapunov(a.T, c.T @ c, dt)
+    residual = b @ b.T + (a @ X @ a.T - X if dt else a @ X + X @ a.T)
+    # In the root mean square, since rounding errors have random signs.
+    rounding = jnp.linalg.norm(Y * (jnp.abs(a) @ jnp.abs(X))) + jnp.linalg.norm(X * (c.T @ c))
+    energy, dual = jnp.sum((c @ X) * c), jnp.sum((Y @ b) * b)
+    error = jnp.abs(jnp.sum(Y * residual)) + jnp.abs(energy - dual) + EPS * rounding
+    return jax.lax.cond(
+        error <= GRAMIAN_RTOL * energy,
+        # Solved again, so that a Gramian that has failed stays out of the derivatives.
+        lambda: jnp.sum((C @ _lyapunov(A, B @ B.T, dt)) * C),
+        lambda: _expansion(A, B, C, poles, dt),
+    )
 
 
 def _lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: float) -> Float[Array, "n n"]:

@@ -12,9 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.compile import is_traced
+from .._systems.conversion.libraries import as_state_space
 from .._systems.modes import find_modes, growth_rates
 from .._systems.precision import in_float64
-from .._systems.state_space import StateSpace, as_state_space
+from .._systems.state_space import StateSpace
 from .peak_bounds import DEFAULT_RTOL, bound_peak
 from .response import minorants
 

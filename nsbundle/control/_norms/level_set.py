@@ -18,6 +18,9 @@ from .sweep import NEAR_LEVEL, ModalForm, sweep, tidy
 
 # A climb stops when it expects to gain less than this fraction of `rtol`.
 CLIMB_TOLERANCE = 1e-3
+# Without a level test, a climb stops when it expects to gain less than this. The step that it then
+# still takes leaves about the square.
+SCREENING_TOLERANCE = 1e-5
 # The first sweep has two frequencies per pole, and one per pole plus these on a logarithmic grid,
 # which reaches beyond the poles by this factor.
 GRID_POINTS, GRID_OVERHANG = 16, 4.0
@@ -76,10 +79,11 @@ def raise_level(
     reject_above: Float[Array, ""],
     count: int,
     wanted: Bool[Array, ""],
+    certify: Bool[Array, ""],
 ) -> Rounds:
     """Raise the level until nothing is found above it. Needs no more inputs than outputs.
 
-    Unless the result is `wanted`, no round is made.
+    Unless the result is `wanted`, no round is made. Unless asked to `certify`, no level is tested.
     """
     spectrum = _Spectrum.of(poles_in_s(modal.poles, system.dt))
     grid = jnp.concatenate([band, spectrum.grid()])
@@ -88,7 +92,7 @@ def raise_level(
     enclosure = Enclosure.of(system, modal, band, flat=count > 1)
     # Batched, every member would pay for all branches and for the slowest member's rounds.
     return sequential_vmap(partial(_rounds, count=count))(
-        system, modal, enclosure, spectrum, start, rtol, band, reject_above
+        system, modal, enclosure, spectrum, start, rtol, band, reject_above, certify
     )
 
 
@@ -101,11 +105,13 @@ def _rounds(
     rtol: Float[Array, ""],
     band: Float[Array, " 2"],
     reject_above: Float[Array, ""],
+    certify: Bool[Array, ""],
     count: int,
 ) -> Rounds:
     poles, slowest, span = spectrum.poles, spectrum.slowest, spectrum.span
     shifts = jnp.maximum(jnp.ceil(span / (DECADES_PER_SHIFT * jnp.log(10.0))), 1.0)
     tolerance = jnp.clip(CLIMB_TOLERANCE * rtol, EPS, NEAR_LEVEL)
+    tolerance = jnp.where(certify, tolerance, SCREENING_TOLERANCE)
 
     def level_test(level: Array, shift: Array) -> tuple[Array, Array]:
         w, sound = crossings(system, level, shift)
@@ -141,7 +147,7 @@ def _rounds(
         )
         # A response that vanishes at more frequencies than it has states is zero.
         certified = (cleared >= shifts) | (value == 0)
-        stop = (value - noise > reject_above) | ~jnp.isfinite(gains).all() | (value < 0)
+        stop = (value - noise > reject_above) | ~jnp.isfinite(gains).all() | (value < 0) | ~certify
         if enclosure is not None:
             walk = partial(enclosure.stays_below, level, band)
             certified |= jax.lax.cond(certified | stop, lambda: jnp.array(False), walk)

@@ -121,7 +121,13 @@ def climb_to_peaks(
     summit = (gains > padded[:-2]) & (gains >= padded[2:])
     gaps = jnp.diff(grid)
     gaps = jnp.pad(jnp.where(jnp.isfinite(gaps), gaps, 0.0), 1)
-    radii = jnp.maximum(gaps[:-1], gaps[1:]) / 2
+    before, after = gaps[:-1], gaps[1:]
+    radii = jnp.maximum(before, after) / 2
+    # The top of the parabola through a summit and its neighbours spares a Newton step. A gain that
+    # a level test has found is not left, though, since the climb has to end at least as high.
+    rise, fall = (gains - padded[:-2]) * after, (gains - padded[2:]) * before
+    offsets = (rise * after - fall * before) / (2 * (rise + fall))
+    starts = grid + jnp.where((wanted > 0) & (before > 0) & (after > 0), offsets, 0.0)
 
     def unfinished(state: tuple[Peaks, Array, Array]) -> Array:
         peaks, queue, count = state
@@ -133,7 +139,7 @@ def climb_to_peaks(
     def visit(state: tuple[Peaks, Array, Array]) -> tuple[Peaks, Array, Array]:
         peaks, queue, count = state
         i = jnp.argmax(queue)
-        w, gain, noise = climb(system, grid[i], radii[i], band, tolerance, reject_above)
+        w, gain, noise = climb(system, starts[i], radii[i], band, tolerance, reject_above)
         twin = peaks.near(w[None], poles)[0]
         slot = jnp.argmin(jnp.where(twin, -2.0, peaks.gains))
         write = (jnp.arange(len(twin)) == slot) & (gain > peaks.gains)

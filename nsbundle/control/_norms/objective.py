@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ... import Evaluation, Objective
+from ..._runtime.compile import is_traced
+from .._systems.conversion.libraries import as_state_space
 from .._systems.modes import Modes, variation
 from .._systems.precision import in_float64
-from .._systems.state_space import StateSpace, as_state_space
+from .._systems.state_space import StateSpace
 from .hinf import checked_band, checked_rtol, hinf_norm
-from .peak_bounds import DEFAULT_RTOL, bound_peak
+from .peak_bounds import DEFAULT_RTOL, MAX_NOISE, bound_peak
 from .response import minorants
 
 # The local peaks that give cutting planes, and the singular values at each.
@@ -40,19 +42,29 @@ class Reading(eqx.Module):
 
 
 def read_norm(
-    system: StateSpace, reject_above: Any, *, band: Any = None, rtol: Any = DEFAULT_RTOL
+    system: StateSpace,
+    reject_above: Any,
+    *,
+    band: Any = None,
+    rtol: Any = DEFAULT_RTOL,
+    certify: Any = True,
 ) -> Reading:
-    """The H-infinity norm, or a lower bound above `reject_above`, and then the lesser peaks."""
-    found = bound_peak(
-        system, rtol=rtol, band=band, reject_above=reject_above, peaks=PEAKS, skip_unstable=True
-    )
+    """The H-infinity norm, or a lower bound above `reject_above`, and then the lesser peaks.
+
+    Without `certify`, the highest peak that a sweep shows stands for the norm, in `upper` too.
+    """
+    options = {"rtol": rtol, "band": band, "reject_above": reject_above, "certify": certify}
+    found = bound_peak(system, peaks=PEAKS, skip_unstable=True, **options)
     pieces = minorants(system, found.frequencies, SINGULAR_VALUES)
-    heights = jnp.minimum(jax.lax.stop_gradient(pieces), found.value)
-    heights = jnp.where(found.valid[:, None], heights, -jnp.inf).ravel()
-    heights = heights.at[0].set(jnp.where(found.stable, found.value, jnp.inf))
+    heights = jnp.where(found.valid[:, None], jax.lax.stop_gradient(pieces), -jnp.inf).ravel()
+    # A rough climb ends with a step whose gain only the minorant knows.
+    screened = jnp.logical_not(certify) & found.valid[0]
+    first = jnp.where(found.stable, found.value, jnp.inf)
+    heights = jnp.where(screened, heights, jnp.minimum(heights, found.value).at[0].set(first))
+    precise = found.lower >= (1 - MAX_NOISE) * found.value
     return Reading(
         pieces=heights + variation(pieces.ravel()),
-        upper=found.upper,
+        upper=jnp.where(screened & precise, heights.max(), found.upper),
         stopped_early=~found.certified & (found.lower > reject_above),
         eigensolves=found.eigensolves,
         frequencies=jnp.where(found.valid, found.frequencies, jnp.nan),
@@ -92,6 +104,8 @@ class HinfObjective(Objective):
     rtol: Any
     band: Any
     early_exit: Any
+    # The band is traced by the time that the system's `dt` is known, so this is checked instead.
+    _lowest: float = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -105,9 +119,15 @@ class HinfObjective(Objective):
             raise TypeError("system must be a function of (x, *args) that returns a StateSpace.")
         self.system, self.early_exit = system, np.asarray(early_exit, bool)
         self.rtol, self.band = checked_rtol(rtol), checked_band(band, 0)
+        self._lowest = 0.0 if is_traced(self.band) else float(self.band[0])
+
+    def _system(self, x: PyTree, *args: Any) -> StateSpace:
+        system = as_state_space(self.system(x, *args))
+        checked_band((self._lowest, np.inf), system.dt)
+        return system
 
     def __call__(self, x: PyTree, *args: Any) -> Float[Array, ""]:
-        return hinf_norm(self.system(x, *args), rtol=self.rtol, band=self.band)
+        return hinf_norm(self._system(x, *args), rtol=self.rtol, band=self.band)
 
     def evaluate(self, x: PyTree, *args: Any, reject_above: Float[Array, ""]) -> Evaluation:
         level = jnp.where(self.early_exit, reject_above, jnp.inf)
@@ -116,7 +136,7 @@ class HinfObjective(Objective):
             return read_norm(system, level, band=self.band, rtol=self.rtol)
 
         def read(x: PyTree) -> Reading:
-            return in_float64("HinfObjective", norm, as_state_space(self.system(x, *args)))
+            return in_float64("HinfObjective", norm, self._system(x, *args))
 
         reading, slopes = linearise(read, x)
         known = jnp.isfinite(reading.upper) | reading.stopped_early

@@ -13,7 +13,6 @@ from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
 from .level_set import raise_level
 from .local_peaks import Peaks
-from .response import largest_singular_value
 from .sweep import ModalForm
 
 DEFAULT_RTOL = 1e-8
@@ -47,6 +46,7 @@ def bound_peak(
     reject_above: ArrayLike = jnp.inf,
     peaks: int = 1,
     skip_unstable: ArrayLike = False,
+    certify: ArrayLike = True,
 ) -> PeakBounds:
     """Bound the peak gain of a float64 system. Every argument but `peaks` may be traced.
 
@@ -57,12 +57,14 @@ def bound_peak(
         peaks: how many distinct local peaks to return, at most.
         skip_unstable: stop after the eigendecomposition if the system is not stable, giving
             infinite `value` and bounds, certified, and no valid peak.
+        certify: if false, only screen: sweep, climb roughly, and test no level.
 
     A non-finite system gives NaN as `value`, and is neither stable nor certified.
     """
     band = (0.0, jnp.inf) if band is None else band
     numbers = [jnp.asarray(x, jnp.float64) for x in (rtol, band, reject_above)]
-    arguments = (jax.tree.map(jnp.asarray, system), *numbers, jnp.asarray(skip_unstable))
+    flags = jnp.asarray(skip_unstable), jnp.asarray(certify)
+    arguments = (jax.tree.map(jnp.asarray, system), *numbers, *flags)
     return _bound_peak(*jax.lax.stop_gradient(arguments), count=peaks)
 
 
@@ -73,13 +75,15 @@ def _bound_peak(
     band: Array,
     reject_above: Array,
     skip_unstable: Array,
+    certify: Array,
     count: int,
 ) -> PeakBounds:
     dt = system.dt
     finite = jnp.stack([jnp.isfinite(M).all() for M in jax.tree.leaves(system)]).all()
     A, B, C, D = (jnp.where(finite, M, 0.0) for M in (system.A, system.B, system.C, system.D))
+    usable = finite & (band[0] <= jnp.pi / dt) if dt else finite
     band = to_axis(band, dt)
-    usable = finite & (band[0] >= 0) & (band[0] <= band[1]) & (rtol >= 0)
+    usable = usable & (band[0] >= 0) & (band[0] <= band[1]) & (rtol >= 0)
     d = balancing(A, B, C)
     A, B, C = A * d[None, :] / d[:, None], B / d[:, None], C * d[None, :]
     basis = diagonalise(A, dt)
@@ -93,7 +97,7 @@ def _bound_peak(
     slots = jnp.zeros(max(count, MIN_SLOTS))
     found = Peaks(slots, slots - 1, slots)
     if len(A) == 0 or D.size == 0:
-        gain = largest_singular_value(D) if D.size else 0.0
+        gain = jnp.linalg.norm(D, 2) if D.size else 0.0
         found = Peaks(slots + band[0], found.gains.at[0].set(gain), slots)
         level, certified, eigensolves = found.gains[0], jnp.array(True), jnp.array(0)
     else:
@@ -102,7 +106,8 @@ def _bound_peak(
             # The transpose has the same gain, and smaller Gram matrices.
             tall = StateSpace(A.T, C.T, B.T, D.T, dt)
             modal = eqx.tree_at(lambda m: m.residues, modal, modal.residues.mT)
-        last = raise_level(tall, modal, found, rtol, band, reject_above, count, ~unbounded & usable)
+        wanted = ~unbounded & usable
+        last = raise_level(tall, modal, found, rtol, band, reject_above, count, wanted, certify)
         found, level, certified, eigensolves = (
             last.peaks,
             last.level,

@@ -171,11 +171,11 @@ def minorants(
     def factors(w: Array) -> tuple[Array, Array, Array]:
         resolvent = Resolvent(fixed, w)
         X = resolvent.times(B)
-        G = C @ X + D
+        G = product(C, X) + D
         finite = jnp.isfinite(G).all()
         u, singular, v = _top_singular(jnp.where(finite, G, 0), count)
-        left = jnp.concatenate([resolvent.after(u @ C), u], axis=1)
-        right = jnp.concatenate([X @ v, v]).T
+        left = jnp.concatenate([resolvent.after(product(u, C)), u], axis=1)
+        right = jnp.concatenate([product(X, v), v]).T
         values = jnp.where(finite, singular, jnp.inf)
         return values, jnp.where(finite, left, 0), jnp.where(finite, right, 0)
 

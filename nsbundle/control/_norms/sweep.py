@@ -21,8 +21,9 @@ MAX_MODAL_ERROR = 1e-4
 # Gains within this of the level are computed directly: a crossing is only known roughly, so
 # the frequency tried can fall just beside a peak that rises above the level.
 NEAR_LEVEL = 1e-6
-# Enough power iterations to rank gains to a few percent, at a fraction of an SVD's cost.
-POWER_STEPS = 6
+# Enough power iterations to rank gains to a percent, at a fraction of an SVD's cost. With six,
+# screening missed the peak of a tuned loop, whose singular values tie, on one point in twelve.
+POWER_STEPS = 20
 # Frequencies closer than this, relatively, are one: rounding would fake a peak between them.
 SAME_FREQUENCY = 1e-11
 
@@ -109,7 +110,7 @@ def _screen(
         gains = largest_singular_value(G)
         return gains, gains < level
     G, size = normalised(G)
-    # The norm of `gram` is between 1/2 and pm, so its powers stay in range.
+    # The norm of `gram` is between 1/2 and pm, so its powers stay in range up to a million entries.
     gram = product(G.conj().mT, G)
 
     def power_step(_: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:

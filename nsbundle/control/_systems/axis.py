@@ -5,12 +5,17 @@ discrete time z = (1 + s) / (1 - s), so w = tan(frequency * dt / 2) and inf is N
 Only the axis is mapped, never the matrices, which would cost accuracy near z = -1.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .precision import EPS
+
 # Multiplications, in one product and in each of a stack: where the two take equal time on a CPU.
-MAX_FUSED_PRODUCT, MAX_FUSED_EACH = 2000, 300
+MAX_FUSED_PRODUCT, MAX_FUSED_EACH = 2000, 1000
 
 
 def as_complex(x: Array) -> Array:
@@ -18,12 +23,14 @@ def as_complex(x: Array) -> Array:
 
 
 def product(X: Complex[Array, "*b i j"], Y: Complex[Array, "*b j k"]) -> Complex[Array, "*b i k"]:
-    """`X @ Y`. A tiny complex product is faster as a fused loop than as a library call."""
-    if X.shape[-2] * X.shape[-1] * Y.shape[-1] > (
+    """`X @ Y`. The library's complex product is slower than a real one or, if tiny, than a loop."""
+    columns = Y.shape[-1]
+    if X.shape[-2] * X.shape[-1] * columns <= (
         MAX_FUSED_PRODUCT if X.ndim == 2 else MAX_FUSED_EACH
     ):
-        return X @ Y
-    return (X[..., None] * Y[..., None, :, :]).sum(-2)
+        return (X[..., None] * Y[..., None, :, :]).sum(-2)
+    Z = jnp.block([X.real, X.imag]) @ jnp.block([[Y.real, Y.imag], [-Y.imag, Y.real]])
+    return jax.lax.complex(Z[..., :columns], Z[..., columns:])
 
 
 def reciprocal(z: Complex[Array, "*k"]) -> tuple[Complex[Array, "*k"], Float[Array, "*k"]]:
@@ -70,6 +77,11 @@ def point_derivatives(
         return jnp.asarray(1j), jnp.asarray(0j)
     inverse = 1 / (1 - 1j * as_complex(w))
     return 2j * inverse**2, -4 * inverse**3
+
+
+def in_s(poles: Complex[np.ndarray, " n"], dt: float) -> Any:
+    """Poles in the s-plane. A delay's counts as one that decays to rounding level in a step."""
+    return np.log(np.where(np.abs(poles) < EPS, EPS, poles).astype(complex)) / dt if dt else poles
 
 
 def poles_in_s(poles: Complex[Array, " n"], dt: float) -> Complex[Array, " n"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
+from jaxtyping import Complex
 
 from ..._runtime.compile import is_traced
 from .precision import EPS
@@ -27,6 +28,24 @@ def matrices(system: StateSpace, xp: Any) -> tuple[Any, Any, Any, Any]:
 
 def static_gain(D: Any, dt: float) -> StateSpace:
     return StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt)
+
+
+def response(
+    system: StateSpace, points: Complex[np.ndarray, " k"]
+) -> Complex[np.ndarray, "k outputs inputs"]:
+    """The transfer matrix of a concrete system, at points of the s-plane or z-plane."""
+    A, B, C, D = matrices(system, np)
+    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in points])
+
+
+def balanced(system: StateSpace) -> StateSpace:
+    """A concrete system with its states scaled by powers of two, so that A is balanced."""
+    A, B, C, D = matrices(system, np)
+    if len(A) == 0:
+        return system
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to integers.
+        _, (d, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    return StateSpace(A * d / d[:, None], B / d[:, None], C * d, D, system.dt)
 
 
 def diagonal(systems: Sequence[StateSpace], dt: float) -> StateSpace:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from .axis import as_complex, product
-from .precision import EPS
+from .precision import EPS, TINY
 
 # Simultaneous Osborne sweeps. Each removes about half of an imbalance's exponent.
 BALANCING_SWEEPS = 12
@@ -63,26 +63,53 @@ def balancing(
 
 def diagonalise(A: Float[Array, "n n"], dt: float) -> Diagonalisation:
     """Not differentiable: pass A through `stop_gradient`, then use `growth_rates`."""
-    poles, lapack_left, right = jax.lax.linalg.eig(A)
+    if len(A) == 0:
+        none = as_complex(A)
+        modes = Modes(none.ravel(), none, none, jnp.zeros(0, bool), jnp.array(True))
+        return Diagonalisation(modes, none, A)
+    poles, right = _eig(A)
     inverse = jnp.linalg.inv(right)
     residual = product(as_complex(A), right) - right * poles[None, :]
     error = jnp.abs(product(inverse, residual)) + EPS * jnp.abs(inverse) @ jnp.abs(A) @ jnp.abs(
         right
     )
 
-    size = jnp.abs(A).sum(1).max(initial=0.0)
+    size = jnp.abs(A).sum(1).max()
     margin = jnp.fmin(2 * jnp.diagonal(error), MAX_MARGIN * EPS * size)
     distance = jnp.abs(poles) - 1 if dt else poles.real
 
-    # The inverse pairs left with right vectors correctly at repeated poles, which LAPACK does
-    # not. But one defective pole spoils all of its rows, and LAPACK's vectors survive that.
-    misfit = jnp.abs(inverse @ as_complex(A) - poles[:, None] * inverse).sum(1)
-    sound = misfit < LEFT_RESIDUAL * size * jnp.abs(inverse).sum(1)
-    overlap = (lapack_left.conj() * right).sum(0)
-    overlap = jnp.where(jnp.abs(overlap) < EPS**2, EPS**2, overlap)
-    left = jnp.where(sound[:, None], inverse, lapack_left.conj().T / overlap[:, None])
+    misfit = jnp.abs(product(inverse, as_complex(A)) - poles[:, None] * inverse).sum(1)
+    sound = (misfit <= LEFT_RESIDUAL * size * jnp.abs(inverse).sum(1)) & (misfit < jnp.inf)
+
+    def repaired(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left = jnp.where(sound[:, None], state[0], _left_vectors(A, poles, right, size))
+        return left, jnp.array(False)
+
+    # The inverse pairs left with right vectors correctly at repeated poles, but one defective
+    # pole spoils all of its rows. A loop of one step is a branch that `vmap` can skip too.
+    left, _ = jax.lax.while_loop(lambda state: state[1], repaired, (inverse, ~sound.all()))
     modes = Modes(poles, right, left, jnp.abs(distance) <= margin, jnp.all(distance < -margin))
     return Diagonalisation(modes, inverse, error)
+
+
+def _eig(A: Float[Array, "n n"]) -> list[Array]:
+    """Poles and right vectors. With left ones too, a GPU would hand the work to the host."""
+    return jax.lax.linalg.eig(A, compute_left_eigenvectors=False)
+
+
+def _left_vectors(
+    A: Float[Array, "n n"],
+    poles: Complex[Array, " n"],
+    right: Complex[Array, "n n"],
+    size: Float[Array, ""],
+) -> Complex[Array, "n n"]:
+    """Left eigenvectors, as right ones of Aᵀ, each matched by its pole and then by its overlap."""
+    others, vectors = _eig(A.T)
+    overlaps = product(right.T, vectors)
+    distances = jnp.abs(poles[:, None] - others[None]) + EPS * size + TINY
+    match = jnp.argmax((jnp.abs(overlaps) + EPS**0.5) / distances, axis=1)
+    overlap = jnp.take_along_axis(overlaps, match[:, None], axis=1)
+    return vectors.T[match] / jnp.where(jnp.abs(overlap) < EPS**2, EPS**2, overlap)
 
 
 def unbalance(modes: Modes, d: Float[Array, " n"]) -> Modes:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._runtime.options import whole_number
 from .connect import channel, diagonal, feedback, matrices, namespace, series, static_gain
-from .state_space import StateSpace, as_real_array, as_state_space
+from .conversion.libraries import as_state_space
+from .state_space import StateSpace, as_real_array
 
 
 class Plant(eqx.Module):
@@ -36,6 +37,12 @@ class Plant(eqx.Module):
             raise ValueError(f"n_meas is {n_meas}, but C has only {outputs} rows.")
         if n_ctrl > inputs:
             raise ValueError(f"n_ctrl is {n_ctrl}, but B has only {inputs} columns.")
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """Those of z and w."""
+        outputs, inputs = self.system.D.shape
+        return outputs - self.n_meas, inputs - self.n_ctrl
 
     def close(self, controller: Any) -> StateSpace:
         """The closed loop from w to z, for a controller given as a system or a gain matrix.
@@ -78,6 +85,25 @@ def weight_on(name: str, weight: Any, signals: int, dt: float) -> StateSpace:
     return weight
 
 
+def weighted(plant: Plant, name: str, weight: Any) -> Plant:
+    """The plant with `weight` on z."""
+    dt = plant.system.dt
+    parts = weight_on(name, weight, plant._sizes[0], dt), static_gain(np.eye(plant.n_meas), dt)
+    return Plant(series(plant.system, diagonal(parts, dt)), plant.n_meas, plant.n_ctrl)
+
+
+def padded(plant: Plant, states: int, outputs: int, inputs: int, speed: float) -> Plant:
+    """The same response from more states, z and w. The idle states decay at `speed`."""
+    dt, (z, w) = plant.system.dt, plant._sizes
+    idle = np.eye(states - len(plant.system.A)) * (np.exp(-speed * dt) if dt else -speed)
+    nothing = StateSpace(idle, np.zeros((len(idle), 0)), np.zeros((0, len(idle))), dt=dt)
+    A, B, C, D = matrices(diagonal([plant.system, nothing], dt), np)
+    rows, columns = np.full(outputs - z, z), np.full(inputs - w, w)
+    B, C = np.insert(B, columns, 0, axis=1), np.insert(C, rows, 0, axis=0)
+    D = np.insert(np.insert(D, columns, 0, axis=1), rows, 0, axis=0)
+    return Plant(StateSpace(A, B, C, D, dt), plant.n_meas, plant.n_ctrl)
+
+
 def controlled_part(plant: Plant) -> StateSpace:
     """The system from u to y."""
     outputs, inputs = plant.system.D.shape
@@ -85,8 +111,8 @@ def controlled_part(plant: Plant) -> StateSpace:
     return channel(plant.system, controls, measurements)
 
 
-def balanced_sensitivity(plant: Plant, controller: StateSpace, at: str) -> StateSpace:
-    """S - I/2, for the loop broken at the plant's "input" or "output"."""
+def balanced_sensitivity(plant: Plant, at: str) -> Plant:
+    """Its closed loop is S - I/2, for the loop broken at the plant's "input" or "output"."""
     xp = namespace(plant)
     A, B, C, D = matrices(controlled_part(plant), xp)
     if at == "input":
@@ -97,7 +123,7 @@ def balanced_sensitivity(plant: Plant, controller: StateSpace, at: str) -> State
         one = xp.eye(plant.n_meas)
         B, C = xp.hstack([0 * C.T, B]), xp.vstack([C, C])
         D = xp.block([[one / 2, D], [one, D]])
-    return feedback(StateSpace(A, B, C, D, plant.system.dt), controller)
+    return Plant(StateSpace(A, B, C, D, plant.system.dt), plant.n_meas, plant.n_ctrl)
 
 
 def mixed_sensitivity(G: Any, w1: Any = None, w2: Any = None, w3: Any = None) -> Plant:

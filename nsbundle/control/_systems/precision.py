@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Float
 
 from ..._runtime.compile import is_traced
 
@@ -17,6 +18,11 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
 # Multiples of this, modulo 1, spread evenly, never repeat and never fall on a round number.
 GOLDEN = (5**0.5 - 1) / 2
+
+
+def positive(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """A signal that takes no part in the loop gets the size of the largest that does."""
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def in_float64(name: str, fn: Callable[..., T], *args: Any) -> T:

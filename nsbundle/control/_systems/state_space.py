@@ -1,7 +1,6 @@
-"""The state-space system, and conversion from other libraries."""
+"""The state-space system."""
 
 import math
-import sys
 from typing import Any
 
 import equinox as eqx
@@ -79,33 +78,6 @@ class StateSpace(eqx.Module):
     def __repr__(self) -> str:
         lines = [f"  {name}={_describe(getattr(self, name))}," for name in "ABCD"]
         return "\n".join(["StateSpace(", *lines, f"  dt={self.dt:g},", ")"])
-
-
-def as_state_space(system: Any) -> StateSpace:
-    """A `StateSpace` from one of ours, python-control's or `scipy.signal`'s."""
-    if isinstance(system, StateSpace):
-        if np.ndim(system.A) != 2:
-            raise ValueError(
-                f"A has shape {np.shape(system.A)}: use jax.vmap for a batch of systems."
-            )
-        return system
-    # Whoever holds such a system has imported its library, so we need not.
-    control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")
-    if signal is not None and isinstance(system, (signal.lti, signal.dlti)):
-        other = system.to_ss()
-        if not isinstance(system, signal.StateSpace) and len(system.to_tf().den) == 1:
-            # SciPy realises a constant with a spurious pole at 0, which would be marginal.
-            return StateSpace([], [], [], other.D, system.dt or 0)
-    elif control is not None and isinstance(
-        system, (getattr(control, "StateSpace", ()), getattr(control, "TransferFunction", ()))
-    ):
-        other = control.ss(system)
-    else:
-        raise TypeError(
-            "Expected a StateSpace(A, B, C, D), or a state-space system or transfer function of "
-            f"python-control or scipy.signal, but got {type(system).__name__}."
-        )
-    return StateSpace(other.A, other.B, other.C, other.D, system.dt or 0)
 
 
 def as_real_array(name: str, value: Any) -> Any:

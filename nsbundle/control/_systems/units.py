@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from .connect import matrices
+from .axis import in_s
+from .connect import response
 from .plant import Plant, controlled_part
-from .precision import EPS
+from .precision import positive
 
 # Poles slower than this share of the fastest are integrators, moved by rounding or by a designer.
 SLOWEST = 1e-7
@@ -49,11 +49,6 @@ class Units:
         )
 
 
-def in_s(poles: Complex[np.ndarray, " n"], dt: float) -> Any:
-    """Poles in the s-plane. A delay's counts as one that decays to rounding level in a step."""
-    return np.log(np.where(np.abs(poles) < EPS, EPS, poles).astype(complex)) / dt if dt else poles
-
-
 def units_of(plants: Sequence[Plant], no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]) -> Units:
     dt = plants[0].system.dt
     poles = np.concatenate([np.linalg.eigvals(np.asarray(plant.system.A)) for plant in plants])
@@ -62,14 +57,14 @@ def units_of(plants: Sequence[Plant], no_feedthrough: Bool[np.ndarray, "n_ctrl n
     speeds = speeds if len(speeds) else np.array([0.1 / dt if dt else 1.0])
 
     points = SAMPLE_DIRECTION * np.quantile(speeds, (np.arange(SAMPLES) + 0.5) / SAMPLES)
-    response = np.median(_gains(plants, points), axis=0)
+    typical = np.median(_gains(plants, points), axis=0)
     if len(speeds) == len(poles):
         lowest = _gains(plants, SAMPLE_DIRECTION * speeds.min(keepdims=True))
-        response = np.maximum(response, ROLL_OFF * lowest.max(0))
-    controls, measurements = np.ones(response.shape[1]), np.ones(len(response))
+        typical = np.maximum(typical, ROLL_OFF * lowest.max(0))
+    controls, measurements = np.ones(typical.shape[1]), np.ones(len(typical))
     for _ in range(EQUILIBRATION_SWEEPS):
-        measurements = positive(np.linalg.norm(response * controls, axis=1))
-        controls = 1 / positive(np.linalg.norm(response / measurements[:, None], axis=0))
+        measurements = positive(np.linalg.norm(typical * controls, axis=1))
+        controls = 1 / positive(np.linalg.norm(typical / measurements[:, None], axis=0))
     return Units(controls, measurements, speeds, dt, no_feedthrough)
 
 
@@ -78,15 +73,5 @@ def _gains(
 ) -> Float[np.ndarray, "samples n_meas n_ctrl"]:
     """From u to y, for each plant at each point of the s-plane."""
     dt = plants[0].system.dt
-    return np.abs(
-        [
-            C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
-            for A, B, C, D in (matrices(controlled_part(plant), np) for plant in plants)
-            for z in (np.exp(points * dt) if dt else points)
-        ]
-    )
-
-
-def positive(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """A signal that takes no part in the loop gets the size of the largest that does."""
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    points = np.exp(points * dt) if dt else points
+    return np.abs(np.concatenate([response(controlled_part(plant), points) for plant in plants]))

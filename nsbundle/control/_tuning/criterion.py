@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ... import Evaluation, Objective
+from ..._runtime.batches import take
 from .._blocks.parameters import Coordinates
 from .._blocks.structures import system_of
-from .._goals.goal import Goal
 from .._goals.poles import read_poles
-from .._norms.objective import Reading, linearise
+from .._norms.objective import PEAKS, Reading, linearise
 from .._norms.peak_bounds import MAX_NOISE
-from .._systems.plant import Plant
 from .._systems.precision import EPS
+from .._systems.state_space import StateSpace
+from .batches import STABILITY, Batch, Key, Row
+from .harshness import Harshness
 
 # The planes that an evaluation offers, its own included.
 PLANES = 6
@@ -35,28 +37,21 @@ MAX_ROUNDING = MAX_NOISE / 4
 class Phase(eqx.Module):
     """What is minimised. These are arrays, so that one compiled program serves every phase."""
 
-    stabilising: Bool[Array | np.ndarray, ""]  # the spectral abscissa, and not the goals
-    floor: Float[Array | np.ndarray, ""]  # a value good enough: the objective is flat below it
-    min_decay: Float[Array | np.ndarray, ""]
-    speed: Float[Array | np.ndarray, ""]  # typical of the plant's poles
-    knee: Float[Array | np.ndarray, ""]  # soft goals enter as asinh(value / knee)
-    farthest: Float[Array | np.ndarray, ""]  # trials with a larger coordinate are rejected
-
-
-class Group(eqx.Module):
-    """Plants of one size with the same goals, which share their compiled code."""
-
-    plants: Plant  # with a leading axis
-    goals: tuple[Goal, ...]
-    plant_numbers: tuple[int, ...] = eqx.field(static=True)
-    goal_numbers: tuple[int, ...] = eqx.field(static=True)
+    stabilising: Any = eqx.field(converter=np.bool_)  # the spectral abscissa, and not the goals
+    certify: Any = eqx.field(converter=np.bool_)  # H-infinity norms, or else only screen them
+    floor: Any = eqx.field(converter=np.float64)  # good enough: the objective is flat below it
+    min_decay: Any = eqx.field(converter=np.float64)
+    farthest: Any = eqx.field(converter=np.float64)  # trials with a larger coordinate are rejected
+    penalty: Any = eqx.field(converter=np.float64)  # the weight of the controller's harshness
 
 
 class Findings(eqx.Module):
-    """Of one group. Every array has a leading axis for the plants."""
+    """What is reported of each row of a criterion."""
 
-    readings: list[Reading]
-    abscissa: Float[Array, " plants"] | None
+    values: Float[Array, " rows"]
+    upper: Float[Array, " rows"]  # inf unless certified
+    frequencies: Float[Array, "rows peaks"]  # NaN marks an empty place
+    gains: Float[Array, "rows peaks"]
 
 
 class _Planes(eqx.Module):
@@ -88,121 +83,135 @@ class Criterion(Objective):
     the objective, it also answers for the stability of every loop.
     """
 
-    groups: tuple[Group, ...]
-    is_objective: bool = eqx.field(static=True)
+    batches: tuple[Batch, ...]
+    harshness: Harshness | None  # None for the constraint
 
-    @classmethod
-    def of(cls, plants: Sequence[Plant], goals: dict[int, Goal], is_objective: bool) -> "Criterion":
-        members: dict[tuple, list[int]] = {}
-        for i, plant in enumerate(plants):
-            numbers = tuple(k for k, goal in goals.items() if goal._applies_to(i))
-            if numbers or is_objective:
-                key = numbers, plant.system.B.shape, plant.system.C.shape
-                members.setdefault(key, []).append(i)
-        groups = [
-            Group(
-                jax.tree.map(lambda *rows: np.stack(rows), *(plants[i] for i in chosen)),
-                tuple(goals[k] for k in numbers),
-                tuple(chosen),
-                numbers,
-            )
-            for (numbers, *_), chosen in members.items()
-        ]
-        return cls(tuple(groups), is_objective)
+    @property
+    def keys(self) -> list[Key]:
+        """The goal and plant of each row of the findings."""
+        return [key for batch in self.batches for key in batch.keys if key[0] != STABILITY]
 
     def __call__(self, x: Float[Array, " n"], *args: Any) -> Any:
         return self.evaluate(x, *args, reject_above=jnp.array(jnp.inf)).value
 
     def evaluate(self, x: Any, *args: Any, reject_above: Float[Array, ""]) -> Evaluation:
         coordinates, phase = args
+        return self.examine(x, coordinates, phase, reject_above)[0]
+
+    def examine(
+        self, x: Float[Array, " n"], coordinates: Coordinates, phase: Phase, reject_above: Array
+    ) -> tuple[Evaluation, Findings, Float[Array, ""] | None]:
+        """The evaluation, the findings, and for the objective the largest spectral abscissa."""
         # While stabilising, the goals' values are not used, so any lower bound will do.
         level = jnp.where(phase.stabilising, -jnp.inf, reject_above)
-
-        def assess(group: Group) -> tuple[Findings, _Planes | None, _Planes | None]:
-            def one(plant: Plant) -> tuple:
-                return self._assess(plant, group.goals, x, coordinates, phase, level)
-
-            if len(group.plant_numbers) > 1:
-                return jax.lax.map(one, group.plants)
-            return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], group.plants)))
-
-        findings, goals, poles = zip(*map(assess, self.groups), strict=True)
-        readings = [reading for found in findings for reading in found.readings]
+        readings, goals, poles = [], [], []
+        for batch in self.batches:
+            reading, of_goals, of_poles = _read_batch(batch, x, coordinates, phase, level)
+            if batch.keys[0][0] != STABILITY:
+                readings.append(reading)
+                goals.append(of_goals)
+            if batch.with_poles:
+                poles.append(take(of_poles, np.array(batch.with_poles)))
+        findings = _findings(readings)
         early = jnp.concatenate([r.stopped_early for r in readings]).any() & ~phase.stabilising
-        doubtful = jnp.concatenate([~(r.upper < jnp.inf) for r in readings]).any() & ~early
-        planes = _highest(_joined([p for p in goals if p is not None]), PLANES)
+        doubtful = ~(findings.upper < jnp.inf).all() & ~early
+        planes = _highest(_joined(goals), PLANES)
         # The solver rejects nothing at a start, or at a probe next to its centre.
         doubt = jnp.where(reject_above == jnp.inf, DOUBT, jnp.inf)
-        heights = planes.heights + jnp.where(doubtful, doubt, 0.0)
-        planes = _Planes(heights, planes.slopes)
-        if self.is_objective:
-            planes, early = _with_stability(planes, _joined(poles), phase, reject_above, early)
+        planes = _Planes(planes.heights + jnp.where(doubtful, doubt, 0.0), planes.slopes)
+        abscissa = None
+        if self.harshness is not None:
+            slowest = _highest(_joined(poles), PLANES)
+            abscissa = slowest.heights[0]
+            planes = _with_penalty(planes, self.harshness, slowest, x, coordinates, phase)
+            planes, early = _with_stability(planes, slowest, phase, reject_above, early)
         too_far = jnp.abs(x).max() > phase.farthest
         planes = _Planes(jnp.where(too_far, jnp.inf, planes.heights), planes.slopes)
-        if self.is_objective:
+        if self.harshness is not None:
             floor, flat = phase.floor, planes.heights[0] <= phase.floor
         else:
             # A constraint is met throughout the stabilising phase, and where it is about no poles.
             floor, flat = -1.0, phase.stabilising | (planes.heights[0] == -jnp.inf)
-        return Evaluation(
+        evaluation = Evaluation(
             value=jnp.where(flat, floor, planes.heights[0]),
             subgradient=jnp.where(flat, 0.0, planes.slopes[0]),
             lower_values=jnp.where(flat, -jnp.inf, planes.heights[1:]),
             lower_subgradients=planes.slopes[1:],
             exact=~early,
             cost=sum(reading.eigensolves.sum() for reading in readings),
-            aux=findings,
         )
+        return evaluation, findings, abscissa
 
-    def _assess(
-        self,
-        plant: Plant,
-        goals: Sequence[Goal],
-        x: Float[Array, " n"],
-        coordinates: Coordinates,
-        phase: Phase,
-        level: Float[Array, ""],
-    ) -> tuple[Findings, _Planes | None, _Planes | None]:
-        """One plant's readings, the planes of its goals, and those of its slowest poles."""
-        readings, planes, modes = [], [], None
-        for goal in goals:
-            soft = goal.bound is None
-            unit = phase.knee if soft else goal._unit(phase.speed)
-            offset = 0.0 if soft else goal.bound - MARGIN * unit
-            limit = offset + unit * jnp.sinh(level)
 
-            def read(x: Array, goal: Goal = goal, limit: Any = limit) -> Reading:
-                return goal._read(goal._system(plant, system_of(coordinates.block(x))), limit)
+def _read_batch(
+    batch: Batch, x: Float[Array, " n"], coordinates: Coordinates, phase: Phase, level: Array
+) -> tuple[Reading, _Planes, _Planes | None]:
+    """For each row: its reading, the planes of its goal, and those of its slowest poles."""
+    arrays, rest = eqx.partition(batch.rows, eqx.is_array)
 
-            # One goal at a time, so that a NaN in one gradient stays out of the others.
-            reading, slopes = linearise(read, x)
-            excess = reading.pieces - offset
-            slopes = slopes / jnp.hypot(excess, unit)[:, None]
-            planes.append(_Planes(jnp.arcsinh(excess / unit), slopes))
-            if soft:
-                # A norm driven towards zero by cancellation loses its digits as the loop is closed,
-                # which its own certificate cannot see.
-                sizes = jnp.abs(x + coordinates.origin / coordinates.scale)
-                noise = EPS * jnp.abs(slopes[jnp.argmax(excess)]) @ sizes
-                upper = jnp.where(noise > MAX_ROUNDING, jnp.inf, reading.upper)
-                reading = dataclasses.replace(reading, upper=upper)
-            if reading.modes is not None:
-                modes, reading = reading.modes, dataclasses.replace(reading, modes=None)
-            readings.append(reading)
-        of_goals = _joined(planes) if planes else None
-        if not self.is_objective:
-            return Findings(readings, None), of_goals, None
-        poles, slopes = linearise(
-            lambda x: read_poles(plant.close(system_of(coordinates.block(x))), "decay", modes), x
-        )
-        return Findings(readings, poles.upper), of_goals, _Planes(poles.pieces, slopes)
+    # One row at a time, so that a NaN in one gradient stays out of the others.
+    def one(arrays: Row) -> tuple[Reading, _Planes, _Planes | None]:
+        row = eqx.combine(arrays, rest)
+        limit = row.offset + row.unit * jnp.sinh(level)
+
+        def loop(x: Array) -> StateSpace:
+            return row.plant.close(system_of(coordinates.block(x)))
+
+        reading, slopes = linearise(lambda x: row.measure.read(loop(x), limit, phase.certify), x)
+        poles = _Planes(reading.pieces, slopes) if batch.with_poles else None
+        if batch.with_poles and reading.modes is not None:
+            slowest, rates = linearise(lambda x: read_poles(loop(x), modes=reading.modes), x)
+            poles = _Planes(slowest.pieces, rates)
+        excess = reading.pieces - row.offset
+        slopes = slopes / jnp.hypot(excess, row.unit)[:, None]
+        # A norm driven towards zero by cancellation loses its digits as the loop is closed, which
+        # its own certificate cannot see.
+        sizes = jnp.abs(x + coordinates.origin / coordinates.scale)
+        noise = EPS * jnp.abs(slopes[jnp.argmax(excess)]) @ sizes
+        upper = jnp.where(row.soft & (noise > MAX_ROUNDING), jnp.inf, reading.upper)
+        reading = dataclasses.replace(reading, upper=upper, modes=None)
+        return reading, _Planes(jnp.arcsinh(excess / row.unit), slopes), poles
+
+    if len(batch.keys) > 1:
+        return jax.lax.map(one, arrays)
+    return take(one(take(arrays, 0)), None)
+
+
+def _findings(readings: Sequence[Reading]) -> Findings:
+    def filled(peaks: Array) -> Array:
+        return jnp.pad(peaks, ((0, 0), (0, PEAKS - peaks.shape[1])), constant_values=jnp.nan)
+
+    each = [
+        Findings(r.pieces.max(1), r.upper, filled(r.frequencies), filled(r.gains)) for r in readings
+    ]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
+
+
+def _with_penalty(
+    goals: _Planes,
+    harshness: Harshness,
+    poles: _Planes,
+    x: Float[Array, " n"],
+    coordinates: Coordinates,
+    phase: Phase,
+) -> _Planes:
+    """The penalty is positive, so a lower bound that rejects a trial without it still does."""
+
+    def penalty(y: Array) -> Array:
+        abscissa = poles.heights[0] + poles.slopes[0] @ (y - x)
+        return phase.penalty * harshness(system_of(coordinates.block(y)), abscissa)
+
+    def penalised() -> _Planes:
+        value, slope = jax.value_and_grad(penalty)(x)
+        return _Planes(goals.heights + value, goals.slopes + slope[None])
+
+    return jax.lax.cond(phase.penalty > 0, penalised, lambda: goals)
 
 
 def _with_stability(
     goals: _Planes, poles: _Planes, phase: Phase, reject_above: Float[Array, ""], early: Array
 ) -> tuple[_Planes, Bool[Array, ""]]:
     """The planes of the objective, and whether they are only a lower bound."""
-    poles = _highest(poles, PLANES)
     excess = poles.heights + phase.min_decay
     too_slow = ~(excess[0] < 0)
     # Where a loop is too slow the objective is infinite, so any plane lies below it. These reach

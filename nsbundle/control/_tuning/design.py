@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._blocks.describe import describe
 from .._systems.state_space import StateSpace
 
 
@@ -46,7 +47,7 @@ class GoalResult:
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """One run of the solver: from a start, or from the best design to improve on it.
+    """One run of the solver: from a start, or from the best design to make it better or milder.
 
     Attributes:
         gamma: the worst soft goal at its end; inf if it was not stabilised.
@@ -66,11 +67,11 @@ class Run:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Design:
-    """What `tune` found. It prints as a table of the goals.
+    """What `tune` found. It prints as a table of the goals, and the controller.
 
     Attributes:
-        controller: the tuned block, with its parameters as NumPy arrays. Without `success`, the
-            closest that was found.
+        controller: the tuned block, with its parameters as NumPy arrays. Given to `tune` again,
+            it keeps its fixed entries and bounds. Without `success`, the closest that was found.
         system: the controller as a `StateSpace`, for u = K y.
         gamma: the worst soft goal; by default the H-infinity norm of the closed loop, certified
             as by `peak_gain`. Without soft goals it is the worst `Hinf` or `H2` goal, or NaN if
@@ -82,6 +83,9 @@ class Design:
         closed_loops: from w to z, for each plant. Empty if the loop is ill-posed.
         start: the block, once stabilised, from which the best run began.
         runs: every `Run`, in order.
+        digits: the significant digits that the parameters need: rounded to so many, they keep
+            every loop stable and no goal gets more than 1% worse, beyond a hard goal's slack.
+            None if no stabilising controller was found.
     """
 
     controller: Any
@@ -93,6 +97,7 @@ class Design:
     closed_loops: tuple[StateSpace, ...]
     start: Any
     runs: tuple[Run, ...]
+    digits: int | None = None
 
     def __repr__(self) -> str:
         several = any(goal.plant for goal in self.goals)
@@ -110,4 +115,5 @@ class Design:
             f"Design: {type(self.controller).__name__}, success {self.success}, "
             f"gamma {self.gamma:.8g} ({len(self.runs)} runs, {evaluations} evaluations)"
         )
-        return "\n  ".join([title, *rows, *textwrap.wrap(self.message, 96)])
+        controller = describe(self.controller, self.system, self.digits) if self.digits else []
+        return "\n  ".join([title, *rows, *controller, *textwrap.wrap(self.message, 96)])

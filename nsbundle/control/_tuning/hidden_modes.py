@@ -1,12 +1,11 @@
 """Modes of a plant that no controller moves."""
 
 import numpy as np
-import scipy.linalg
 
-from .._systems.connect import matrices
+from .._systems.axis import in_s
+from .._systems.connect import balanced, matrices
 from .._systems.plant import Plant, controlled_part
-from .._systems.precision import EPS
-from .._systems.units import in_s, positive
+from .._systems.precision import EPS, positive
 
 # Rounding splits a repeated pole by about this, relative to A; the mean stays accurate.
 CLUSTER = 1e-5
@@ -17,11 +16,9 @@ def fixed_modes(plant: Plant, min_decay: float) -> str:
 
     This is Hautus' test, at rounding level. A mode that is only nearly hidden passes it.
     """
-    (A, B, C, _), dt = matrices(controlled_part(plant), np), plant.system.dt
+    (A, B, C, _), dt = matrices(balanced(controlled_part(plant)), np), plant.system.dt
     if len(A) == 0:
         return ""
-    _, (d, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    A, B, C = A * d / d[:, None], B / d[:, None], C * d
     poles, size = np.linalg.eigvals(A).astype(complex), float(np.linalg.norm(A)) or 1.0
     means = [poles[np.abs(poles - pole) <= CLUSTER * size].mean() for pole in poles]
     suspects = np.unique(np.concatenate([poles, means]))

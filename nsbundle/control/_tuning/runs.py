@@ -2,19 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from ... import ProximityControl, QuasiNewton, SolverState, Status, multistart
-from .criterion import MARGIN, Findings, Phase
+from .assessment import FEASIBLE, INFEASIBLE, UNSTABLE, Assessment, Rank, assess, rank_of
+from .criterion import MARGIN, Phase
 from .task import Task
 
-# The solver's tolerance, and the relative progress over a window that counts as a stall: for
-# comparing starts, and for refining the best.
-ROUGH, FINE = (1e-6, 1e-4), (1e-9, 1e-6)
+
+class Accuracy(NamedTuple):
+    tolerance: float  # the solver's
+    stall: float  # the relative progress over a window that counts as none
+
+
+# For comparing starts and making the best milder, and for refining it.
+ROUGH, FINE = Accuracy(1e-6, 1e-4), Accuracy(1e-8, 1e-6)
+# Runs only screen their H-infinity norms, so long as the end, once certified, was off by less than
+# this share of a stall. Accepted values thus tighten with the search, as in section 26.9.
+SCREENING_ERROR = 0.3
 # The window, in evaluations: so many, and so many more per parameter, up to a limit.
 WINDOW, WINDOW_PER_PARAMETER, MAX_WINDOW = 50, 3, 200
 # The most windows in a run.
@@ -25,21 +34,23 @@ PATIENCE = 10
 EVERY, EVERY_IF_LARGE, LARGE = 50, 10, 50
 
 Point = Float[np.ndarray, " n"]
-# Outcomes are ranked by this first, and then by the quantity named.
-FEASIBLE, INFEASIBLE, UNSTABLE = 0, 1, 2  # the objective; the violation; the abscissa
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
     """Where one run of the solver ended."""
 
-    rank: tuple[int, float]
+    rank: Rank
     x: Point
     start: Point
     stop: str
     evaluations: int
     eigensolves: int = 0
-    findings: Sequence[Findings] | None = None  # of the objective; None if never stabilised
+    assessment: Assessment | None = None  # None if never stabilised
+
+    @property
+    def gamma(self) -> float:
+        return np.inf if self.assessment is None else self.assessment.gamma
 
 
 @dataclasses.dataclass
@@ -69,16 +80,25 @@ class Runner:
 
     def stabilise(self, starts: list[Point], barely: bool) -> list[Outcome]:
         """Lower the spectral abscissa. A run that succeeds has the stop "stable"."""
-        outcomes = self._solve(starts, self.task.phase(stabilising=True, barely=barely), ROUGH)
+        phase = self.task.phase(stabilising=True, barely=barely)
+        # At the very edge, only the criterion's own test can tell.
+        abscissae = [np.inf if barely else self.task.abscissa(x) for x in starts]
+        if max(abscissae) <= phase.floor:
+            pairs = zip(abscissae, starts, strict=True)
+            return [Outcome((UNSTABLE, abscissa), x, x, "stable", 1) for abscissa, x in pairs]
         return [
             dataclasses.replace(o, stop="stable") if o.rank[1] < -self.task.min_decay else o
-            for o in outcomes
+            for o in self._solve(starts, phase, ROUGH)
         ]
 
-    def descend(self, starts: list[Outcome], accuracy: tuple[float, float]) -> None:
+    def descend(self, starts: list[Outcome], accuracy: Accuracy, penalty: float = 0.0) -> None:
         """Tune from where earlier runs ended, adding the evaluations of those that stabilised."""
-        outcomes = self._solve([o.x for o in starts], self.task.phase(stabilising=False), accuracy)
+        phase = dataclasses.replace(self.task.phase(stabilising=False), penalty=penalty)
+        first = starts[0].assessment
+        known = first and self._seen(first, starts[0].x, phase)
+        outcomes = self._solve([o.x for o in starts], phase, accuracy, known)
         for start, outcome in zip(starts, outcomes, strict=False):
+            outcome = self._certified(outcome, phase, accuracy)
             if start.stop == "stable":
                 outcome = dataclasses.replace(
                     outcome, evaluations=outcome.evaluations + start.evaluations
@@ -87,9 +107,31 @@ class Runner:
                 outcome = dataclasses.replace(outcome, start=start.start)
             self.outcomes.append(outcome)
 
+    def _seen(self, found: Assessment, x: Point, phase: Phase) -> Rank:
+        """The rank as the solver sees it, with the penalty."""
+        if not phase.penalty or found.rank[0] != FEASIBLE:
+            return found.rank
+        return FEASIBLE, found.rank[1] + phase.penalty * self.task.harshness(x, found.abscissa)
+
+    def _certified(self, outcome: Outcome, phase: Phase, accuracy: Accuracy) -> Outcome:
+        """With its certified values. A run that screening has misled goes on without it."""
+        found = assess(self.task, outcome.x)
+        seen = self._seen(found, outcome.x, phase)
+        error = 0.0 if outcome.stop == "target" else SCREENING_ERROR * accuracy.stall
+        allowed = outcome.rank[0], outcome.rank[1] + error
+        if phase.certify or self.interrupted or seen <= allowed:
+            return dataclasses.replace(outcome, rank=found.rank, assessment=found)
+        phase = dataclasses.replace(phase, certify=True)
+        x = outcome.x if found.rank[1] < np.inf else outcome.start
+        (again,) = self._solve([x], phase, accuracy, seen if x is outcome.x else None)
+        evaluations = outcome.evaluations + again.evaluations
+        again = dataclasses.replace(again, start=outcome.start, evaluations=evaluations)
+        return self._certified(again, phase, accuracy)
+
     def _solve(
-        self, starts: list[Point], phase: Phase, accuracy: tuple[float, float]
+        self, starts: list[Point], phase: Phase, accuracy: Accuracy, known: Rank | None = None
     ) -> list[Outcome]:
+        """`known` is the rank of the first start, from which its progress then counts."""
         task, (tolerance, stall) = self.task, accuracy
         stabilising = bool(phase.stabilising)
         # Under constraints, the best feasible point improves only now and then.
@@ -97,8 +139,9 @@ class Runner:
         window *= 1 if stabilising or task.constraint is None else 3
         large = max(len(plant.system.A) for plant in task.plants) > LARGE
         every = EVERY_IF_LARGE if large else EVERY
-        leader = self.best.rank if self.outcomes and not stabilising else None
-        history: list[list[tuple[int, float]]] = [[] for _ in range(self.width)]
+        leader = self.best.rank if self.outcomes and not (stabilising or phase.penalty) else None
+        history: list[list[Rank]] = [[] for _ in range(self.width)]
+        history[0] += [] if known is None else [known]
         stops: dict[int, str] = {}
 
         def watch(index: int, state: SolverState) -> bool:
@@ -135,18 +178,14 @@ class Runner:
         )
         self.interrupted |= result.interrupted
         runs = result.runs
-        rows = runs.x, runs.value, runs.violation, runs.status, runs.stats, runs.aux
+        rows = runs.x, runs.value, runs.violation, runs.status, runs.stats
         rows, outcomes = jax.tree.map(np.asarray, rows), []
         for index, start in enumerate(starts[: len(runs.status)]):
-            x, value, violation, status, stats, aux = jax.tree.map(lambda a, i=index: a[i], rows)
+            x, value, violation, status, stats = jax.tree.map(lambda a, i=index: a[i], rows)
             rank = _rank(float(value), float(violation), stabilising)
-            if not stabilising and not all(
-                np.all(r.upper < np.inf) for f in aux for r in f.readings
-            ):
-                rank = INFEASIBLE, np.inf  # Any design that is certified comes first.
             stop = stops.get(index) or _STOPS.get(Status(int(status)), "stalled")
             work = int(stats.evaluations), int(stats.cost)
-            outcomes.append(Outcome(rank, x, start, stop, *work, None if stabilising else aux))
+            outcomes.append(Outcome(rank, x, start, stop, *work))
             self.evaluations += work[0]
         return outcomes
 
@@ -163,20 +202,13 @@ _STOPS = {
 }
 
 
-def _rank(value: float, violation: float, stabilising: bool) -> tuple[int, float]:
+def _rank(value: float, violation: float, stabilising: bool) -> Rank:
     if stabilising:
         return UNSTABLE, value if value < np.inf else np.inf
-    if not (value < np.inf and violation < np.inf):
-        return INFEASIBLE, np.inf
-    return (FEASIBLE, value) if violation <= MARGIN / 2 else (INFEASIBLE, violation)
+    return rank_of(value, violation)
 
 
-def _verdict(
-    before: tuple[int, float],
-    now: tuple[int, float],
-    leader: tuple[int, float] | None,
-    stall: float,
-) -> str | None:
+def _verdict(before: Rank, now: Rank, leader: Rank | None, stall: float) -> str | None:
     """Why a run should end, given its rank now and a window ago."""
     if before[0] != now[0]:
         return None

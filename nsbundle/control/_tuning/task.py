@@ -10,15 +10,20 @@ from jaxtyping import Bool, Float, PyTree
 
 from .._blocks.parameters import Coordinates, gathered, slots_of
 from .._blocks.structures import draw, system_of, template_of
+from .._blocks.tuned import with_limits
 from .._goals.custom import Custom
 from .._goals.goal import Goal
 from .._goals.norms import H2, Hinf
 from .._goals.poles import Poles
+from .._systems.axis import in_s
 from .._systems.connect import static_gain
 from .._systems.plant import Plant
 from .._systems.precision import EPS, TINY
+from .._systems.state_space import StateSpace
 from .._systems.units import Units, units_of
-from .criterion import Criterion, Phase
+from .batches import Row, batches_of
+from .criterion import MARGIN, Criterion, Phase
+from .harshness import Harshness
 
 # Below any norm, so that norms are on a logarithmic scale whatever their units.
 NORM_KNEE = 1e-30
@@ -28,8 +33,9 @@ STABILITY_MARGIN = 1e-3
 # A target is undercut by this, relatively, so that the upper bound of the norm meets it too.
 TARGET_MARGIN = 2e-6
 # No parameter grows beyond this many times its typical size, unless it starts there. Where the
-# infimum lies at infinite gain, the search would otherwise end only at overflow.
-MAX_GAIN = 1e8
+# infimum lies at infinite gain, the search would otherwise end only at overflow. From about
+# 5e7, python-control refuses to close a loop.
+MAX_GAIN = 1e7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,10 +61,21 @@ class Task:
         if target is not None and not soft:
             raise ValueError("target applies to soft goals, but every goal has a bound.")
         units = units_of(plants, _no_feedthrough(plants, goals))
-        template = template_of(block, units)
-        objective = Criterion.of(plants, soft or hard, is_objective=True)
-        constraint = Criterion.of(plants, hard, is_objective=False) if soft and hard else None
+        template = template_of(with_limits(block), units)
         coordinates = Coordinates.of(template)
+
+        def criterion(chosen: dict[int, Goal], harshness: Harshness | None) -> Criterion:
+            rows = {
+                (k, i): _row(goal, plant, _knee(goals), units.speed)
+                for k, goal in chosen.items()
+                for i, plant in enumerate(plants)
+                if goal._applies_to(i)
+            }
+            guarded = [] if harshness is None else plants
+            return Criterion(batches_of(rows, guarded, units.speed), harshness)
+
+        objective = criterion(soft or hard, Harshness.of(units))
+        constraint = criterion(hard, None) if soft and hard else None
         task = cls(
             plants, goals, units, template, coordinates, objective, constraint, min_decay, target
         )
@@ -69,23 +86,45 @@ class Task:
     def has_soft_goals(self) -> bool:
         return any(goal.bound is None for goal in self.goals)
 
+    def level(self, gamma: float) -> float:
+        """The objective's value where the worst soft goal is `gamma`."""
+        return float(np.arcsinh(gamma / _knee(self.goals)))
+
     def phase(self, stabilising: bool, barely: bool = False) -> Phase:
         """`barely` stabilises no further than `min_decay`, and so leaves a stable start alone."""
-        # A goal of the user's may be negative, or pass through zero.
-        signed = any(isinstance(goal, Custom) and goal.bound is None for goal in self.goals)
-        knee = 1.0 if signed else NORM_KNEE
         if stabilising and barely:
             floor = -(self.min_decay * (1 + EPS) + TINY)
         elif stabilising:
             floor = -max(2 * self.min_decay, STABILITY_MARGIN * self.units.speeds.min())
         elif self.target is not None:
-            floor = np.arcsinh((self.target - TARGET_MARGIN * abs(self.target)) / knee)
+            floor = self.level(self.target - TARGET_MARGIN * abs(self.target))
         else:
             floor = -np.inf if self.has_soft_goals else 0.0
         given = self.coordinates.point(self.coordinates.values)
-        farthest = max(MAX_GAIN, 2 * np.abs(given).max())
-        numbers = floor, self.min_decay, self.units.speed, knee, farthest
-        return Phase(np.asarray(stabilising), *(np.asarray(v, float) for v in numbers))
+        return Phase(
+            stabilising=stabilising,
+            certify=False,
+            floor=floor,
+            min_decay=self.min_decay,
+            farthest=max(MAX_GAIN, 2 * np.abs(given).max()),
+            penalty=0.0,
+        )
+
+    def controller(self, x: Float[np.ndarray, " n"]) -> StateSpace:
+        return system_of(self.coordinates.block(x))
+
+    def abscissa(self, x: Float[np.ndarray, " n"]) -> float:
+        """The largest of all loops, by NumPy and with no regard to rounding."""
+        controller = self.controller(x)
+        try:
+            poles = [np.linalg.eigvals(plant.close(controller).A) for plant in self.plants]
+        except ValueError:  # The loop is ill-posed.
+            return np.inf
+        return float(in_s(np.concatenate(poles), self.units.dt).real.max(initial=-np.inf))
+
+    def harshness(self, x: Float[np.ndarray, " n"], abscissa: float) -> float:
+        assert self.objective.harshness is not None
+        return float(self.objective.harshness(self.controller(x), abscissa))
 
     def start(
         self, rng: np.random.Generator, size: float, as_given: bool = False
@@ -104,7 +143,7 @@ class Task:
     def _try_out(self) -> None:
         """Close each loop once in NumPy, so that mistakes show before anything is compiled."""
         x = self.start(np.random.default_rng(0), 1.0)
-        controller = system_of(self.coordinates.block(x))
+        controller = self.controller(x)
         for i, plant in enumerate(self.plants):
             plant.close(controller)
             for goal in self.goals:
@@ -123,6 +162,18 @@ class Task:
                         "D11 + D12 Dk D21 is not zero. Choose other inputs or outputs, a strictly "
                         "proper weight, or a strictly proper controller."
                     )
+
+
+def _knee(goals: Sequence[Goal]) -> float:
+    """Soft goals enter as asinh(value / knee). One of the user's may pass through zero."""
+    return 1.0 if any(isinstance(g, Custom) and g.bound is None for g in goals) else NORM_KNEE
+
+
+def _row(goal: Goal, plant: Plant, knee: float, speed: float) -> Row:
+    if goal.bound is None:
+        return Row(goal._plant(plant), goal._measure(), unit=knee, soft=True)
+    unit = goal._unit(speed)
+    return Row(goal._plant(plant), goal._measure(), goal.bound - MARGIN * unit, unit)
 
 
 def _inside(slot: Any, value: Any) -> np.ndarray:

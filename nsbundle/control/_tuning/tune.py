@@ -12,10 +12,12 @@ from ..._runtime.progress import progress_bar
 from .._goals.goal import number
 from .._systems.plant import Plant
 from .._systems.precision import GOLDEN, in_float64
+from .assessment import FEASIBLE, UNSTABLE
+from .buildable.mildest import seek_milder
 from .design import Design
 from .hidden_modes import fixed_modes
-from .report import design_of, gamma_of
-from .runs import FEASIBLE, FINE, ROUGH, UNSTABLE, Outcome, Runner
+from .report import design_of
+from .runs import FINE, ROUGH, Outcome, Runner
 from .task import MAX_GAIN, Task
 
 # The loop gains of the starts cover these decades evenly, beginning with the second number.
@@ -24,9 +26,11 @@ LEAST_DECADE, FIRST_DECADE, MOST_DECADE = -2.0, 0.0, 3.0
 DRAWS_PER_START = 4
 # A lower minimum often lies at much higher gain than the best found, in about the same direction.
 BOOST = 30.0
-# Where the starts end this far apart, relatively, there are several minima. So many more runs then
-# begin around the best, whose gains have a size that the starts could only guess.
+# Where the starts end this far apart, relatively, there are several minima. So many more runs, and
+# at most half as many as starts, then begin around the best, whose size a start can only guess.
 DISAGREEMENT, PERTURBATIONS = 1e-2, 2
+# Where so many starts or more all end this close, relatively, there is one minimum, at finite gain.
+QUORUM, AGREEMENT = 3, 1e-5
 # The best design is refined by fresh runs, so long as each gains this much, relatively.
 MAX_REFINEMENTS, WORTH_REFINING = 3, 1e-3
 
@@ -46,8 +50,9 @@ def tune(
     """Tune a controller: minimise the worst soft goal, under the hard goals and stability.
 
     Each start is first stabilised, by its spectral abscissa, and then tuned until it converges,
-    stalls or falls behind. The best is then refined. The search is local, so more starts may
-    find a better design. Ctrl-C returns the best so far.
+    stalls or falls behind. The best is then refined. Of the designs within 0.1% of it, the
+    mildest is returned: that with the lowest gain and speed, and clear of the edge of stability.
+    The search is local, so more starts may find a better design. Ctrl-C returns the best so far.
 
     A mistake in the arguments raises. A design that could not be found has `success` false and a
     `message` with the cause. It works whether or not x64 is on, but not under `jit`.
@@ -90,8 +95,8 @@ def tune(
             try:
                 _run_starts(runner, starts, rng, bar)
                 if starts > 1:
-                    _restart_near_best(runner, rng)
-                _refine_best(runner)
+                    _restart_near_best(runner, starts, rng)
+                _finish(runner)
             except KeyboardInterrupt:
                 if not runner.outcomes:
                     raise
@@ -103,7 +108,7 @@ def tune(
 
 
 def _show(bar: Any, runner: Runner) -> None:
-    gamma = gamma_of(runner.task, runner.best) if runner.outcomes else np.inf
+    gamma = runner.best.gamma if runner.outcomes else np.inf
     bar.set_postfix_str(f"gamma = {gamma:.6g}, {runner.evaluations} evaluations")
 
 
@@ -136,13 +141,16 @@ def _from_points(runner: Runner, points: list[np.ndarray], barely: bool = False)
     return len(stable)
 
 
-def _restart_near_best(runner: Runner, rng: np.random.Generator) -> None:
+def _restart_near_best(runner: Runner, starts: int, rng: np.random.Generator) -> None:
     """Look for lower minima from the best one."""
     values = [o.rank[1] for o in runner.outcomes if o.rank[0] == FEASIBLE]
-    perturbations = PERTURBATIONS if values and max(values) - min(values) > DISAGREEMENT else 0
+    spread = max(values, default=0.0) - min(values, default=0.0)
+    if len(values) >= QUORUM and spread < AGREEMENT:
+        return
+    perturbations = min(PERTURBATIONS, starts // 2) if spread > DISAGREEMENT else 0
     for index in range(perturbations + 1):
         origin, known = runner.best, len(runner.outcomes)
-        if runner.finished or origin.findings is None:
+        if runner.finished or origin.assessment is None:
             return
         point = origin.x * (
             1 + rng.standard_normal(origin.x.shape) if index < perturbations else BOOST
@@ -153,13 +161,13 @@ def _restart_near_best(runner: Runner, rng: np.random.Generator) -> None:
         runner.outcomes[known:] = [dataclasses.replace(o, start=origin.start) for o in new]
 
 
-def _refine_best(runner: Runner) -> None:
-    if runner.finished or runner.best.findings is None:
-        return
+def _finish(runner: Runner) -> None:
+    """Make the best design milder or, if that is not worth it, refine it."""
     for _ in range(MAX_REFINEMENTS):
-        if runner.finished:
-            return
         before = runner.best
-        runner.descend([before], FINE)
+        if runner.finished or before.assessment is None:
+            return
+        if not seek_milder(runner) and not runner.finished:
+            runner.descend([runner.best], FINE)
         if runner.best.rank > (before.rank[0], before.rank[1] - WORTH_REFINING):
             return

@@ -1,10 +1,17 @@
 """Blocks, their fixed entries and their starts."""
 
+import copy
+import pickle
+
 import control as ct
 import equinox as eqx
+import jax
 import numpy as np
+import pytest
 
 from nsbundle import control as nc
+from nsbundle.control._blocks.tuned import remembering_limits
+from nsbundle.control._tuning.task import Task
 
 from ..helpers import PLANT, SISO, assert_same_response, first_start, random_system, s
 
@@ -49,6 +56,49 @@ def test_a_block_inside_a_module_of_the_user_is_tuned():
     # An integrator that no output sees would leave every closed loop with a pole at 0.
     start, free = first_start(SISO, Wrapper(nc.PID(2, nc.Parameter(0, fixed=True), 4, 0.5)))
     assert free == 3 and nc.spectral_abscissa(SISO.close(start())) < -0.1
+
+
+class Scaled(eqx.Module):
+    gain: np.ndarray
+
+    def __call__(self):
+        return nc.StateSpace([], [], [], self.gain)
+
+
+def as_tuned(plant, block):
+    task = Task.of(plant, block, None, 1e-8, None)
+    return remembering_limits(task.template, first_start(plant, block)[0])
+
+
+@pytest.mark.parametrize(
+    "kept", [lambda b: b, copy.deepcopy, lambda b: pickle.loads(pickle.dumps(b))]
+)
+@pytest.mark.parametrize(
+    "plant, block",
+    [
+        (SISO, nc.PID(nc.Parameter(1.0, lower=0, upper=5), kd=nc.Parameter(fixed=True))),
+        (PLANT, nc.FixedOrder(1, A=nc.Parameter(upper=-1), D=nc.Parameter(fixed=np.eye(3, 2)))),
+        (SISO, nc.BlockDiagonal(Scaled(nc.Parameter(2.0, lower=1)))),
+    ],
+)
+def test_a_tuned_block_keeps_its_fixed_entries_and_bounds(plant, block, kept):
+    tuned = as_tuned(plant, block)
+    before, after = (Task.of(plant, b, None, 1e-8, None).coordinates for b in (block, kept(tuned)))
+    for name in ("free", "lower", "upper"):
+        np.testing.assert_array_equal(getattr(after, name), getattr(before, name))
+    np.testing.assert_array_equal(
+        after.values, np.concatenate([*map(np.ravel, jax.tree.leaves(tuned))])
+    )
+
+
+def test_tuned_values_behave_as_plain_ones():
+    pid = as_tuned(SISO, nc.PID(nc.Parameter(2.0, upper=5), 1.0, 1.0, 0.5))
+    gain = as_tuned(SISO, nc.Gain(nc.Parameter(2.0, upper=5)))
+    assert isinstance(pid.kp, float) and f"{pid.kp:.1f}" == "2.0"
+    assert repr(gain.K) == "array([[2.]])" and type(3 * gain.K) is np.ndarray
+    assert jax.jit(lambda pid, gain: pid().D + gain().D)(pid, gain) == 6
+    # As a starting value for a new block, it brings no bounds along.
+    assert Task.of(SISO, nc.Gain(gain.K), None, 1e-8, None).coordinates.bounds() is None
 
 
 def test_order_zero_is_a_gain():

@@ -14,6 +14,7 @@ from nsbundle import control as nc
 from nsbundle.control._goals.poles import read_poles
 
 from ...helpers import AS_USUAL
+from ..helpers import rounded
 
 s = ct.tf("s")
 
@@ -56,6 +57,20 @@ class TestMixedH2Hinf:
         assert design.gamma == pytest.approx(ct.norm(loop, 2), rel=1e-7)
         assert design.gamma > ct.norm(self.h2_loop, 2)
 
+    def test_the_controller_is_modal_and_keeps_its_goals_at_its_digits(self):
+        bound = (self.least_hinf + norm(self.h2_loop)) / 2
+        design, _ = self.tune(bound)
+        (a, b), (c, d) = design.controller.A
+        assert b == c == 0 or (a, b) == pytest.approx((d, -c))
+        np.testing.assert_allclose(*map(np.linalg.norm, (design.system.B, design.system.C)))
+
+        def keeps(digits):
+            loop = self.P.lft(rounded(design.system, digits).to_control())
+            return norm(loop) <= 1.01 * bound and ct.norm(loop, 2) <= 1.01 * design.gamma
+
+        assert design.digits <= 4 and keeps(design.digits) and not keeps(design.digits - 1)
+        assert "poles: " in repr(design)
+
     def test_an_impossible_bound_gives_the_closest_design(self):
         design, loop = self.tune(0.5 * self.least_hinf)
         assert not design.success and "Hard goals not met: Hinf" in design.message
@@ -71,9 +86,11 @@ def test_a_discrete_pid_meets_its_margins_poles_and_bounds():
         nc.StepTracking(reference),
         nc.Margins(gain_db=6, phase_deg=65),
         nc.Poles(min_decay=0.3, min_damping=0.5),
+        nc.Hinf(weight=reference, band=(1, 5), bound=2),
     ]
     block = nc.PID(kd=nc.Parameter(lower=0, upper=1.5), tf=nc.Parameter(0.05, fixed=True))
-    design = nc.tune(nc.mixed_sensitivity(G, w3=1), block, goals, starts=3)
+    plant = nc.mixed_sensitivity(G, w3=1)
+    design = nc.tune(plant, block, goals, starts=3)
     assert design.success and design.controller.tf == 0.05 and design.controller.kd <= 1.5
 
     L = G * design.system.to_control()
@@ -82,12 +99,17 @@ def test_a_discrete_pid_meets_its_margins_poles_and_bounds():
         1 / norm(ct.feedback(1, L) - 0.5),
         -poles.real.max(),
         (-poles.real / abs(poles)).min(),
+        abs((reference * ct.feedback(L))(np.exp(1j * dt * np.linspace(1, 5, 20_000)))).max(),
     ]
     np.testing.assert_allclose([goal.value for goal in design.goals[1:]], values, rtol=1e-6)
     assert values[1] >= 0.3 and values[2] >= 0.5 and any(g.active for g in design.goals[1:])
     gain, phase = ct.margin(ct.frd(L, np.geomspace(0.01, 30, 2000)))[:2]
     assert gain >= 10 ** (6 / 20) and phase >= 65
     assert design.gamma == pytest.approx(step_gap(ct.feedback(L), reference, 60), rel=0.01)
+
+    again = nc.tune(plant, design.controller, goals, starts=1)
+    assert again.controller.tf == 0.05 and again.controller.kd <= 1.5
+    assert again.gamma == pytest.approx(design.gamma, rel=1e-3)
 
 
 class Lead(eqx.Module):
@@ -168,8 +190,7 @@ def test_the_slopes_of_pole_measures(dt):
 
     def ours(t):
         system = nc.StateSpace(A + t * direction, np.ones(4), np.ones(4), dt=dt)
-        measures = ("decay", "damping", "frequency")
-        return jnp.stack([read_poles(system, measure).pieces[:2] for measure in measures])
+        return jax.vmap(lambda measure: read_poles(system, measure).pieces[:2])(jnp.arange(3))
 
     values, slopes = jax.jit(lambda t: jax.jvp(ours, (t,), (1.0,)))(0.0)
     np.testing.assert_allclose(values, theirs(0), atol=1e-12)
@@ -182,7 +203,7 @@ def test_a_custom_goal_has_its_kinks_pinned_and_offers_the_pieces_of_a_maximum()
 
     def read(fn, x):
         loop = nc.StateSpace(-np.eye(6), np.ones(6), x)
-        return nc.Custom(lambda loop: fn(loop.C[0]))._read(loop, np.inf).pieces
+        return nc.Custom(lambda loop: fn(loop.C[0]))._measure().read(loop, np.inf, True).pieces
 
     slope = jax.jit(jax.grad(lambda x: read(problem.fn, x)[0]), compiler_options=AS_USUAL)
     for x in problem.x0 + np.random.default_rng(0).normal(size=(10, 6)) / 2:

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,8 @@ from scipy.linalg import block_diag, expm, solve_continuous_lyapunov, solve_disc
 
 from benchmarks import reference
 from nsbundle import control as nc
+
+from ..helpers import assert_stays_on_a_gpu
 
 SHAPE = (4, 2, 2)
 
@@ -167,6 +167,23 @@ def test_h2_of_a_large_system(kind, dt):
     assert inner(gradient, change) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("dt", [0, 0.5])
+def test_h2_of_a_large_system_with_a_companion_block(dt):
+    """A Gramian loses these. The other states are idle, so the filter alone gives the norm."""
+    if dt:
+        b, a = signal.cheby1(4, 1, 0.01)
+        expected = np.linalg.norm(signal.lfilter(b, a, np.arange(20_000) == 0))
+    else:
+        b, a = signal.butter(40, 1, analog=True)
+        expected = (80 * np.sin(np.pi / 80)) ** -0.5
+    A, B, C, D = signal.tf2ss(b, a)
+    system = nc.StateSpace(*reference.padded((70, 2, 1), A, B, C, D, dt), dt)
+    value, gradient = h2_and_gradient(system)
+    assert value == pytest.approx(expected, rel=1e-7)
+    # The energy is quadratic in C and D together.
+    assert np.vdot(gradient.C, system.C) + np.vdot(gradient.D, system.D) == pytest.approx(value)
+
+
 def test_h2_of_a_stiff_system():
     poles = np.array([1e-8, 1e-3, 10, 1e7])
     B = np.outer(np.sqrt(poles), [1, 0])
@@ -190,11 +207,9 @@ def test_h2_names_the_feedthrough():
 
 
 @pytest.mark.parametrize("dt", [0, 0.5])
-def test_everything_lowers_for_cuda_without_callbacks(dt):
+def test_everything_lowers_for_cuda_and_stays_on_the_device(dt):
     def total(system):
         return nc.hinf_norm(system) + nc.h2_norm(system) + nc.spectral_abscissa(system)
 
     system = nc.StateSpace(jnp.zeros((6, 6)), jnp.ones((6, 4)), jnp.ones((3, 6)), dt=dt)
-    text = jax.jit(jax.grad(total)).trace(system).lower(lowering_platforms=("cuda",)).as_text()
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert targets and not any("callback" in name or "lapack" in name for name in targets)
+    assert_stays_on_a_gpu(jax.grad(total), system)

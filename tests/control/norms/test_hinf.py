@@ -70,6 +70,12 @@ def test_no_states():
     np.testing.assert_allclose(jax.grad(nc.hinf_norm)(system).D, [[0.6, 0.8]])
 
 
+@pytest.mark.parametrize("gain", [0, 1e-200])
+def test_a_static_gain_of_zero_or_nearly(gain):
+    result = nc.peak_gain(nc.StateSpace([], [], [], [[3 * gain, 4 * gain]]))
+    assert result.success and result.value == pytest.approx(5 * gain, rel=1e-14, abs=0)
+
+
 def test_unstable_has_a_peak_gain_but_no_norm():
     system = padded(SMALL, 2, 1, 1)
     result = nc.peak_gain(system)

@@ -64,6 +64,13 @@ def test_an_unstable_trial_is_infinite(x):
     assert evaluate(OBJECTIVE, np.array(x), np.array(10.0)).value == np.inf
 
 
+def test_a_band_above_nyquist_is_refused():
+    objective = nc.HinfObjective(lambda x: nc.StateSpace(x, 1, 1, dt=0.1), band=(40, 50))
+    for call in (objective, lambda x: nsb.minimize(objective, x)):
+        with pytest.raises(ValueError, match="Nyquist"):
+            call(0.5)
+
+
 def test_the_call_is_differentiable_in_its_arguments():
     slope = jax.grad(lambda mass: OBJECTIVE(jnp.asarray(X), mass))(MASS)
     expected = (reference(X, MASS + 1e-6) - reference(X, MASS - 1e-6)) / 2e-6

@@ -26,12 +26,13 @@ SYSTEM = nc.StateSpace(
 
 
 @jax.jit
-def _bound_peak(system, reject_above, skip_unstable):
-    return bound_peak(system, reject_above=reject_above, skip_unstable=skip_unstable, peaks=5)
+def _bound_peak(system, options):
+    return bound_peak(system, peaks=5, **options)
 
 
-def run(system, reject_above=np.inf, skip_unstable=False):
-    return jax.device_get(_bound_peak(system, float(reject_above), skip_unstable))
+def run(system, reject_above=np.inf, skip_unstable=False, certify=True):
+    options = dict(reject_above=float(reject_above), skip_unstable=skip_unstable, certify=certify)
+    return jax.device_get(_bound_peak(system, options))
 
 
 def test_distinct_peaks_come_highest_first():
@@ -49,6 +50,12 @@ def test_rejection_needs_no_eigensolve():
     assert run(SYSTEM, reject_above=1.0001 * PEAKS.max()).certified
 
 
+def test_screening_finds_the_peaks_but_certifies_nothing():
+    found = run(SYSTEM, certify=False)
+    assert found.eigensolves == 0 and not found.certified and found.upper == np.inf
+    np.testing.assert_allclose(found.frequencies[:3], FREQUENCIES[[1, 0, 2]], rtol=1e-5)
+
+
 def test_an_unstable_system_stops_at_its_modes():
     A = -SYSTEM.A * np.logspace(0, 3, 6)[None] / np.logspace(0, 3, 6)[:, None]
     found = run(nc.StateSpace(A, SYSTEM.B, SYSTEM.C), skip_unstable=True)
@@ -60,7 +67,7 @@ def test_an_unstable_system_stops_at_its_modes():
 
 def test_the_level_test_finds_what_the_sweep_misses():
     missed = 0
-    for seed in range(150):
+    for seed in (190, 957, 2117, 2514, 2984, 3273):  # Those of the first 5,000 on which it misses.
         matrices = reference.random_system("feedthrough", seed, 6, 3, 3)[:4]
         found = run(nc.StateSpace(*matrices))
         if found.eigensolves > 1:

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from nsbundle import control as nc
-from nsbundle.control._systems.state_space import as_state_space
+from nsbundle.control._systems.conversion.libraries import as_state_space
 
 A, B, C = [[0, 1], [-2, -3]], [[0], [1]], [[1, 0]]
 

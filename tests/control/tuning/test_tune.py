@@ -12,11 +12,12 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import nsbundle as nsb
-from benchmarks import baseline, tuning
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
 from nsbundle.control._tuning import runs
 from nsbundle.control._tuning.task import Task
+
+from ..helpers import assert_stays_on_a_gpu, rounded
 
 SHAPE = (3, 3, 2)  # states, outputs, inputs
 
@@ -31,6 +32,10 @@ def plant_of(A, B, C, D):
 def norm(plant, K):
     loop = plant.system.to_control().lft(ct.ss([], [], [], K), 1, 1)
     return reference_norm(loop.A, loop.B, loop.C, loop.D)
+
+
+def least(design):
+    return min(run.gamma for run in design.runs)
 
 
 def oscillator(d22=0.0, gain=1.0):
@@ -51,7 +56,7 @@ def test_the_optimum_of_a_scalar_search(d22, gain):
     design = nc.tune(plant, nc.Gain())
     assert design.success and design.gamma == pytest.approx(BEST.fun, rel=1e-7)
     assert design.gamma == pytest.approx(norm(plant, design.controller.K), rel=1e-8)
-    assert design.gamma == min(run.gamma for run in design.runs)
+    assert design.gamma == least(design)
 
 
 def test_the_design_has_what_a_picture_needs():
@@ -100,8 +105,24 @@ def test_an_optimum_at_the_edge_of_stability(min_decay):
     plant = eqx.tree_at(lambda p: p.system.D, plant, plant.system.D + [[1, 0], [0, 0], [0, 0]])
     design = nc.tune(plant, nc.Gain(), min_decay=min_decay)
     assert design.success and -min_decay > design.controller.K
-    assert design.gamma == pytest.approx(np.hypot(1, min_decay), rel=1e-5)
-    assert min_decay < 0.1 or "edge of stability" in design.message
+    assert least(design) == pytest.approx(np.hypot(1, min_decay), rel=1e-5)
+    assert design.gamma <= 1.001 * least(design)
+    # The norm is hypot(1, k) and the pole is k, so up to k = -0.045 the margin is nearly free.
+    assert design.controller.K < -0.01
+    assert ("edge of stability" in design.message) == (min_decay == 0.5)
+
+
+def test_an_infimum_at_infinite_gain_is_approached_only_to_a_thousandth():
+    """z = (x, w) with x' = x + w + u, so the norm is hypot(1, 1 / (k + 1))."""
+    plant = plant_of([[1]], [[1, 1]], [[1], [0], [1]], [[0, 0], [1, 0], [0, 0]])
+    design = nc.tune(plant, nc.Gain())
+    k = design.controller.K.item()
+    assert design.success and least(design) == pytest.approx(1, abs=1e-5)
+    assert design.gamma == pytest.approx(np.hypot(1, 1 / (k + 1)), rel=1e-8)
+    assert design.gamma <= 1.001 * least(design) and k > -50
+    assert "milder" in design.message and "very high" not in design.message
+    # A target is not given up for it.
+    assert nc.tune(plant, nc.Gain(), target=1.00001).gamma <= 1.00001
 
 
 def test_an_infimum_at_infinite_gain_ends_and_says_so():
@@ -119,6 +140,21 @@ def test_a_norm_that_cancellation_drives_to_zero_keeps_its_digits():
     exact = float(abs(1 + Fraction(0.3) * u) / (1 - u))
     assert design.success and exact < 1e-6
     assert design.gamma == pytest.approx(exact, rel=1e-6, abs=0)
+    assert f"need {design.digits} significant digits" in design.message
+
+    def loss(digits):
+        u = Fraction(rounded(design.controller.K, digits).item()) * Fraction(0.7)
+        return abs(1 + Fraction(0.3) * u) / (1 - u) / exact - 1
+
+    assert design.digits > 5 and loss(design.digits) <= 0.01 < loss(design.digits - 1)
+
+
+def test_a_run_that_screening_has_misled_goes_on_with_certified_values(monkeypatch):
+    assert not any(run.eigensolves for run in nc.tune(oscillator(), nc.Gain(), starts=1).runs)
+    monkeypatch.setattr(runs, "SCREENING_ERROR", -np.inf)
+    design = nc.tune(oscillator(), nc.Gain(), starts=1)
+    assert all(run.eigensolves for run in design.runs)
+    assert design.gamma == pytest.approx(BEST.fun, rel=1e-7)
 
 
 def test_no_static_gain_stabilises_a_double_integrator():
@@ -132,7 +168,7 @@ def test_an_ill_posed_start():
     plant = oscillator(d22=0.5)
     alone = nc.tune(plant, nc.Gain(2.0), starts=1)
     assert not alone.success and "ill-posed" in alone.message
-    assert nc.tune(plant, nc.Gain(2.0)).gamma == pytest.approx(BEST.fun, rel=1e-7)
+    assert least(nc.tune(plant, nc.Gain(2.0))) == pytest.approx(BEST.fun, rel=1e-7)
 
 
 @pytest.mark.parametrize("when", range(2, 7))
@@ -178,14 +214,17 @@ def test_singular_plants_from_bug_reports(data):
             assert bound * (1 - 1e-9) <= norm(plant_of(*matrices), design.system.D) <= 1.01 * bound
 
 
-def test_starts_that_disagree_lead_to_a_search_around_the_best(data):
-    """About half of DLR2's starts end at a minimum 44% above HIFOO's published 4006.6."""
-    plant = tuning.plant_of(baseline.load(data, "DLR2"))
-    for seed in (0, 3, 6):
-        assert nc.tune(plant, nc.Gain(), starts=3, seed=seed).gamma < 4006.6 * 1.001
+def test_only_starts_that_disagree_lead_to_a_search_around_the_best():
+    assert len(nc.tune(oscillator(), nc.Gain(), starts=4).runs) <= 4 + 2
+    # Here the loop's gain is K / (1 - K). For negative K, it comes closest at infinity.
+    plant = oscillator(d22=1.0)
+    design = nc.tune(plant, nc.Gain(), starts=4)
+    ends = [run.gamma for run in design.runs if run.feasible]
+    assert max(ends[:4]) > 1.01 * min(ends[:4]) and len(ends) > 4 + 2
+    assert design.gamma == pytest.approx(BEST.fun, rel=1e-7)
 
 
-def test_the_program_lowers_for_cuda_without_a_callback():
+def test_the_program_lowers_for_cuda_and_stays_on_the_device():
     task = Task.of(oscillator(), nc.PID(), [nc.Hinf(), nc.Poles(min_damping=0.1)], 1e-8, None)
 
     def solve(x):
@@ -193,6 +232,4 @@ def test_the_program_lowers_for_cuda_without_a_callback():
         options = {"constraints": task.constraint, "bounds": task.coordinates.bounds()}
         return nsb.multistart(task.objective, [x], arguments, **options).best.x
 
-    text = jax.jit(solve).trace(np.ones(4)).lower(lowering_platforms=("cuda",)).as_text()
-    assert "cusolver" in text or "cu_" in text
-    assert "callback" not in text and "lapack" not in text
+    assert_stays_on_a_gpu(solve, np.ones(4))

@@ -1,0 +1,70 @@
+"""Tuned values that remember their fixed entries and bounds, so that `tune` can go on from them.
+
+The memory is in the arrays, because a module of the user's has no other place for it.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .parameters import Parameter, Slot
+
+
+class _Remembering:
+    """Whatever is computed from such a value is a plain one."""
+
+    limits: Parameter | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.array(self)[()])
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return _remembering, (np.array(self)[()], self.limits)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return _remembering(np.array(self)[()], self.limits)
+
+
+class _Array(_Remembering, np.ndarray):  # pyright: ignore[reportIncompatibleMethodOverride]
+    pass
+
+
+class _Number(np.float64):
+    # NumPy takes a scalar's type from its first base, so this one can have no other.
+    limits = None
+    __repr__, __reduce_ex__ = _Remembering.__repr__, _Remembering.__reduce_ex__  # pyright: ignore
+    __deepcopy__ = _Remembering.__deepcopy__  # pyright: ignore
+
+
+def _remembering(value: Any, limits: Parameter | None) -> Any:
+    if limits is None:
+        return value
+    tuned: Any = value.view(_Array) if np.ndim(value) else _Number(value)
+    tuned.limits = limits
+    return tuned
+
+
+def remembering_limits(template: PyTree, block: PyTree) -> PyTree:
+    """`block`, which has a value for each slot of `template`, as the user gets it."""
+
+    def leaf(slot: Any, value: Any) -> Any:
+        return _remembering(value, slot.limits) if isinstance(slot, Slot) else value
+
+    return jax.tree.map(leaf, template, block)
+
+
+def with_limits(block: PyTree) -> PyTree:
+    """A block that may have been tuned before, with its `Parameter`s back in place."""
+
+    def leaf(value: Any) -> Any:
+        limits = value.limits if isinstance(value, _Array | _Number) else None
+        if limits is None:
+            return value
+        return Parameter(value, fixed=limits.fixed, lower=limits.lower, upper=limits.upper)
+
+    return jax.tree.map(leaf, block)

@@ -1,0 +1,171 @@
+"""The digits that a design needs, and a design as good that needs fewer."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy.optimize import lsq_linear
+
+from ..._systems.axis import in_s
+from ..._systems.connect import matrices, response
+from ..._systems.plant import Plant
+from ..assessment import Assessment, assess
+from ..runs import Point
+from ..task import Task
+from .lattice import nearest_integers
+
+# So many digits are few enough.
+FEW_DIGITS, ALL_DIGITS = 5, 17
+# The digits needed keep every goal within this, relatively.
+ROUNDING_LOSS = 1e-2
+# Rounding can be lucky, so a number of digits counts only if so many more pass too.
+CONFIRMATIONS = 2
+# A relative change of the parameters counts as this multiple of one of the loop's response, tried
+# in turn. The higher, the less the linearisation is strained.
+RELUCTANCES, LINEARISATIONS = (0.3, 3.0, 1.0, 10.0, 0.1, 30.0, 100.0), 4
+# A relative change of the characteristic polynomial counts as this multiple. It guards the poles
+# that the response does not show.
+POLE_WEIGHT = 3e-3
+# Differences are taken with this relative step. The loop's matrices are nearly affine.
+STEP = 1e-4
+# A value stays this far, in units of the last digit, from the one that it is to round to.
+WITHIN = 0.45
+# Beyond so many parameters times states, the search would take longer than the tuning did.
+MAX_WORK = 20_000
+
+
+def _rounded(values: Float[np.ndarray, " k"], digits: int) -> Float[np.ndarray, " k"]:
+    return np.array([float(f"{value:.{digits - 1}e}") for value in values])
+
+
+def digits_needed(task: Task, x: Point, exact: Assessment) -> int:
+    """The significant digits that keep the loops stable and every goal within `ROUNDING_LOSS`.
+
+    A hard goal may also use up its slack.
+    """
+    limits = {}
+    for key, finding in exact.findings.items():
+        goal, value = task.goals[key[0]], finding.estimate
+        if goal.bound is None:
+            limits[key] = value + ROUNDING_LOSS * abs(value)
+        else:
+            limits[key] = max(value, goal.bound) + ROUNDING_LOSS * goal._unit(task.units.speed)
+    values, passed = task.coordinates.flat(x), 0
+    for digits in range(1, ALL_DIGITS):
+        rounded = _rounded(values, digits)
+        # As the origin, so that neither a bound nor the scale alters them.
+        free = rounded[task.coordinates.free]
+        coordinates = dataclasses.replace(task.coordinates, values=rounded, origin=free)
+        found = assess(task, np.zeros_like(x), coordinates)
+        kept = all(found.findings[key].estimate <= limit for key, limit in limits.items())
+        passed = passed + 1 if kept and found.abscissa < 0 else 0
+        if passed > CONFIRMATIONS:
+            return digits - CONFIRMATIONS
+    return ALL_DIGITS - passed
+
+
+def roundable_points(task: Task, x: Point) -> Iterator[Point]:
+    """Points near x that are likely to keep its closed loops when rounded to `FEW_DIGITS`.
+
+    A delicate design depends on few combinations of its parameters. So instead of rounding each on
+    its own, we choose the last digits together, to leave those combinations as they are.
+    """
+    coordinates = task.coordinates
+    exact = coordinates.flat(x)[coordinates.free]
+    moved = np.flatnonzero((exact != 0) & (exact > coordinates.lower) & (exact < coordinates.upper))
+    if not 0 < len(moved) * max(len(plant.system.A) for plant in task.plants) <= MAX_WORK:
+        return
+    last_digit = 10.0 ** (np.floor(np.log10(np.abs(exact[moved]))) + 1 - FEW_DIGITS)
+    loops = [_Loop.of(task, plant, x) for plant in _plants(task)]
+
+    def point(values: np.ndarray) -> Point:
+        return (values - coordinates.origin) / coordinates.scale
+
+    def linearised(values: np.ndarray, reluctance: float) -> tuple[np.ndarray, np.ndarray]:
+        """A least-squares problem for the change of `values`, in units of the last digit."""
+        steps = np.eye(len(x))[moved] * STEP * exact / coordinates.scale
+        errors, slopes = zip(
+            *(loop.linearised(task, point(values), steps) for loop in loops), strict=True
+        )
+        slopes = np.vstack([*slopes, STEP * reluctance * np.eye(len(moved))])
+        errors = np.concatenate(
+            [*errors, reluctance * (values / np.where(exact, exact, 1) - 1)[moved]]
+        )
+        return slopes * last_digit / (STEP * exact[moved]), -errors
+
+    for reluctance in RELUCTANCES:
+        values = _rounded(exact, FEW_DIGITS)
+        try:
+            problem = linearised(values, reluctance)
+            for _ in range(LINEARISATIONS):
+                change = nearest_integers(*problem)
+                values[moved] += last_digit * change
+                values = _rounded(values, FEW_DIGITS)
+                yield coordinates.within_bounds(point(values))
+                # Failing that, the best of the points that round to it.
+                problem, near = linearised(values, reluctance), values.copy()
+                near[moved] += last_digit * lsq_linear(*problem, (-WITHIN, WITHIN), "bvls").x
+                yield coordinates.within_bounds(point(near))
+                if not change.any():
+                    break
+        except (FloatingPointError, ValueError):  # A loop on the way was singular or ill-posed.
+            continue
+
+
+def _plants(task: Task) -> list[Plant]:
+    pairs = ((goal, i) for goal in task.goals for i in range(len(task.plants)))
+    return [goal._plant(task.plants[i]) for goal, i in pairs if goal._applies_to(i)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Loop:
+    """A goal's closed loop as it should stay, at the frequencies of its poles."""
+
+    plant: Plant
+    points: Complex[np.ndarray, " k"]
+    response: Complex[np.ndarray, "k p m"]
+    poles: Complex[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, task: Task, plant: Plant, x: Point) -> "_Loop":
+        loop, dt = plant.close(task.controller(x)), plant.system.dt
+        poles = np.linalg.eigvals(np.asarray(loop.A))
+        s = in_s(poles[poles.imag >= 0], dt)
+        w = np.unique(np.concatenate([[0], np.abs(s.imag), np.abs(s), 3 * np.abs(s)]))
+        points = np.exp(1j * np.minimum(w * dt, np.pi)) if dt else 1j * w
+        return cls(plant, points, response(loop, points), poles)
+
+    @np.errstate(over="raise", divide="raise", invalid="raise")
+    def linearised(
+        self, task: Task, x: Point, steps: Float[np.ndarray, "moved n"]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows moved"]]:
+        """The relative errors of the loop at x, and their changes along each step."""
+
+        def joined(x: Point) -> np.ndarray:
+            A, B, C, D = matrices(self.plant.close(task.controller(x)), np)
+            return np.block([[A, B], [C, D]])
+
+        changes = np.array([joined(x + step) - joined(x - step) for step in steps]) / 2
+        n, (p, m), M = len(self.poles), self.response.shape[1:], joined(x)
+        size = np.linalg.norm(self.response, axis=(1, 2)).max() or 1.0
+        errors, slopes = [], []
+        for z, wanted in zip(self.points, self.response, strict=True):
+            R = np.linalg.inv(shifted := z * np.eye(n) - M[:n, :n])
+            left, right = (
+                np.hstack([M[n:, :n] @ R, np.eye(p)]),
+                np.vstack([R @ M[:n, n:], np.eye(m)]),
+            )
+            sign, log = np.linalg.slogdet(shifted)
+            ratio = sign * np.exp(log - np.log(z - self.poles).sum())
+            growth = -(changes[:, :n, :n] * R.T).sum((1, 2))[None]
+            # Times the characteristic polynomial, the error is a polynomial in the matrices. Its
+            # linearisation then holds even where rounding has made the loop unstable.
+            error = np.ravel(M[n:] @ right - wanted) / size
+            slope = (left @ changes @ right).reshape(len(steps), p * m).T / size
+            errors += [ratio * error, [POLE_WEIGHT * (ratio - 1)]]
+            slopes += [ratio * (slope + error[:, None] * growth), POLE_WEIGHT * ratio * growth]
+        errors, slopes = np.concatenate(errors), np.vstack(slopes)
+        return np.concatenate([np.real(errors), np.imag(errors)]), np.vstack(
+            [np.real(slopes), np.imag(slopes)]
+        )

@@ -1,0 +1,170 @@
+"""Among the designs that are as good as the best, the one that is easiest to build."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._blocks.structures import FixedOrder
+from ..._systems.modal import modal_form
+from ..assessment import FEASIBLE, assess
+from ..criterion import MARGIN
+from ..runs import ROUGH, Outcome, Point, Runner
+from ..task import Task
+from .digits import FEW_DIGITS, digits_needed, roundable_points
+
+# Designs within this of the best value, relatively, are as good.
+AS_GOOD = 1e-3
+# None of that is given up unless gain, speed and slowness together fall by this factor.
+WORTHWHILE = np.log(2)
+# A milder design is sought only if the best exceeds what is modest by this factor.
+HARSH = np.log(10)
+# Where the goal falls as 1 / gain, a penalty on log(gain) costs just its own weight. The first
+# weight is this share of what may be lost, and later ones aim at this share.
+FIRST_PENALTY, AIM = 0.7, 0.8
+MAX_PENALISED_RUNS = 3
+# The best design is tried at gains lower by these factors, as a start for those runs.
+RETREATS = 10.0 ** -np.arange(0.5, 8, 0.5)
+# So many of the mildest designs are tried for one that needs few digits.
+MAX_CANDIDATES = 3
+# A change of realisation may cost this much, relatively, in rounding errors.
+SAME_VALUE = 1e-5
+
+
+def harshness_of(task: Task, outcome: Outcome) -> float:
+    assert outcome.assessment is not None
+    return task.harshness(outcome.x, outcome.assessment.abscissa)
+
+
+def in_modal_form(task: Task, outcome: Outcome) -> Outcome:
+    """With each `FixedOrder` whose realisation is free made modal, unless that changes a goal."""
+
+    def modal(template: Any, block: Any) -> Any:
+        if not (isinstance(template, FixedOrder) and template.order):
+            return block
+        if any(slot.is_restricted for slot in (template.A, template.B, template.C)):
+            return block
+        form = modal_form(block(), task.units.speeds)
+        return block._with(A=form.A, B=form.B, C=form.C)
+
+    if outcome.assessment is None:
+        return outcome
+    block = task.coordinates.block(outcome.x)
+    new = jax.tree.map(modal, task.template, block, is_leaf=lambda t: isinstance(t, FixedOrder))
+    values = task.coordinates.values_of(new)
+    if np.array_equal(values, task.coordinates.values_of(block)):
+        return outcome
+    found = assess(task, x := task.coordinates.point(values))
+    allowed = outcome.rank[0], outcome.rank[1] + SAME_VALUE
+    if (
+        found.rank > allowed
+        or found.rank[1] == np.inf
+        or _misses_target(task, outcome, found.gamma)
+    ):
+        return outcome
+    return dataclasses.replace(outcome, rank=found.rank, x=x, assessment=found)
+
+
+def _misses_target(task: Task, best: Outcome, gamma: float) -> bool:
+    return task.target is not None and best.gamma <= task.target < gamma
+
+
+def _is_as_good(task: Task, other: Outcome, best: Outcome) -> bool:
+    if other.rank[0] != FEASIBLE or best.rank[0] != FEASIBLE:
+        return False
+    if not task.has_soft_goals:  # The objective is then the excess of the hard ones.
+        return other.rank[1] <= MARGIN / 2
+    ceiling = best.gamma + AS_GOOD * abs(best.gamma)
+    return other.gamma <= ceiling and not _misses_target(task, best, other.gamma)
+
+
+def best_of(outcomes: Sequence[Outcome]) -> Outcome:
+    # The last of equals, because a refinement has the stricter reason for stopping.
+    return min(reversed(outcomes), key=lambda outcome: outcome.rank)
+
+
+def _mildest_first(task: Task, outcomes: Sequence[Outcome]) -> list[Outcome]:
+    """The designs that are as good as the best, which has a head start of `WORTHWHILE`."""
+    best = best_of(outcomes)
+    others = [o for o in outcomes if o is not best and _is_as_good(task, o, best)]
+    best, *others = (in_modal_form(task, outcome) for outcome in (best, *others))
+    if not others:
+        return [best]
+    return sorted([best, *others], key=lambda o: harshness_of(task, o) - WORTHWHILE * (o is best))
+
+
+def chosen(task: Task, outcomes: Sequence[Outcome]) -> tuple[Outcome, int | None, bool]:
+    """The design to return, the digits that it needs, and whether its last ones were searched for.
+
+    It is the mildest of those that need few digits, or else the mildest of all.
+    """
+    best, candidates = best_of(outcomes), _mildest_first(task, outcomes)[:MAX_CANDIDATES]
+    first = candidates[0].assessment
+    if first is None or not first.abscissa < -task.min_decay:
+        return candidates[0], None, False
+    needs = []
+    for candidate in candidates:
+        assert candidate.assessment is not None
+        needs.append(digits_needed(task, candidate.x, candidate.assessment))
+        if needs[-1] <= FEW_DIGITS or not _is_as_good(task, candidate, best):
+            return candidate, needs[-1], False
+        for x in roundable_points(task, candidate.x):
+            found = assess(task, x)
+            near = dataclasses.replace(candidate, rank=found.rank, x=x, assessment=found)
+            if (
+                _is_as_good(task, near, best)
+                and (digits := digits_needed(task, x, found)) <= FEW_DIGITS
+            ):
+                return near, digits, True
+    return candidates[0], needs[0], False
+
+
+def seek_milder(runner: Runner) -> bool:
+    """Run on from a harsh best design, with a penalty that costs a little less than `AS_GOOD`.
+
+    Returns whether a milder design is now preferred to the best.
+    """
+    task = runner.task
+    if runner.best.rank[0] != FEASIBLE or not task.has_soft_goals:
+        return False
+    best = in_modal_form(task, runner.best)
+    spare = task.level(best.gamma + AS_GOOD * abs(best.gamma)) - task.level(best.gamma)
+    if harshness_of(task, best) < HARSH or not spare > 0:
+        return False
+    penalty = FIRST_PENALTY * spare
+    start = _mild_start(runner, best, penalty)
+    for _ in range(MAX_PENALISED_RUNS):
+        runner.descend([start], ROUGH, penalty)
+        end = in_modal_form(task, runner.outcomes[-1])
+        loss = end.rank[1] - runner.best.rank[1]
+        if runner.finished or end.rank[0] != FEASIBLE or loss <= spare:
+            break
+        penalty, start = penalty * AIM * spare / loss, end
+    return _mildest_first(task, runner.outcomes)[0].rank[1] > runner.best.rank[1] + SAME_VALUE
+
+
+def _mild_start(runner: Runner, best: Outcome, penalty: float) -> Outcome:
+    """Whichever is least with the penalty: the end of a run, or the best at a lower gain.
+
+    The solver would take long to come down from there, since the slope is slight.
+    """
+    task = runner.task
+
+    def merit(outcome: Outcome) -> float:
+        feasible = outcome.rank[0] == FEASIBLE
+        return outcome.rank[1] + penalty * harshness_of(task, outcome) if feasible else np.inf
+
+    def at(x: Point) -> Outcome:
+        found = assess(task, x)
+        return dataclasses.replace(best, rank=found.rank, x=x, assessment=found)
+
+    start = min([best, *runner.outcomes], key=merit)
+    origin = start.x
+    for factor in RETREATS:
+        lower = at(task.coordinates.within_bounds(factor * origin))
+        if not merit(lower) < merit(start):
+            break
+        start = lower
+    return start

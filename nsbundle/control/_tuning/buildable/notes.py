@@ -1,0 +1,110 @@
+"""What would make a controller hard to build, judged by its response, and the remedy for each."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._blocks.pid import PID
+from ..._goals.norms import H2, Hinf
+from ..._systems.axis import in_s
+from ..._systems.connect import matrices, response
+from ..._systems.plant import Plant, controlled_part
+from ..._systems.units import SAMPLE_DIRECTION
+from ..task import Task
+from .digits import FEW_DIGITS
+
+# A decay rate within this factor of `min_decay` is at the edge of stability.
+AT_THE_EDGE = 10
+# A loop gain is very high if it is still this at the plant's fastest pole.
+HIGH_LOOP_GAIN = 1e4
+# A controller amplifies noise if its gain rises by this factor beyond the loop's crossover.
+HIGH_RISE = 200.0
+# Where a goal weights the controls, it has chosen the gain, and only one above this is doubted.
+HIGH_GAIN = 1e6
+# A controller's pole is idle if it is this much faster than both the plant and the crossover.
+HIGH_SPEED = 1e4
+SAMPLES_PER_DECADE, DECADES_BEYOND = 3, 10
+
+
+def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: int) -> list[str]:
+    notes = _on_gain_and_speed(task, x)
+    if abscissa > -AT_THE_EDGE * task.min_decay:
+        notes.append(
+            f"A pole decays at only {-abscissa:.2g}, next to min_decay: the optimum lies at the "
+            "edge of stability. Add Poles(min_decay=...) for a usable margin."
+        )
+    if digits > FEW_DIGITS:
+        remedy = "Keep them all, or add Margins(...) or Poles(...) for a less delicate design."
+        if task.units.dt and task.units.speeds.min() * task.units.dt < 10.0 ** (2 - FEW_DIGITS):
+            remedy = "Fast sampling puts poles close to 1: keep them all, or sample more slowly."
+        notes.append(
+            f"The parameters need {digits} significant digits to keep every goal within 1%. "
+            + remedy
+        )
+    return notes
+
+
+def _on_gain_and_speed(task: Task, x: Float[np.ndarray, " n"]) -> list[str]:
+    controller, dt, fastest = task.controller(x), task.units.dt, task.units.speeds.max()
+    # Up to a share of Nyquist, and off the axis, so that no resonance decides.
+    low, high = task.units.speeds.min() / 10, 2 / dt if dt else fastest * 10.0**DECADES_BEYOND
+    w = np.geomspace(low, high, 2 + int(SAMPLES_PER_DECADE * np.log10(high / low)))
+    points = np.exp(SAMPLE_DIRECTION * w * dt) if dt else SAMPLE_DIRECTION * w
+    K = response(controller, points)
+    loops = [K @ response(controlled_part(plant), points) for plant in task.plants]
+    loop_gains, gains = np.abs(np.linalg.eigvals(loops)).max((0, 2)), np.abs(K).max((1, 2))
+    falls = w[1:][(loop_gains[:-1] >= 1) & (loop_gains[1:] < 1)]
+    crossover = falls.max() if len(falls) else fastest
+    around = gains[(w <= crossover) & (w >= crossover / 10)].max(initial=0.0)
+    peak = gains[w >= min(crossover, fastest)].max(initial=0.0)
+    speed = np.abs(in_s(np.linalg.eigvals(np.asarray(controller.A)), dt)).max(initial=0.0)
+
+    weighted = _controls_are_weighted(task)
+    doubted = peak > HIGH_GAIN or not weighted
+    if _has_free_filter(task):
+        slower = "Give the derivative filter a floor: PID(tf=Parameter(lower=...))."
+    else:
+        slower = "Add StableController(max_frequency=...) or Poles(max_frequency=...)."
+    weight = "weight the controls more" if weighted else "weight the controls in a goal"
+    if doubted and np.interp(fastest, w, loop_gains) > HIGH_LOOP_GAIN:
+        return [
+            f"The gains are very high, up to {peak:.2g}, and the optimum may lie at infinity. To "
+            f"keep them down, {weight}, bound the parameters, or add Poles(max_frequency=...)."
+        ]
+    if doubted and (top := gains[w >= crossover].max(initial=0.0)) > HIGH_RISE * around > 0:
+        return [
+            f"The gain is very high at high frequencies: {top:.2g}, against {around:.2g} around "
+            f"{crossover:.2g} rad per unit of time, so noise is amplified. {slower}"
+        ]
+    if peak > HIGH_GAIN and peak > HIGH_LOOP_GAIN * task.units.gains.min():
+        return [
+            f"The gains are very high, up to {peak:.2g}. To keep them down, {weight} or bound the "
+            "parameters."
+        ]
+    if not dt and speed > HIGH_SPEED * max(crossover, fastest):
+        return [
+            f"The controller has a pole at {speed:.2g} rad per unit of time, far faster than the "
+            f"loop. A lower order may do as well. {slower}"
+        ]
+    return []
+
+
+def _controls_are_weighted(task: Task) -> bool:
+    """Whether some norm would grow with the controller's gain: D12 and D21 have full rank."""
+
+    def is_regular(plant: Plant) -> bool:
+        (z, w), D = plant._sizes, matrices(plant.system, np)[3]
+        ranks = [np.linalg.matrix_rank(M) if M.size else 0 for M in (D[z:, :w], D[:z, w:])]
+        return ranks == [plant.n_meas, plant.n_ctrl]
+
+    return any(
+        is_regular(goal._plant(plant))
+        for goal in task.goals
+        for i, plant in enumerate(task.plants)
+        if isinstance(goal, Hinf | H2) and goal._applies_to(i)
+    )
+
+
+def _has_free_filter(task: Task) -> bool:
+    blocks = jax.tree.leaves(task.template, is_leaf=lambda block: isinstance(block, PID))
+    return any(isinstance(block, PID) and not np.all(block.tf.fixed) for block in blocks)
