@@ -32,7 +32,7 @@ class Harshness(eqx.Module):
         # Not at the slowest poles, where high gain is integral action.
         points = SAMPLE_DIRECTION * np.array([units.speed, units.speeds.max()])
         return cls(
-            units.gains * min(MODEST, MAX_MODEST_GAIN / units.gains.max()),
+            np.minimum(MODEST * units.gains, MAX_MODEST_GAIN),
             np.exp(points * units.dt) if units.dt else points,
             np.asarray(MODEST * units.speeds.max()),
             np.asarray(MODEST_DECAY * units.speeds.min()),

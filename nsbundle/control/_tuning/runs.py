@@ -78,7 +78,30 @@ class Runner:
         floor = (FEASIBLE, float(self.task.phase(stabilising=False).floor))
         return self.interrupted or any(outcome.rank <= floor for outcome in self.outcomes)
 
-    def stabilise(self, starts: list[Point], barely: bool) -> list[Outcome]:
+    def from_points(
+        self,
+        points: list[Point],
+        *,
+        barely: bool = False,
+        penalty: float = 0.0,
+        origin: Outcome | None = None,
+    ) -> int:
+        """Stabilise and tune, and return how many could be stabilised.
+
+        Points that derive from the end of an earlier run, their `origin`, share its start.
+        """
+        known, outcomes = len(self.outcomes), self._stabilise(points, barely)
+        stable = [outcome for outcome in outcomes if outcome.stop == "stable"]
+        failed = [outcome for outcome in outcomes if outcome.stop != "stable"]
+        self.outcomes += [dataclasses.replace(o, stop="not stabilised") for o in failed]
+        if stable:
+            self.descend(stable, ROUGH, penalty)
+        if origin is not None:
+            new = self.outcomes[known:]
+            self.outcomes[known:] = [dataclasses.replace(o, start=origin.start) for o in new]
+        return len(stable)
+
+    def _stabilise(self, starts: list[Point], barely: bool) -> list[Outcome]:
         """Lower the spectral abscissa. A run that succeeds has the stop "stable"."""
         phase = self.task.phase(stabilising=True, barely=barely)
         # At the very edge, only the criterion's own test can tell.

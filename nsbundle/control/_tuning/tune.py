@@ -1,6 +1,5 @@
 """Tuning a controller of fixed structure: which runs are made, and in what order."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from .buildable.mildest import seek_milder
 from .design import Design
 from .hidden_modes import fixed_modes
 from .report import design_of
-from .runs import FINE, ROUGH, Outcome, Runner
+from .runs import FINE, Outcome, Runner
 from .task import MAX_GAIN, Task
 
 # The loop gains of the starts cover these decades evenly, beginning with the second number.
@@ -125,20 +124,9 @@ def _run_starts(runner: Runner, starts: int, rng: np.random.Generator, bar: Any)
             LEAST_DECADE + (FIRST_DECADE - LEAST_DECADE + span * GOLDEN * k) % span for k in batch
         ]
         points = [task.start(rng, 10**d, k == 0) for k, d in zip(batch, decades, strict=True)]
-        stable = _from_points(runner, points, barely=given)
+        stable = runner.from_points(points, barely=given)
         drawn, tuned = batch.stop, tuned + stable
         bar.update(stable)
-
-
-def _from_points(runner: Runner, points: list[np.ndarray], barely: bool = False) -> int:
-    """Stabilise and tune. Returns how many could be stabilised."""
-    outcomes = runner.stabilise(points, barely)
-    stable = [outcome for outcome in outcomes if outcome.stop == "stable"]
-    failed = [outcome for outcome in outcomes if outcome.stop != "stable"]
-    runner.outcomes += [dataclasses.replace(o, stop="not stabilised") for o in failed]
-    if stable:
-        runner.descend(stable, ROUGH)
-    return len(stable)
 
 
 def _restart_near_best(runner: Runner, starts: int, rng: np.random.Generator) -> None:
@@ -149,16 +137,14 @@ def _restart_near_best(runner: Runner, starts: int, rng: np.random.Generator) ->
         return
     perturbations = min(PERTURBATIONS, starts // 2) if spread > DISAGREEMENT else 0
     for index in range(perturbations + 1):
-        origin, known = runner.best, len(runner.outcomes)
+        origin = runner.best
         if runner.finished or origin.assessment is None:
             return
         point = origin.x * (
             1 + rng.standard_normal(origin.x.shape) if index < perturbations else BOOST
         )
         if np.abs(point).max() < MAX_GAIN:
-            _from_points(runner, [point])
-        new = runner.outcomes[known:]
-        runner.outcomes[known:] = [dataclasses.replace(o, start=origin.start) for o in new]
+            runner.from_points([point], origin=origin)
 
 
 def _finish(runner: Runner) -> None:

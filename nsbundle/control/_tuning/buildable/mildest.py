@@ -21,6 +21,8 @@ AS_GOOD = 1e-3
 WORTHWHILE = np.log(2)
 # A milder design is sought only if the best exceeds what is modest by this factor.
 HARSH = np.log(10)
+# If the mildest still exceeds it by this, one more run begins at modest gains.
+VERY_HARSH = np.log(1e3)
 # Where the goal falls as 1 / gain, a penalty on log(gain) costs just its own weight. The first
 # weight is this share of what may be lost, and later ones aim at this share.
 FIRST_PENALTY, AIM = 0.7, 0.8
@@ -142,7 +144,13 @@ def seek_milder(runner: Runner) -> bool:
         if runner.finished or end.rank[0] != FEASIBLE or loss <= spare:
             break
         penalty, start = penalty * AIM * spare / loss, end
-    return _mildest_first(task, runner.outcomes)[0].rank[1] > runner.best.rank[1] + SAME_VALUE
+    mildest = _mildest_first(task, runner.outcomes)[0]
+    if not runner.finished and (excess := harshness_of(task, mildest)) > VERY_HARSH:
+        # Going up a valley is easier than coming down it.
+        low = task.coordinates.within_bounds(mildest.x * np.exp(-excess))
+        runner.from_points([low], penalty=penalty, origin=best)
+        mildest = _mildest_first(task, runner.outcomes)[0]
+    return mildest.rank[1] > runner.best.rank[1] + SAME_VALUE
 
 
 def _mild_start(runner: Runner, best: Outcome, penalty: float) -> Outcome:
