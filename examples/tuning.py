@@ -13,5 +13,3 @@ plant = nc.mixed_sensitivity(G, w1, w2=0.05)
 
 design = nc.tune(plant, nc.PID(), [nc.Hinf(), nc.Margins(phase_deg=60)], progress=True)
 print(design)
-pid = design.controller
-print(f"kp = {pid.kp:.4g}, ki = {pid.ki:.4g}, kd = {pid.kd:.4g}, tf = {pid.tf:.4g}")
