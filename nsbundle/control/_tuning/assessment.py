@@ -4,15 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._runtime.compile import compiled
+from ..._objectives.lifting import as_it_is_now
+from ..._runtime.arrays import on_device
 from .._blocks.parameters import Coordinates
 from .._goals.norms import H2, Hinf
 from .batches import Key
-from .criterion import MARGIN, Criterion, Phase
+from .criterion import MARGIN, Criterion, Phase, examined
 from .task import Task
 
 # Designs are ranked by this first, and then by the quantity named.
@@ -43,9 +43,8 @@ def rank_of(value: float, violation: float) -> Rank:
     return (FEASIBLE, value) if violation <= MARGIN / 2 else (INFEASIBLE, violation)
 
 
-@compiled
 def _examine(criteria: list[Criterion], x: Any, coordinates: Coordinates, phase: Phase) -> list:
-    results = [each.examine(x, coordinates, phase, jnp.array(jnp.inf)) for each in criteria]
+    results = [examined(each, x, coordinates, phase, np.float64(np.inf)) for each in criteria]
     return [(evaluation.value, findings, abscissa) for evaluation, findings, abscissa in results]
 
 
@@ -55,9 +54,11 @@ def assess(
     """`coordinates` may differ from the task's in the values of the fixed entries."""
     criteria = [each for each in (task.objective, task.constraint) if each is not None]
     phase = Phase(False, True, -np.inf, task.min_decay, np.inf, 0.0)
-    results = jax.tree.map(
-        np.asarray, _examine(criteria, x, coordinates or task.coordinates, phase)
-    )
+    inputs = criteria, x, coordinates or task.coordinates, phase
+    if task.objective.call is None:
+        results = jax.device_get(_examine(*inputs))
+    else:
+        results = jax.device_get(as_it_is_now(lambda: _examine(*on_device(inputs)))())
     findings = {
         key: Finding(
             float(value) if upper < np.inf else np.inf, float(upper), w, gains, float(value)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import Evaluation, Objective
 from ..._runtime.batches import take
+from ..._runtime.compile import compiled
 from .._blocks.parameters import Coordinates
 from .._blocks.structures import system_of
 from .._goals.poles import read_poles
@@ -85,6 +86,9 @@ class Criterion(Objective):
 
     batches: tuple[Batch, ...]
     harshness: Harshness | None  # None for the constraint
+    # The trace of our own code is kept. The user's may read anything, so with any of that this is
+    # a new object in each call of `tune`.
+    call: object = eqx.field(static=True, default=None)
 
     @property
     def keys(self) -> list[Key]:
@@ -96,7 +100,7 @@ class Criterion(Objective):
 
     def evaluate(self, x: Any, *args: Any, reject_above: Float[Array, ""]) -> Evaluation:
         coordinates, phase = args
-        return self.examine(x, coordinates, phase, reject_above)[0]
+        return examined(self, x, coordinates, phase, reject_above)[0]
 
     def examine(
         self, x: Float[Array, " n"], coordinates: Coordinates, phase: Phase, reject_above: Array
@@ -141,6 +145,9 @@ class Criterion(Objective):
             cost=sum(reading.eigensolves.sum() for reading in readings),
         )
         return evaluation, findings, abscissa
+
+
+examined = compiled(Criterion.examine)
 
 
 def _read_batch(

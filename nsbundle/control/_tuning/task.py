@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
@@ -64,6 +65,8 @@ class Task:
         template = template_of(with_limits(block), units)
         coordinates = Coordinates.of(template)
 
+        call = object() if _has_foreign_code((template, goals)) else None
+
         def criterion(chosen: dict[int, Goal], harshness: Harshness | None) -> Criterion:
             rows = {
                 (k, i): _row(goal, plant, _knee(goals), units.speed)
@@ -72,7 +75,7 @@ class Task:
                 if goal._applies_to(i)
             }
             guarded = [] if harshness is None else plants
-            return Criterion(batches_of(rows, guarded, units.speed), harshness)
+            return Criterion(batches_of(rows, guarded, units.speed), harshness, call)
 
         objective = criterion(soft or hard, Harshness.of(units))
         constraint = criterion(hard, None) if soft and hard else None
@@ -162,6 +165,16 @@ class Task:
                         "D11 + D12 Dk D21 is not zero. Choose other inputs or outputs, a strictly "
                         "proper weight, or a strictly proper controller."
                     )
+
+
+def _has_foreign_code(tree: PyTree) -> bool:
+    """Whether it holds a function or a module that is not ours."""
+
+    def is_foreign(node: Any) -> bool:
+        ours = type(node).__module__.startswith("nsbundle.")
+        return not ours and (callable(node) or isinstance(node, eqx.Module))
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
 
 
 def _knee(goals: Sequence[Goal]) -> float:
