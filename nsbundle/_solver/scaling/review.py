@@ -112,9 +112,8 @@ def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> B
     z = state.centre.x
     tolerance = 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
     # In float32 a slope the size of a rounding error can still matter.
-    errors = spectrum.null * (
-        z.dtype == jnp.float64
-    ) + 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
+    errors = spectrum.null if z.dtype == jnp.float64 else 0
+    errors += 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
     left = spectrum.along(state.basis.outer_slopes(state.trial.aggregate.slope))
     return left > tolerance * spectrum.steepness + errors
 

@@ -28,7 +28,7 @@ from ..scaling.scales import Tolerances
 from ..status import Status, is_success
 from ..tangent.program import Trial
 
-LONG_TRIAL = 10
+LONG_TRIAL = {"float32": 2.5, "float64": 10}
 """A last, long trial aims at a decrease of this many times the slack."""
 
 ZOOM = 4
@@ -122,7 +122,7 @@ class Check(eqx.Module):
         """
         slope = trial.aggregate.slope
         size = norm(slope)
-        length = ratio(LONG_TRIAL * tolerances.slack, size, jnp.inf)
+        length = ratio(LONG_TRIAL[size.dtype.name] * tolerances.slack, size, jnp.inf)
         worthwhile = passed & ~self.followed & (length <= farthest)
         far = replace(trial, step=-length * ratio(slope, size), predicted=length * size)
         check = replace(self, followed=self.followed | worthwhile)

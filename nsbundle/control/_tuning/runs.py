@@ -243,4 +243,6 @@ def _verdict(before: Rank, now: Rank, leader: Rank | None, stall: float) -> str 
         return "stalled"
     if leader is not None and leader[0] == now[0] and PATIENCE * progress < now[1] - leader[1]:
         return "outrun"
+    if leader is not None and leader[0] < now[0] and PATIENCE * progress < now[1]:
+        return "outrun"  # It would not even meet the hard goals, as the leader does.
     return None
