@@ -42,4 +42,9 @@ sol = nsb.minimize(
     np.ones(3),
 )
 assert sol.success and "1 Euclidean norm" in str(sol) and "planes" not in str(sol), sol
+
+# So does taking the numbers out of a loop.
+for t in (1.5, -2.5):
+    loop = lambda x, t=t: jax.lax.scan(lambda s, v: (s + abs(v - t), v), 0.0, x)[0]  # noqa: E731
+    assert np.allclose(nsb.minimize(loop, [0, 0]).x, t)
 print(f"nsbundle works with JAX {jax.__version__}")

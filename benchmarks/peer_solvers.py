@@ -23,9 +23,13 @@ STEPS = 5000
 
 
 def ours(fn, **options):
-    """As an oracle of values and subgradients, which is all that the peers are given."""
+    """As an oracle of values and subgradients, which is all that the peers are given.
+
+    It is under `jit`, as optimistix and optax are.
+    """
     solver = nsb.ProximityControl(find_pieces=False, **options)
 
+    @jax.jit
     def solve(x0):
         solution = nsb.minimize(fn, x0, solver=solver)
         return solution.value, solution.success, solution.stats.evaluations

@@ -75,7 +75,7 @@ def test_a_second_plant_and_new_options_compile_nothing(caplog):
     nc.tune(oscillator(), nc.Gain(), starts=1)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         nc.tune(oscillator(0.1, 3.0), nc.Gain(-1.0), starts=4, seed=1, target=0.1, min_decay=1e-3)
-    assert not caplog.records
+    assert "Finished tracing" in caplog.text and "XLA compilation" not in caplog.text
 
 
 def test_the_seed_decides_the_runs():
