@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._objectives.blackbox import relaying_errors
 from .._objectives.tracing import Traced, filled
 from .._runtime.arrays import Flag, Vector, replace
-from .._runtime.compile import compiled, program
+from .._runtime.compile import compiled, compiling_meanwhile, program
 from .._runtime.packing import Packed
 from .._runtime.progress import show
 from .._solver.oracle import Sample
@@ -210,7 +210,8 @@ class Run:
 
     def step(self, prepare: Callable[[], None] | None = None) -> None:
         """Evaluate one more point, and do what follows. `prepare` comes before each evaluation."""
-        self._answer(prepare, _advance, bool(self.news.surveying))
+        with compiling_meanwhile(self._program(_review), self._packed):  # Every stop needs one.
+            self._answer(prepare, _advance, bool(self.news.surveying))
         if self.news.wants_review:
             self._take([self._program(_review)(self._packed)])
             if self.news.wants_zeros:

@@ -1,7 +1,10 @@
 """`jit` for programs made of hundreds of small kernels, as the solver's loop is."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -95,6 +98,22 @@ def program(fn: Callable[..., Any], fixed: tuple, **options: Any) -> Callable[..
     call = functools.partial(jitted, list(filter(eqx.is_array, leaves)))
     # Operation by operation the solver would take minutes, and show nothing of the user's code.
     return jax.disable_jit(False)(call) if jax.config.jax_disable_jit else call  # pyright: ignore
+
+
+_BEGUN: weakref.WeakSet = weakref.WeakSet()
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(call: Callable[..., Any], *args: Any) -> Iterator[None]:
+    """Compile a `program` for these arguments on another thread, unless that has been done."""
+    if not isinstance(call, functools.partial) or call.func in _BEGUN:
+        yield
+        return
+    jitted: Any = call.func
+    _BEGUN.add(jitted)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(jitted.lower(*call.args, *args).compile)
+        yield
 
 
 def compiled(fn: F) -> F:

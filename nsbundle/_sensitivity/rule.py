@@ -29,7 +29,7 @@ from .._runtime.arrays import (
 )
 from .._solution import Result
 from .._solver.oracle import Box
-from .._solver.scaling.review import capped
+from .._solver.scaling.fitness import capped
 from .._solver.state import State
 from .._solver.status import is_success
 from .kkt import minimiser_tangent, value_tangent

@@ -1,0 +1,140 @@
+"""Whether the basis and the precision let the stopping test see every direction."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._atoms.interface import per_term
+from ..._runtime.arrays import Count, Flag, Vector, count, epsilon, norm, ratio
+from ..oracle import Structure
+from ..parameters import Parameters
+from ..state import State
+from .dependence import is_doubtful
+from .survey import offset
+from .whitening import Spectrum
+
+ACCURACY = {"float32": 2e-4, "float64": 4e-6}
+"""No success is claimed where rounding hides more than this share of f. In float32 the error
+has been up to five times as large."""
+
+
+def capped(state: State, rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """Slopes cut to the typical length: a start or a wild trial may be steeper by any factor."""
+    sizes = norm(state.basis.inner_slopes(rows))
+    if state.basis.is_full:
+        typical = jnp.maximum(state.tolerances.slope, state.check.steepest)
+        rows *= jnp.minimum(ratio(typical, sizes, 1), 1)[:, None]
+    return jnp.where(jnp.isfinite(sizes)[:, None], rows, 0)
+
+
+def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
+    """Slopes along the user's variables: those seen, the models' around the centre, the bounds'."""
+    basis, z, steepest = state.basis, state.centre.x, state.tolerances.slope
+    number = len(z) + 16 if basis.is_full else 4
+    # Most are far, for distant kinks. The near ones cross only those that are active.
+    lengths = 0.1 ** jnp.maximum(jnp.linspace(-8, 3, number, dtype=z.dtype), 0)
+    indices = jnp.arange(number, dtype=jnp.int32)
+    steps = jax.vmap(offset, (0, None, 0))(indices, z, state.tolerances.length * lengths)
+    near = state.memory.objective.slopes_after(basis.of_structure(structure), z, steps)
+    rows = [near, state.slope[None], state.trial.aggregate.slope[None]]
+    if (penalty := state.memory.penalty) is not None:
+        tangents = penalty.bundle.tangents
+        active = tangents.used & (penalty.bundle.weights > 0)
+        rows.append(jnp.where(active[:, None], tangents.slopes, 0) * steepest)
+    if basis.box is not None:
+        walls = jnp.minimum(10 * jnp.abs(state.memory.forces), steepest)
+        rows.append(jnp.diag(walls) if basis.is_full else walls[None])
+    return capped(
+        state, jnp.concatenate([state.slopes.rows, basis.outer_slopes(jnp.concatenate(rows))])
+    )
+
+
+def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:
+    """The directions by whose own standard the slope that is left is not small."""
+    z = state.centre.x
+    tolerance = 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
+    # In float32 a slope the size of a rounding error can still matter.
+    errors = spectrum.null if z.dtype == jnp.float64 else 0
+    errors += 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
+    left = spectrum.along(state.basis.outer_slopes(state.trial.aggregate.slope))
+    return left > tolerance * spectrum.steepness + errors
+
+
+def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
+    """Whether rounding may hide the slope in some direction."""
+
+    def is_level(move: Vector) -> Flag:
+        if (pieces := structure.pieces) is None:
+            # Of slopes, only those of two equal columns can be expected to agree to the last bit.
+            twins = (jnp.count_nonzero(move) == 2) & (jnp.sum(move) == 0)
+            return ~twins | jnp.all(state.slopes.latest @ move == 0)
+        changes = jax.jvp(pieces.arguments, (state.centre.outer,), (move,))[1]
+        pairs = zip(pieces.affine, changes, strict=True)
+        return ~jnp.any(
+            jnp.array([False, *(jnp.any(per_term(jnp.any, c != 0) & a) for a, c in pairs)])
+        )
+
+    return (spectrum.is_blurred & state.basis.is_full) | is_doubtful(spectrum, is_level)
+
+
+def _is_zero(state: State, rows: Float[Array, "rows n"]) -> Flag:
+    """Whether f is as near to zero as it can be brought, so that no share of it means anything."""
+    t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.outer
+    accuracy = ACCURACY[size.dtype.name]
+    uncancelled = 2 * epsilon(x) * norm(jnp.abs(rows) @ jnp.abs(x)) <= accuracy * norm(rows @ x)
+    # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
+    tight = (t.slack <= accuracy) | (size <= 2 * t.rounding)
+    tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
+    return uncancelled & (size <= t.slack) & tight
+
+
+def _is_coarse(parameters: Parameters, state: State) -> Flag:
+    """Whether rounding, and not the tolerance, has set the accuracy, and has set it too low."""
+    t, size = state.tolerances, jnp.abs(state.centre.value)
+    error = jnp.maximum(t.value, jnp.where(state.noise.confirmed, 0, state.noise.level))
+    asked = parameters.relative_tolerance(size) * jnp.minimum(t.slope * t.length, 1 + size)
+    enough = jnp.maximum(ACCURACY[size.dtype.name] * size, parameters.value_error)
+    return error > jnp.maximum(2 * asked, enough)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitness:
+    """What the slopes that are known show of the basis.
+
+    Attributes:
+        neglected: Whether the stopping test overlooks a flat direction.
+        coarse: Whether the tolerance on f is too wide, because of rounding.
+        blind: Whether that is so, or rounding hides a slope; and f is not zero.
+        unexplored: The number of directions that look flat.
+    """
+
+    spectrum: Spectrum
+    neglected: Flag
+    coarse: Flag
+    blind: Flag
+    unexplored: Count
+
+    @classmethod
+    def of(
+        cls, parameters: Parameters, structure: Structure, state: State, ended: Flag
+    ) -> "Fitness":
+        """For a run that has `ended`, or that is still going."""
+        z, rows = state.centre.x, _known_slopes(structure, state)
+        spectrum, coarse = Spectrum.of(state.basis, rows), _is_coarse(parameters, state)
+        # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
+        too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
+        flatness = spectrum.flatness(jnp.max(norm(state.basis.inner_slopes(rows).T)))
+        flat = flatness > too_flat
+        # Where x lies far out along a flat direction, the radius of a check is vast for the others.
+        effects = spectrum.coordinates(state.centre.outer) * spectrum.steepness
+        far_out = norm(flatness * effects) > too_flat * norm(effects)
+        far_out &= ended & (norm(z) >= state.tolerances.length)
+        return cls(
+            spectrum=spectrum,
+            neglected=jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out,
+            coarse=coarse,
+            blind=(_is_blind(structure, state, spectrum) | coarse) & ~_is_zero(state, rows),
+            unexplored=jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables),
+        )
