@@ -1,8 +1,9 @@
 """What a notebook pays: first calls, each group in a fresh process, with no persistent cache.
 
-python -m benchmarks.first_calls
+python -m benchmarks.first_calls [cold] [derivative] [warm] [memory]
 """
 
+import sys
 import time
 
 import jax
@@ -52,7 +53,7 @@ def warm(under_jit):
     return total
 
 
-def first_jit(derivative, find_pieces):
+def first_jit(with_grad, find_pieces):
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
     A, b, solver = (
@@ -67,7 +68,7 @@ def first_jit(derivative, find_pieces):
         )
         return fit.x[0]
 
-    return seconds(lambda: jax.jit(jax.grad(loss) if derivative else loss)(1.0))
+    return seconds(lambda: jax.jit(jax.grad(loss) if with_grad else loss)(1.0))
 
 
 def many_problems(count=1000):
@@ -82,7 +83,7 @@ def many_problems(count=1000):
     return peaks
 
 
-def main():
+def cold():
     header(
         "Ten problems",
         "Problems",
@@ -96,15 +97,27 @@ def main():
         ours, theirs = (in_own_process(ten_problems, group, side) for side in (True, False))
         times = ours[0], np.median(ours[1:]), sum(ours), sum(theirs), sum(ours) / sum(theirs)
         row(group, *(f"{t:.2f}" for t in times))
+
+
+def derivative():
     header("The first call under jit", "Model", "Solve, s", "With grad, s", "Ratio")
     for model, find_pieces in (("Pieces", True), ("Planes", False)):
         plain, both = (in_own_process(first_jit, grad, find_pieces) for grad in (False, True))
         row(model, f"{plain:.1f}", f"{both:.1f}", f"{both / plain:.2f}")
+
+
+def repeated():
     header("Haarala, n = 50, warm", "Call", "In all, s")
     for name, under_jit in (("`minimize`", False), ("The same under `jit`", True)):
         row(name, f"{in_own_process(warm, under_jit):.3f}")
+
+
+def memory():
     print("\nPeak MB after each 250 of 1,000 problems:", *in_own_process(many_problems))
 
 
+PARTS = {"cold": cold, "derivative": derivative, "warm": repeated, "memory": memory}
+
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

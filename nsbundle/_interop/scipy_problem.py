@@ -8,13 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
+from scipy.sparse.linalg import LinearOperator
 
 from .._objectives.kinks import pin_kinks
 from .._objectives.lifting import as_it_is_now
 
 STEP = np.finfo(float).eps ** (1 / 3) / 100
 """Of a central difference, relative to 1 + |x|. It is short, so that it seldom crosses a kink."""
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    if isinstance(matrix, LinearOperator):
+        matrix = matrix @ np.eye(matrix.shape[1])
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
 
 
 @dataclasses.dataclass
