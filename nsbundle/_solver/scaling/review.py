@@ -103,6 +103,8 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     change = (unfit | last.blocked) & allowed & ~survey
 
     lost = blind | (unfit & ended) | last.blocked
+    t = state.tolerances  # One that rounding set may be finer in a new basis.
+    met = is_success(status) & ~fitness.coarse & (t.value > 2 * t.rounding)
     kept = replace(
         last,
         wanted=jnp.array(False),
@@ -114,11 +116,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         changes=last.changes + count(change),
         fruitless=jnp.where(change & ~last.blocked, fruitless, last.fruitless),
         merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
-        floor=jnp.where(
-            change,
-            jnp.where(fitness.coarse | ~is_success(status), 0, state.tolerances.value),
-            last.floor,
-        ),
+        floor=jnp.where(change, jnp.where(met, t.value, 0), last.floor),
         strained=last.strained | (change & (fitness.spectrum.condition > epsilon(z) ** -0.25)),
     )
     status = jnp.where(lost, Status.ill_conditioned.value, status)
