@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 NSBUNDLE_DATA ?= $(wildcard ../shared/data)
 PYGRANSO ?=
 
-.PHONY: demo test lint docs notebooks bench clean
+.PHONY: demo test test-slow lint docs notebooks bench clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -23,8 +23,13 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 	$(BIN)/python examples/tuning.py
 
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) $(or $(TESTS),-m "not slow")
+
+test-slow: $(VENV)/.installed-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

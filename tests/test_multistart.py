@@ -16,6 +16,8 @@ from nsbundle import control as nc
 
 from .helpers import cb2, l1_fit
 
+pytestmark = pytest.mark.slow
+
 STARTS = np.array([[2.0, 2], [-2, 1], [np.nan, 0], [0.9, -3], [-1.5, -1.5]])
 VALUES = [0.3, 0.1, np.nan, -0.1, -0.3]
 DATA = np.random.default_rng(0).normal(size=(40, 3)), np.random.default_rng(1).normal(size=40)

@@ -11,6 +11,8 @@ from benchmarks.common import error
 
 from ..helpers import l1_fit, minimax_fit
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(600, 20))
 B = A @ RNG.normal(size=20) + RNG.standard_t(2, size=600)
@@ -116,7 +118,8 @@ def test_start_at_the_optimum():
     objective = weighted_sum(lasso=15.0, fit=1.0)
     start = np.sign(basis.T @ B) * np.maximum(np.abs(basis.T @ B) - 15, 0)
     solution = nsb.minimize(objective, start, (basis, B))
-    assert solution.success and solution.stats.evaluations < 10
+    # No step has explored any direction, so a survey has to.
+    assert solution.success and solution.stats.evaluations < 10 + len(start)
     np.testing.assert_allclose(solution.x, start, atol=1e-9)
 
 

@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.numpy.linalg import eigvalsh, norm
 from scipy.optimize import brentq
 
 import nsbundle as nsb
+
+pytestmark = pytest.mark.slow
 
 RNG = np.random.default_rng(0)
 SHAPES = {"groups": (6, 3), "rows": (5, 2), "tail": (9,), "top": (4, 4), "rank": (4, 3)}

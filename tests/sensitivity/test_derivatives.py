@@ -11,6 +11,8 @@ from nsbundle import control as nc
 
 from ..helpers import Family, l1_fit, minimax_fit
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 A, B, SHIFT = RNG.normal(size=(41, 4)), RNG.normal(size=41), RNG.normal(size=41)
 T, COLUMNS = 0.25, np.array([1, 1e3, 1, 1e-2])

@@ -13,6 +13,8 @@ from benchmarks.common import error
 
 from ..helpers import l1_fit, minimax_fit
 
+pytestmark = pytest.mark.slow
+
 SMALL = {  # Each takes another way through the tangent program.
     "dense rows, factorised": (plain.cvar, (400, 20)),
     "dense rows, by Woodbury": (plain.basis_pursuit, (60, 520)),

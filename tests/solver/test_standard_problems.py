@@ -11,6 +11,8 @@ from benchmarks.common import criticality, error
 
 from ..helpers import AS_USUAL, Family
 
+pytestmark = pytest.mark.slow
+
 HAARALA = {f"Haarala {name}": problem for name, problem in nsb.problems.haarala(50).items()}
 PROBLEMS = nsb.problems.luksan_vlcek() | HAARALA
 LOCAL_MINIMA = {"Haarala CrescentII", "ElAttar", "HS78", "Colville1"}

@@ -106,7 +106,8 @@ class Fitness:
     Attributes:
         neglected: Whether the stopping test overlooks a flat direction.
         coarse: Whether the tolerance on f is too wide, because of rounding.
-        blind: Whether that is so, or rounding hides a slope; and f is not zero.
+        blind: Whether rounding may hide the slope in some direction.
+        zero: Whether f is zero, so that neither of those counts.
         unexplored: The number of directions that look flat.
     """
 
@@ -114,6 +115,7 @@ class Fitness:
     neglected: Flag
     coarse: Flag
     blind: Flag
+    zero: Flag
     unexplored: Count
 
     @classmethod
@@ -135,6 +137,7 @@ class Fitness:
             spectrum=spectrum,
             neglected=jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out,
             coarse=coarse,
-            blind=(_is_blind(structure, state, spectrum) | coarse) & ~_is_zero(state, rows),
+            blind=_is_blind(structure, state, spectrum),
+            zero=_is_zero(state, rows),
             unexplored=jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables),
         )

@@ -96,13 +96,14 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     fruitless = jnp.where(gained, 0, last.fruitless + 1)
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
-    blind = fitness.blind & ended & regular
+    blind = (fitness.blind | fitness.coarse) & ~fitness.zero & ended & regular
     unfit = (fitness.neglected | blind) & regular & (fruitless < MOST_FRUITLESS)
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
     survey = unfit & allowed & ~last.surveyed & ~last.blocked
     change = (unfit | last.blocked) & allowed & ~survey
 
     lost = blind | (unfit & ended) | last.blocked
+    lost |= fitness.blind & ~fitness.zero & (status == Status.stalled.value)  # It can fake a pole.
     t = state.tolerances  # One that rounding set may be finer in a new basis.
     met = is_success(status) & ~fitness.coarse & (t.value > 2 * t.rounding)
     kept = replace(

@@ -16,6 +16,8 @@ from nsbundle.control._goals.poles import read_poles
 from ...helpers import AS_USUAL
 from ..helpers import rounded
 
+pytestmark = pytest.mark.slow
+
 s = ct.tf("s")
 
 
