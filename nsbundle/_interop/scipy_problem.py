@@ -39,7 +39,7 @@ class Linearised:
     def read(self, x0: np.ndarray) -> "Linearised":
         """Itself, with the code of a function that JAX can trace."""
 
-        def twice(x: Any) -> tuple[Any, Any]:
+        def twice(x: Any) -> tuple[Any, ...]:
             return (jnp.ravel(jnp.asarray(self.fun(x, *self.args), float)),) * 2
 
         if not callable(self.jac):

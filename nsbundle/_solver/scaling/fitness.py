@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import per_term
-from ..._runtime.arrays import Count, Flag, Vector, count, epsilon, norm, ratio
+from ..._runtime.arrays import Count, Flag, Vector, count, epsilon, norm, ratio, replace
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
@@ -38,6 +38,10 @@ def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
     indices = jnp.arange(number, dtype=jnp.int32)
     steps = jax.vmap(offset, (0, None, 0))(indices, z, state.tolerances.length * lengths)
     near = state.memory.objective.slopes_after(basis.of_structure(structure), z, steps)
+    if state.memory.objective.knows_kinks and z.dtype == jnp.float32:
+        # Rounding follows the active pieces' slopes, which can all but cancel in a subgradient.
+        largest = jnp.maximum(state.check.steepest, jnp.nan_to_num(norm(near[-1]), posinf=0))
+        state = replace(state, check=replace(state.check, steepest=largest))
     rows = [near, state.slope[None], state.trial.aggregate.slope[None]]
     if (penalty := state.memory.penalty) is not None:
         tangents = penalty.bundle.tangents

@@ -44,7 +44,8 @@ def rank_of(value: float, violation: float) -> Rank:
 
 
 def _examine(criteria: list[Criterion], x: Any, coordinates: Coordinates, phase: Phase) -> list:
-    results = [examined(each, x, coordinates, phase, np.float64(np.inf)) for each in criteria]
+    level: Any = np.float64(np.inf)
+    results = [examined(each, x, coordinates, phase, level) for each in criteria]
     return [(evaluation.value, findings, abscissa) for evaluation, findings, abscissa in results]
 
 
