@@ -1,7 +1,7 @@
 """The loop for a call that is not under `jit`: Python takes turns between oracle and solver.
 
 Each is a program of its own, so the solver's is compiled once for many problems, and Ctrl-C is
-heard between two steps. Only a few vectors cross from one to the other, in about 50 µs.
+heard between two steps. Only a few vectors cross from one to the other.
 """
 
 import collections
