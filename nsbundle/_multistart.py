@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ._driving.solve import Solve, run_on
 from ._driving.state import SolverState
+from ._driving.stepwise import Run
 from ._minimize import step_limit
 from ._objectives.layout import Layout, as_floats
 from ._proximity_control import ProximityControl, given_solver
@@ -103,8 +104,8 @@ class _Group:
 class _Alone:
     """One run, driven from Python."""
 
-    def __init__(self, solve: Solve, x: Any) -> None:
-        self.run = solve.run()
+    def __init__(self, run: Run, x: Any) -> None:
+        self.run = run
         self.run.begin(x)
 
     def advance(self, limits: np.ndarray) -> None:
@@ -125,7 +126,7 @@ def _in_stretches(
     """Return to Python every few steps, for the callback and so that Ctrl-C is heard."""
     width = 1 if devices is None else len(devices)
     states: dict[int, State] = {}
-    stopped, interrupted, group, runs = set(), False, [], None
+    stopped, interrupted, group, runs, run = set(), False, [], None, None
 
     def is_running(index: int) -> bool:
         return index not in stopped and bool(states[index].running)
@@ -134,7 +135,9 @@ def _in_stretches(
         for first in range(0, len(points), width):
             group, runs = [min(first + place, len(points) - 1) for place in range(width)], None
             if devices is None and solves[first].stepwise:
-                runs = _Alone(solves[first], points[first])
+                if run is None or solves[first] is not solves[0]:
+                    run = solves[first].run()
+                runs = _Alone(run, points[first])
             else:
                 runs = _Group([solves[i] for i in group], [points[i] for i in group], devices)
             going = [True] * width

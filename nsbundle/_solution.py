@@ -142,7 +142,8 @@ def solution_of(
     """The outcome of a run, in NumPy if the state is. One still running is called `unfinished`."""
     layout, result, point = problem.layout, result or Result.of(state), reported(state)
     xp: Any = jnp if isinstance(state.status, jax.Array) else np
-    radius = state.certificate.radius + xp.linalg.norm(point.outer - state.centre.outer)
+    with np.errstate(invalid="ignore"):  # The start may be infinite.
+        radius = state.certificate.radius + xp.linalg.norm(point.outer - state.centre.outer)
     if history is not None and history.x is not None:
         history = replace(history, x=layout.unflatten(history.x, only_variables=True))
     multipliers = None

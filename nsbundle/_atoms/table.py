@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.arrays import Scalar, Vector, select
+from .._runtime.arrays import Scalar, Vector, padded
 from .interface import Atom, Block, Blocks, PerTerm
 from .pieces import Band, Pieces
 from .polyhedral import FEW_PIECES, Interval, Maximum
@@ -33,13 +33,6 @@ SIZES = (
 def room_for(n: int) -> int | None:
     """The number of variables that `n` are padded to, if they are few enough."""
     return next((room for room in ROOMS if n <= room), None)
-
-
-def padded(array: Array, shape: Sequence[int], value: Any = 0) -> Array:
-    """`array`, filled up at the end of each of its last axes."""
-    sizes = (*array.shape[: array.ndim - len(shape)], *shape)
-    widths = [(0, new - old, 0) for new, old in zip(sizes, array.shape, strict=True)]
-    return jax.lax.pad(array, np.asarray(value, array.dtype), widths)
 
 
 class Table(eqx.Module):
@@ -124,21 +117,14 @@ class Tabulation:
             separate=tuple(row(block, pieces.separate, bool) for block in (0, 1)),
         )
 
-    def pieces(self, kept: Table, new: Table) -> Pieces:
-        """Pieces that are right at the points of two tables. Elsewhere they follow the nearer."""
-
-        def nearer(x: Vector) -> Table:
-            x = jax.lax.stop_gradient(x)
-            # The first table is blank until the start has been evaluated, and may be at that point.
-            return select(jnp.sum(jnp.abs(x - kept.x)) < jnp.sum(jnp.abs(x - new.x)), kept, new)
+    def pieces(self, table: Table) -> Pieces:
+        """Pieces that are right to first order at the point of `table`."""
 
         def arguments(x: Vector) -> Blocks:
-            table = nearer(x)
             pairs = zip(table.arguments, table.jacobians, strict=True)
             return tuple(g + jacobian @ (x - table.x) for g, jacobian in pairs)
 
         def outer(x: Vector, values: tuple[PerTerm, ...]) -> Scalar:
-            table = nearer(x)
             return sum(map(jnp.vdot, table.weights, values), table.slope @ x)
 
         return Pieces(
@@ -149,10 +135,8 @@ class Tabulation:
             complete=self.complete,
             declared=self.declared,
             guarded=False,
-            jacobians=tuple(
-                lambda x, b=b: nearer(x).jacobians[b].reshape(-1, len(x)) for b in (0, 1)
-            ),
-            affine=new.affine,
-            separate=new.separate,
+            jacobians=tuple(lambda x, j=j: j.reshape(-1, len(x)) for j in table.jacobians),
+            affine=table.affine,
+            separate=table.separate,
             band=Band(order=None, offsets=(0,), members=(None, None)),
         )

@@ -11,8 +11,7 @@ from jax import lax
 from .._atoms.pieces import Pieces
 from .._objectives.staging import Staged
 from .._objectives.tracing import Traced, filled
-from .._runtime.arrays import Count, Flag, Vector, count, norm, replace
-from .._runtime.compile import is_traced
+from .._runtime.arrays import Count, Flag, Vector, count, norm, padded, replace
 from .._runtime.memory import refuse_if_too_large
 from .._runtime.progress import report
 from .._solver.models.penalty import most_rows
@@ -38,13 +37,6 @@ def _check_memory(parameters: Parameters, staged: Staged) -> None:
         refuse_if_too_large(size, what, "Lower bundle_size.")
 
 
-def _filled_up(vector: Vector, room: int, value: float) -> Vector:
-    if len(vector) == room:
-        return vector
-    xp: Any = jnp if is_traced(vector) else np
-    return xp.concatenate([vector, np.full(room - len(vector), value, vector.dtype)])
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Driver:
@@ -62,7 +54,7 @@ class Driver:
         _check_memory(parameters, staged)
         like, inner, constants = staged.oracle.shapes, staged.inner, constants + staged.numbers
         room = like.objective.slopes.shape[1]
-        box = box and Box(_filled_up(box.lower, room, -np.inf), _filled_up(box.upper, room, np.inf))
+        box = box and Box(padded(box.lower, (room,), -np.inf), padded(box.upper, (room,), np.inf))
         has_code = isinstance(inner.pieces, Pieces) or inner.curvature is not None
         stepper = Stepper(parameters, box, like, inner, constants if has_code else [])
         return cls(stepper, staged.oracle, constants)
@@ -74,7 +66,7 @@ class Driver:
 
     def padded(self, x: Vector) -> Vector:
         """The solver's vector for the user's."""
-        return _filled_up(x, self.room, 0)
+        return padded(x, (self.room,))
 
     def sample(self, state: State) -> Sample:
         """Answer the solver's question."""

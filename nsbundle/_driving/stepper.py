@@ -94,15 +94,15 @@ class Stepper:
             return self.parameters
         return replace(self.parameters, curvature=GivenCurvature(given, given.shapes.shape))
 
-    def structure(self, kept: Table | None, new: Table | None = None) -> Structure:
-        """What is known beside the samples; of tabulated pieces, from these tables."""
+    def structure(self, table: Table | None) -> Structure:
+        """What is known beside the samples; of tabulated pieces, from this table."""
         pieces, held = (
             replace(p, jacobians=tuple(map(_giving, known))) if isinstance(p, Pieces) else p
             for p, known in zip(self._pieces(), self.jacobians, strict=True)
         )
         if isinstance(pieces, Tabulation):
-            assert kept is not None
-            pieces = pieces.pieces(kept, new or kept)
+            assert table is not None
+            pieces = pieces.pieces(table)
         return Structure(self.box, pieces, held and self.inner.held and (self.inner.held[0], held))
 
     def start(self, x: Vector) -> State:
@@ -119,9 +119,7 @@ class Stepper:
 
     def advance(self, state: State, sample: Sample, surveying: bool | None = None) -> State:
         """The state after the answer."""
-        return advance(
-            self._parameters(), self.structure(state.table, sample.table), state, sample, surveying
-        )
+        return advance(self._parameters(), self.structure, state, sample, surveying)
 
     def review(self, state: State) -> State:
         """The state after the review that it wants."""

@@ -7,7 +7,7 @@ heard between two steps. Only a few vectors cross from one to the other.
 import collections
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,9 @@ class News(NamedTuple):
     serious: Any
     tau: Any
 
+
+Kind = Literal["step", "survey", "zeros"]
+"""What a point is evaluated for. Each has a program, which is compiled when it is first needed."""
 
 Turn = tuple[tuple[Array, ...], Array, Array]
 """The parts of the packed state, its question as one vector, and the `News`."""
@@ -89,12 +92,15 @@ def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> tuple[Turn, Pa
 
 
 def _advance(
-    stepper: Stepper, settings: Packed, plans: tuple, surveying: bool, state: tuple, answer: tuple
+    stepper: Stepper, settings: Packed, plans: tuple, kind: Kind, state: tuple, answer: tuple
 ) -> Turn:
     """On bare vectors, so that no Python code runs while it is called."""
     before, sample = (Packed(*pair).unpacked() for pair in zip((state, answer), plans, strict=True))
     stepper = _opened(stepper, settings)
-    after = stepper.advance(before, sample, surveying)
+    if kind == "zeros":
+        after = stepper.end_at_request(before, sample)
+    else:
+        after = stepper.advance(before, sample, kind == "survey")
     return _turn(stepper, after, entry_of(before, sample, after))
 
 
@@ -103,15 +109,6 @@ def _review(stepper: Stepper, settings: Packed, packed: Packed) -> Turn:
     state = stepper.review(packed.unpacked())
     state, wanted = stepper.zeroed(state) or (state, False)
     return _turn(stepper, state, zeros=wanted)
-
-
-def _end_at_zeros(
-    stepper: Stepper, settings: Packed, plans: tuple, state: tuple, answer: tuple
-) -> Turn:
-    before, sample = (Packed(*pair).unpacked() for pair in zip((state, answer), plans, strict=True))
-    stepper = _opened(stepper, settings)
-    after = stepper.end_at_request(before, sample)
-    return _turn(stepper, after, entry_of(before, sample, after))
 
 
 def _sample(oracle: Traced, constants: list, question: Array) -> Packed:
@@ -157,7 +154,7 @@ class Run:
 
     def _program(self, fn: Callable[..., Any], *more: Any) -> Callable[..., Any]:
         if (fn, *more) not in self._programs:
-            main = fn is _advance and not more[-1]
+            main = fn is _advance and more[-1] == "step"
             light = not main and self.driver.room <= FEW_VARIABLES
             options = {"light": light, "donate_argnums": (1,) if fn is _advance else ()}
             self._programs[fn, *more] = program(fn, (*self._fixed, *more), **options)
@@ -193,16 +190,14 @@ class Run:
         """The state, in NumPy."""
         return self._packed.unpacked()
 
-    def _answer(
-        self, prepare: Callable[[], None] | None, fn: Callable[..., Turn], *more: Any
-    ) -> None:
+    def _answer(self, prepare: Callable[[], None] | None, kind: Kind) -> None:
         state, question, _ = self._turns[0]
         kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
         x = self.request if kept else None
         if prepare is not None:
             prepare()
         answer = relaying_errors(self.foreign, lambda: self._oracle(self.constants, question))
-        call = self._program(fn, (self._blank.plan, answer.plan), *more)
+        call = self._program(_advance, (self._blank.plan, answer.plan), kind)
         self._take(itertools.starmap(call, [(state, answer.parts)]))
         if self.entries is not None:
             *first, serious, tau = self.news[-5:]
@@ -210,12 +205,16 @@ class Run:
 
     def step(self, prepare: Callable[[], None] | None = None) -> None:
         """Evaluate one more point, and do what follows. `prepare` comes before each evaluation."""
-        with compiling_meanwhile(self._program(_review), self._packed):  # Every stop needs one.
-            self._answer(prepare, _advance, bool(self.news.surveying))
+        kind = "survey" if self.news.surveying else "step"
+        if (_review,) in self._programs:
+            self._answer(prepare, kind)
+        else:  # Every stop needs a review.
+            with compiling_meanwhile(self._program(_review), self._packed):
+                self._answer(prepare, kind)
         if self.news.wants_review:
             self._take([self._program(_review)(self._packed)])
             if self.news.wants_zeros:
-                self._answer(prepare, _end_at_zeros)
+                self._answer(prepare, "zeros")
 
     def advance(self, limit: int, progress: bool = False) -> None:
         """Step until the solver stops, or `limit` times."""

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._atoms.table import padded
-from .._runtime.arrays import Scalar, Vector, count, replace
+from .._runtime.arrays import Scalar, Vector, count, padded, replace
 from .._solver.oracle import Constraints, Planes, Sample
 from .kinks import pin_kinks
 from .problem import Form, Forms

@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -51,6 +53,19 @@ def on_device(tree: T) -> T:
     for index, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
         leaves[index] = array
     return structure.unflatten(leaves)
+
+
+def padded(array: Any, shape: Sequence[int], value: Any = 0) -> Any:
+    """`array`, filled up at the end of each of its last axes; in NumPy if it is concrete."""
+    sizes = (*array.shape[: array.ndim - len(shape)], *shape)
+    if sizes == array.shape:
+        return array
+    if isinstance(array, jax.core.Tracer):
+        widths = [(0, new - old, 0) for new, old in zip(sizes, array.shape, strict=True)]
+        return jax.lax.pad(array, np.asarray(value, array.dtype), widths)
+    result = np.full(sizes, value, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result
 
 
 def detached(tree: T) -> T:

@@ -57,7 +57,7 @@ def _optimum(state: State, success: Flag) -> Optimum:
     return Optimum(
         basis=state.basis,
         origin=state.centre.outer,
-        slopes=capped(state, state.slopes.rows),
+        slopes=capped(state, state.slopes.rows, state.check.steepest),
         x=x,
         value=state.centre.value,
         success=success,

@@ -94,8 +94,10 @@ class Structure:
         box: Bounds on x.
         pieces: The atoms of the objective, where any are known.
         held: The number and the atoms of an inequality that is a sum of many.
+        latest: The same as `pieces`, but for the point just evaluated rather than the centre.
     """
 
     box: Box | None = None
     pieces: Pieces | None = None
     held: tuple[int, Pieces] | None = None
+    latest: Pieces | None = None

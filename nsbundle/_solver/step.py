@@ -5,9 +5,12 @@ outer loop are thus one loop, with one call of the objective in it, which every 
 When the state wants it, `scaling/review.py` comes between two steps.
 """
 
+from collections.abc import Callable
+
 from jax import lax
 
-from .._runtime.arrays import replace, select
+from .._atoms.table import Table
+from .._runtime.arrays import replace
 from .acceptance import Outcome, acceptance_test, record_point
 from .oracle import Sample, Structure
 from .parameters import Parameters
@@ -29,23 +32,32 @@ from .updates import (
 
 
 def advance(
-    told: Parameters, structure: Structure, old: State, given: Sample, surveying: bool | None = None
+    told: Parameters,
+    structure_of: Callable[[Table | None], Structure],
+    old: State,
+    given: Sample,
+    surveying: bool | None = None,
 ) -> State:
     """The state after the sample that `old` asked for. Whether it is `surveying` may be known."""
-    structure, sample = old.basis.of_structure(structure), old.basis.of_sample(given)
+    here, sample = old.basis.of_structure(structure_of(given.table)), old.basis.of_sample(given)
     parameters = replace(told, subgradient_error=told.subgradient_error * old.basis.stretch)
 
     # Step 5: accept or reject.
-    outcome = acceptance_test(parameters, structure, old, sample)
-    new = record_point(parameters, old, sample, outcome)
-    new = replace(new, slopes=old.slopes.observe(slope_to_keep(old, given, outcome)))
-    new = replace(
-        new, table=select(outcome.event.moved | outcome.event.probed, given.table, old.table)
-    )
-    branches = (
-        lambda: survey_on(new),
-        lambda: _step(parameters, structure, old, new, sample, outcome),
-    )
+    outcome = acceptance_test(parameters, here, old, sample)
+    new, kept = record_point(parameters, old, sample, outcome), slope_to_keep(old, given, outcome)
+    new = replace(new, slopes=old.slopes.observe(kept))
+
+    def step() -> State:
+        # Step 7, a cutting plane and aggregation; after a serious step, the recycling of step 3.
+        memory, table = update_model(here, old, new, sample, outcome), None
+        if old.table is not None:  # A branch copies several times as fast as a mask.
+            taken = outcome.event.moved | outcome.event.probed
+            table = lax.cond(taken, lambda: given.table, lambda: old.table)
+        structure = replace(old.basis.of_structure(structure_of(table)), latest=here.pieces)
+        after = replace(new, memory=memory, table=table)
+        return _step(parameters, structure, old, after, sample, outcome)
+
+    branches = lambda: survey_on(new, kept), step
     if surveying is None:
         return lax.cond(old.review.surveying, *branches)
     return branches[not surveying]()
@@ -59,10 +71,7 @@ def _step(
     sample: Sample,
     outcome: Outcome,
 ) -> State:
-    """Steps 6 to 8 for the point just evaluated, then steps 2 to 4 for the next."""
-    # Step 7, a cutting plane and aggregation; after a serious step, the recycling of step 3.
-    new = replace(new, memory=update_model(structure, old, new, sample, outcome))
-
+    """Steps 6 and 8 for the point just evaluated, then steps 2 to 4 for the next."""
     # Safeguards: the scales behind every tolerance, poles, and a stop that proves premature.
     new = update_scaling(parameters, old, new, sample, outcome)
     new = replace(new, pole_slope=pole_slope(old, sample, outcome))

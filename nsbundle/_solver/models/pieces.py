@@ -204,7 +204,7 @@ class PieceModel(AbstractModel):
     def at(self, structure: Structure, x: Vector, view: View) -> tuple["PieceModel", LocalPieces]:
         terms, slope = self.terms(structure, x)
         terms = dataclasses.replace(terms, slope=terms.slope + slope)
-        pieces, correction = known_pieces(structure), None
+        pieces, correction = structure.latest or known_pieces(structure), None
         if not all(affine is True for affine in pieces.affine):
             step = jnp.where(view.checking, 0, self.rejected)
             correction = Correction.of(

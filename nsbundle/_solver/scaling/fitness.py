@@ -4,10 +4,11 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import per_term
-from ..._runtime.arrays import Count, Flag, Vector, count, epsilon, norm, ratio, replace
+from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
@@ -20,12 +21,14 @@ ACCURACY = {"float32": 2e-4, "float64": 4e-6}
 has been up to five times as large."""
 
 
-def capped(state: State, rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
-    """Slopes cut to the typical length: a start or a wild trial may be steeper by any factor."""
+def capped(state: State, rows: Float[Array, "rows n"], met: Scalar) -> Float[Array, "rows n"]:
+    """Slopes cut to the typical length, or to one `met` near the centre if that is larger.
+
+    A start or a wild trial may be steeper by any factor.
+    """
     sizes = norm(state.basis.inner_slopes(rows))
     if state.basis.is_full:
-        typical = jnp.maximum(state.tolerances.slope, state.check.steepest)
-        rows *= jnp.minimum(ratio(typical, sizes, 1), 1)[:, None]
+        rows *= jnp.minimum(ratio(jnp.maximum(state.tolerances.slope, met), sizes, 1), 1)[:, None]
     return jnp.where(jnp.isfinite(sizes)[:, None], rows, 0)
 
 
@@ -38,10 +41,10 @@ def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
     indices = jnp.arange(number, dtype=jnp.int32)
     steps = jax.vmap(offset, (0, None, 0))(indices, z, state.tolerances.length * lengths)
     near = state.memory.objective.slopes_after(basis.of_structure(structure), z, steps)
+    met = state.check.steepest
     if state.memory.objective.knows_kinks and z.dtype == jnp.float32:
         # Rounding follows the active pieces' slopes, which can all but cancel in a subgradient.
-        largest = jnp.maximum(state.check.steepest, jnp.nan_to_num(norm(near[-1]), posinf=0))
-        state = replace(state, check=replace(state.check, steepest=largest))
+        met = jnp.maximum(met, jnp.nan_to_num(norm(near[-1]), posinf=0))
     rows = [near, state.slope[None], state.trial.aggregate.slope[None]]
     if (penalty := state.memory.penalty) is not None:
         tangents = penalty.bundle.tangents
@@ -50,9 +53,8 @@ def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
     if basis.box is not None:
         walls = jnp.minimum(10 * jnp.abs(state.memory.forces), steepest)
         rows.append(jnp.diag(walls) if basis.is_full else walls[None])
-    return capped(
-        state, jnp.concatenate([state.slopes.rows, basis.outer_slopes(jnp.concatenate(rows))])
-    )
+    known = [state.slopes.rows, basis.outer_slopes(jnp.concatenate(rows))]
+    return capped(state, jnp.concatenate(known), met)
 
 
 def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:
@@ -110,8 +112,8 @@ class Fitness:
     Attributes:
         neglected: Whether the stopping test overlooks a flat direction.
         coarse: Whether the tolerance on f is too wide, because of rounding.
-        blind: Whether rounding may hide the slope in some direction.
-        zero: Whether f is zero, so that neither of those counts.
+        blind: Whether rounding may hide the slope in some direction. Neither of these two counts
+            before the run has ended, nor where f is zero.
         unexplored: The number of directions that look flat.
     """
 
@@ -119,7 +121,6 @@ class Fitness:
     neglected: Flag
     coarse: Flag
     blind: Flag
-    zero: Flag
     unexplored: Count
 
     @classmethod
@@ -137,11 +138,13 @@ class Fitness:
         effects = spectrum.coordinates(state.centre.outer) * spectrum.steepness
         far_out = norm(flatness * effects) > too_flat * norm(effects)
         far_out &= ended & (norm(z) >= state.tolerances.length)
+        zero = _is_zero(state, rows)
         return cls(
             spectrum=spectrum,
             neglected=jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out,
-            coarse=coarse,
-            blind=_is_blind(structure, state, spectrum),
-            zero=_is_zero(state, rows),
+            coarse=coarse & ended & ~zero,
+            blind=lax.cond(
+                ended & ~zero, lambda: _is_blind(structure, state, spectrum), lambda: ended & False
+            ),
             unexplored=jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables),
         )

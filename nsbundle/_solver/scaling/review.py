@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._runtime.arrays import Flag, Vector, count, epsilon, replace
+from ..._runtime.reductions import every
 from ..acceptance import Outcome
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
@@ -25,6 +26,9 @@ MOST_CHANGES = 12
 
 MOST_FRUITLESS = 2
 """After so many changes of basis in a row that gain nothing, a stop is believed."""
+
+STRAIGHT = 100
+"""A change of slope of up to so many rounding errors shows no curvature."""
 
 
 def ask_for_review(state: State) -> State:
@@ -63,9 +67,10 @@ def _asking(state: State) -> State:
     return replace(state, point=point, request=basis.outer(point))
 
 
-def survey_on(state: State) -> State:
-    """After a point of a survey."""
-    left = state.review.left - 1
+def survey_on(state: State, kept: Vector) -> State:
+    """After a point of a survey. If one direction without pattern shows no curvature, none does."""
+    straight = every(jnp.abs(kept) <= STRAIGHT * epsilon(kept) * state.slopes.steepest)
+    left = jnp.where(straight & state.memory.objective.knows_kinks, 0, state.review.left - 1)
     return _asking(replace(state, review=replace(state.review, left=left, wanted=left == 0)))
 
 
@@ -96,14 +101,14 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     fruitless = jnp.where(gained, 0, last.fruitless + 1)
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
-    blind = (fitness.blind | fitness.coarse) & ~fitness.zero & ended & regular
+    blind = (fitness.blind | fitness.coarse) & regular
     unfit = (fitness.neglected | blind) & regular & (fruitless < MOST_FRUITLESS)
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
     survey = unfit & allowed & ~last.surveyed & ~last.blocked
     change = (unfit | last.blocked) & allowed & ~survey
 
     lost = blind | (unfit & ended) | last.blocked
-    lost |= fitness.blind & ~fitness.zero & (status == Status.stalled.value)  # It can fake a pole.
+    lost |= fitness.blind & (status == Status.stalled.value)  # It can fake a pole.
     t = state.tolerances  # One that rounding set may be finer in a new basis.
     met = is_success(status) & ~fitness.coarse & (t.value > 2 * t.rounding)
     kept = replace(
