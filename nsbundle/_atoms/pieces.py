@@ -27,16 +27,22 @@ class Band:
         order: The variables in the order that makes the band narrow, or None for their own.
         offsets: The diagonals of the band that may hold an entry, from 0 upwards.
         members: For each block, which entries the band accounts for; None if the block is dense.
+        border: The variables that meet too many others to be in the band, as an intercept does.
     """
 
     order: Int[np.ndarray, " n"] | None
     offsets: tuple[int, ...]
     members: tuple[Bool[np.ndarray, "..."] | None, ...]
+    border: tuple[int, ...] = ()
 
     @functools.cached_property
     def _key(self) -> tuple:
         arrays = (self.order, *self.members)
-        return self.offsets, *(None if array is None else array.tobytes() for array in arrays)
+        return (
+            self.offsets,
+            self.border,
+            *(None if array is None else array.tobytes() for array in arrays),
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)

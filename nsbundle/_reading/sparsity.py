@@ -26,6 +26,9 @@ FULL_ROWS = 16
 WIDEST, MOST_ENTRIES = 400, 20_000_000
 """Limits on the half-width of a band, and on its entries."""
 
+MOST_BORDER = 64
+"""So many variables may meet more others than a band is wide."""
+
 
 def is_affine(root: Node) -> bool:
     """Whether the form of a node shows that it is affine in x."""
@@ -81,6 +84,8 @@ def _pattern(node: Node, inputs: list[Pattern], n: int) -> Pattern | None:
         matrix = known_value(node.inputs[0]) if usual else None
         if matrix is not None and np.count_nonzero(matrix) <= CROWDED * len(matrix) / 4:
             return sparse.csr_array(matrix != 0) @ inputs[1]
+        if usual and not node.inputs[0].varies and node.inputs[1].size < CROWDED and n > WIDEST:
+            return sparse.csr_array(np.ones(node.inputs[0].shape, bool)) @ inputs[1]
     return None
 
 
@@ -129,6 +134,12 @@ def band_of(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) 
     whole, own = sparse.csr_array((n, n), dtype=bool), np.arange(n)
     for coupling in filter(None, couplings):
         whole = whole + coupling[0]
+    hubs = np.diff(whole.indptr) > WIDEST
+    border = tuple(map(int, np.flatnonzero(hubs))) if hubs.sum() <= MOST_BORDER else ()
+    if border:
+        rest = sparse.csr_array(sparse.diags((~hubs).astype(float)).astype(bool))
+        whole = sparse.csr_array(rest @ whole @ rest)
+        whole.eliminate_zeros()
     order, offsets = None, _offsets(whole, own)
     if offsets[-1] > 1:
         better = reverse_cuthill_mckee(sparse.csr_matrix(whole), symmetric_mode=True)
@@ -136,6 +147,6 @@ def band_of(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) 
             order, offsets = better, narrower
     if offsets[-1] > min(WIDEST, MOST_ENTRIES // n):
         couplings = [c if c and _offsets(c[0], own)[-1] == 0 else None for c in couplings]
-        order, offsets = None, offsets[:1]
+        order, offsets, border = None, offsets[:1], ()
     members = tuple(coupling and coupling[1] for coupling in couplings)
-    return Band(order=order, offsets=tuple(map(int, offsets)), members=members)
+    return Band(order=order, offsets=tuple(map(int, offsets)), members=members, border=border)

@@ -20,7 +20,8 @@ class Optimum(eqx.Module):
 
     basis: Basis  # x here, with its slopes, is in this.
     origin: Vector  # The same x in the user's variables.
-    slopes: Float[Array, "rows n"]  # Some that f has, along the user's variables.
+    slopes: Float[Array, "rows n"]  # Some that f has, along the user's variables...
+    steepest: Vector  # ...and along each by itself.
     x: Vector
     value: Scalar
     success: Flag

@@ -63,9 +63,8 @@ def balanced(forms: Forms, theta: Theta, at: Optimum) -> Optimum:
 
     # The run need not have moved in every direction, so look a little way off.
     around = lax.map(slope, jnp.arange(len(at.x) + 2 if at.basis.is_full else 2, dtype=jnp.int32))
-    spectrum = Spectrum.of(
-        replace(at.basis, box=None), jnp.concatenate([at.slopes, at.basis.outer_slopes(around)])
-    )
+    rows = jnp.concatenate([at.slopes, at.basis.outer_slopes(around)])
+    spectrum = Spectrum.of(replace(at.basis, box=None), rows, at.steepest)
     basis = spectrum.whitened(jnp.zeros(len(at.x), bool))
     return replace(at, basis=basis, x=basis.inner(at.origin))
 

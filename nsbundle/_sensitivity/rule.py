@@ -57,7 +57,8 @@ def _optimum(state: State, success: Flag) -> Optimum:
     return Optimum(
         basis=state.basis,
         origin=state.centre.outer,
-        slopes=capped(state, state.slopes.rows, state.check.steepest),
+        slopes=capped(state, state.slopes.latest, state.check.steepest),
+        steepest=state.slopes.alone,
         x=x,
         value=state.centre.value,
         success=success,

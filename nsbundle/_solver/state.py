@@ -134,7 +134,7 @@ def initial_state(parameters: Parameters, structure: Structure, x: Vector, like:
     return State(
         request=x,
         slopes=Slopes.none(x, basis.is_full),
-        review=Review.first(x, parameters.variables, memory.objective.knows_kinks),
+        review=Review.first(x, parameters.variables, memory.objective.knows_kinks, basis.is_full),
         basis=basis,
         point=x,
         starting=jnp.array(True),

@@ -26,12 +26,10 @@ class GivenCurvature(AbstractCurvature):
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
         def evaluate() -> CurvatureState:
             given, basis, bound = self.fn(secant.x), secant.basis, secant.bound
-            if basis.ndim == 1:
-                given *= jnp.outer(basis, basis) if given.ndim == 2 else basis**2
-            elif given.ndim == 2:
-                given = basis.T @ given @ basis
+            if given.ndim == 2:
+                given = (given @ basis).T @ basis
             else:  # Any Q will do, and this one has room for a diagonal.
-                given = jnp.broadcast_to(given, len(basis)) @ basis**2
+                given = jnp.broadcast_to(given, secant.x.shape) @ basis**2
             if given.ndim == 2:
                 values, vectors = jnp.linalg.eigh(given)
                 values = jnp.clip(values, -bound, bound)

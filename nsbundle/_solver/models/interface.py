@@ -130,6 +130,12 @@ class AbstractModel(eqx.Module):
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         """How a stop is to be checked."""
 
+    def flattest(
+        self, structure: Structure, x: Vector, slope: Vector, units: Vector
+    ) -> Vector | None:
+        """A direction in which `slope` meets little resistance, if it knows a Jacobian."""
+        return None
+
     def simplified(self, condition: Flag) -> tuple[Self, Flag]:
         """One that assumes less, if `condition` holds and there is one; and whether it is new."""
         return self, jnp.array(False)

@@ -134,6 +134,9 @@ class MixedModel(AbstractModel):
         parts = (model.slopes_after(structure, x, steps) for model in (self.pieces, self.planes))
         return jnp.concatenate(list(parts))
 
+    def flattest(self, structure: Structure, x: Vector, slope: Vector, units: Vector) -> Vector:
+        return self.pieces.flattest(structure, x, slope, units)
+
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         return dataclasses.replace(self.planes.check_plan(structure, constrained), probes=2)
 

@@ -8,11 +8,23 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool
 
 from ..._atoms.interface import Block, Blocks, across, per_term
 from ..._atoms.pieces import Pieces
-from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, replace, scatter
+from ..._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    epsilon,
+    norm,
+    ratio,
+    replace,
+    scatter,
+)
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
 from ..oracle import Box, Sample, Structure
@@ -28,6 +40,9 @@ FEW_VARIABLES, FEW_ENTRIES = 64, 200_000
 
 MOST_AT_ONCE = 4_000_000
 """The most arguments that are held in memory for several steps together."""
+
+FLAT_STEPS = 40
+"""Conjugate gradients find a direction that is much flatter than the rest within so many steps."""
 
 
 def known_pieces(structure: Structure) -> Pieces:
@@ -238,6 +253,8 @@ class PieceModel(AbstractModel):
                 + face.flat(scatter(row[0], image.size, x).reshape(image.shape))
                 for group, face, image in zip(terms.groups, faces, terms.apply(row[1]), strict=True)
             ]
+            if len(steps) < len(x):  # So few rows of signs alone would often agree by chance.
+                blocks = [across(2 + scatter(row[0], b.shape[-1], x), b) * b / 2 for b in blocks]
             return slope + terms.slope + terms.combined(tuple(blocks))
 
         rows = jnp.arange(len(steps), dtype=jnp.int32), steps
@@ -245,6 +262,16 @@ class PieceModel(AbstractModel):
         if entries * len(steps) <= MOST_AT_ONCE:
             return jax.vmap(after)(rows)
         return lax.map(after, rows, batch_size=max(MOST_AT_ONCE // entries, 1))
+
+    def flattest(self, structure: Structure, x: Vector, slope: Vector, units: Vector) -> Vector:
+        terms = self.terms(structure, x)[0]
+
+        def resistance(v: Vector) -> Vector:
+            weighted = map(Group.weighted, terms.groups, terms.apply(units * v))
+            return units * terms.combined(tuple(weighted))
+
+        side = ratio(units * slope, norm(units * slope))
+        return units * cg(resistance, side, tol=epsilon(x), maxiter=FLAT_STEPS)[0]
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A concave kink may cancel a convex one, so each of its sides has to pass by itself.

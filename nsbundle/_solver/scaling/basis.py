@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, norm, ratio, replace, scalar
+from ..._runtime.low_rank import LowRank
 from ..._runtime.reductions import least
 from ..curvature.quasi_newton import DENSE_LIMIT
 from ..oracle import Box, Sample, Structure
@@ -23,25 +24,34 @@ Rows = Float[Array, "*rows n"]
 MOST_MIXED = 1000
 """The most variables that a basis mixes: finding it costs as much as 30 Newton steps."""
 
+MOST_SHEARS, SHEAR_ENTRIES = 6, 120_000
+"""Beyond that, T is diagonal but for a few shears. Each slows every product with it, so they have
+no more than so many entries in all, unless some variables are known to meet all the others."""
+
+
 SMALL_PRODUCT = 1_000_000
-"""With more multiplications than this, a product with T is skipped while T is diagonal."""
+"""With more multiplications than this, a product with T is skipped while T is the identity."""
 
 
-def may_mix(structure: Structure, n: int) -> bool:
-    """Whether T is a full matrix. That would fill a band, so for many variables it is diagonal."""
-    direct = 0 if structure.pieces is None else direct_limit(structure.pieces.dense_rows, n)
-    return n <= max(DENSE_LIMIT, min(direct, MOST_MIXED))
+def _identity(structure: Structure, x: Vector) -> Float[Array, "n n"] | LowRank:
+    """A full T would fill a band, so it is only for few variables, or for dense atoms."""
+    n, pieces = len(x), structure.pieces
+    direct = 0 if pieces is None else direct_limit(pieces.dense_rows, n)
+    if n <= max(DENSE_LIMIT, min(direct, MOST_MIXED)):
+        return jnp.eye(n, dtype=x.dtype)
+    shared = 0 if pieces is None else len(pieces.band.border)
+    return LowRank.identity(x, min(max(SHEAR_ENTRIES // n, shared), MOST_SHEARS))
 
 
 class Basis(eqx.Module):
-    """T and its inverse, or their diagonals, and the user's bounds on x.
+    """T and its inverse, and the user's bounds on x.
 
     A bound on a variable that has an axis of z to itself is a bound on z. The bounds on the others
     are walls, which cut a step short until the next review gives that variable an axis.
     """
 
-    matrix: Float[Array, "n n"] | Vector
-    inverse: Float[Array, "n n"] | Vector
+    matrix: Float[Array, "n n"] | LowRank
+    inverse: Float[Array, "n n"] | LowRank
     on_axis: Bool[Array, " n"]
     widths: Vector  # The most that each variable moves in a step of unit length.
     stretch: Scalar  # The most that x does.
@@ -49,10 +59,11 @@ class Basis(eqx.Module):
     box: Box | None
 
     @classmethod
-    def of(cls, matrix: Array, box: Box | None) -> "Basis":
-        """From T or its diagonal."""
-        if matrix.ndim == 1:
-            widths, inverse, on_axis = matrix, 1 / matrix, jnp.ones(len(matrix), bool)
+    def of(cls, matrix: Array | LowRank, box: Box | None) -> "Basis":
+        """From T."""
+        if isinstance(matrix, LowRank):
+            widths = matrix.diagonal + norm(matrix.right) @ jnp.abs(matrix.left)
+            on_axis, inverse = jnp.all(matrix.left == 0, axis=0), matrix.inverse()
             return cls(matrix, inverse, on_axis, widths, jnp.max(widths), jnp.array(True), box)
         widths = norm(matrix)
         inverse = jnp.linalg.inv(matrix / widths[:, None]) / widths[None]
@@ -63,20 +74,36 @@ class Basis(eqx.Module):
     @classmethod
     def identity(cls, structure: Structure, x: Vector) -> "Basis":
         """The user's own."""
-        ones = jnp.ones_like(x)
-        matrix = jnp.eye(len(x), dtype=x.dtype) if may_mix(structure, len(x)) else ones
+        matrix, ones = _identity(structure, x), jnp.ones_like(x)
         on_axis = jnp.ones(len(x), bool)
         return cls(matrix, matrix, on_axis, ones, scalar(1, x), jnp.array(False), structure.box)
 
     @property
     def is_full(self) -> bool:
-        """Whether it may mix variables."""
-        return self.matrix.ndim == 2
+        """Whether it may mix all variables."""
+        return not isinstance(self.matrix, LowRank)
 
-    def _times(self, rows: Rows, matrix: Array) -> Rows:
-        if not self.is_full:
-            return rows * (matrix if rows.ndim == 1 else matrix[None])
-        if rows.ndim > 1 and rows.size * len(matrix) > SMALL_PRODUCT:
+    @property
+    def scales(self) -> Vector:
+        """Unless it is full, by how much it stretches each axis, shears apart."""
+        assert isinstance(self.matrix, LowRank)
+        return self.matrix.diagonal
+
+    @property
+    def has_room_to_shear(self) -> Flag:
+        """Unless it is full, whether it can take one more shear."""
+        assert isinstance(self.matrix, LowRank)
+        return jnp.any(jnp.all(self.matrix.right == 0, axis=1))
+
+    @property
+    def unbounded(self) -> Bool[Array, " n"]:
+        """The variables that have no bound."""
+        if self.box is None:
+            return jnp.ones(len(self.widths), bool)
+        return (self.box.lower == -jnp.inf) & (self.box.upper == jnp.inf)
+
+    def _times(self, rows: Rows, matrix: Array | LowRank) -> Rows:
+        if self.is_full and rows.ndim > 1 and rows.size * len(self.widths) > SMALL_PRODUCT:
             return lax.cond(self.changed, lambda: rows @ matrix, lambda: rows)
         return rows @ matrix
 
@@ -112,7 +139,7 @@ class Basis(eqx.Module):
 
     def grain(self, x: Vector) -> Vector:
         """The size of each entry of z before anything cancels, which sets its rounding error."""
-        return self._times(jnp.abs(x), jnp.abs(self.inverse).T)
+        return self._times(jnp.abs(x), abs(self.inverse).T)
 
     @property
     def inner_box(self) -> Box | None:

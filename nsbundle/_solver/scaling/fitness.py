@@ -8,11 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import per_term
-from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio
+from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, select
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
+from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
+from .slopes import FEW
 from .survey import offset
 from .whitening import Spectrum
 
@@ -27,15 +29,14 @@ def capped(state: State, rows: Float[Array, "rows n"], met: Scalar) -> Float[Arr
     A start or a wild trial may be steeper by any factor.
     """
     sizes = norm(state.basis.inner_slopes(rows))
-    if state.basis.is_full:
-        rows *= jnp.minimum(ratio(jnp.maximum(state.tolerances.slope, met), sizes, 1), 1)[:, None]
+    rows *= jnp.minimum(ratio(jnp.maximum(state.tolerances.slope, met), sizes, 1), 1)[:, None]
     return jnp.where(jnp.isfinite(sizes)[:, None], rows, 0)
 
 
-def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
-    """Slopes along the user's variables: those seen, the models' around the centre, the bounds'."""
+def _known_slopes(structure: Structure, state: State) -> tuple[Float[Array, "rows n"], Vector]:
+    """Along the user's variables: those seen and the models'; and those known of each alone."""
     basis, z, steepest = state.basis, state.centre.x, state.tolerances.slope
-    number = len(z) + 16 if basis.is_full else 4
+    number = len(z) + 16 if basis.is_full else FEW
     # Most are far, for distant kinks. The near ones cross only those that are active.
     lengths = 0.1 ** jnp.maximum(jnp.linspace(-8, 3, number, dtype=z.dtype), 0)
     indices = jnp.arange(number, dtype=jnp.int32)
@@ -50,22 +51,36 @@ def _known_slopes(structure: Structure, state: State) -> Float[Array, "rows n"]:
         tangents = penalty.bundle.tangents
         active = tangents.used & (penalty.bundle.weights > 0)
         rows.append(jnp.where(active[:, None], tangents.slopes, 0) * steepest)
-    if basis.box is not None:
-        walls = jnp.minimum(10 * jnp.abs(state.memory.forces), steepest)
-        rows.append(jnp.diag(walls) if basis.is_full else walls[None])
-    known = [state.slopes.rows, basis.outer_slopes(jnp.concatenate(rows))]
-    return capped(state, jnp.concatenate(known), met)
+    known = jnp.concatenate([state.slopes.latest, basis.outer_slopes(jnp.concatenate(rows))])
+    walls = jnp.abs(basis.outer_slopes(jnp.minimum(10 * jnp.abs(state.memory.forces), steepest)))
+    walls = jnp.where(basis.on_axis & (state.memory.forces != 0), walls, 0)
+    return capped(state, known, met), jnp.maximum(walls, state.slopes.alone)
+
+
+def _small_slope(parameters: Parameters, z: Vector) -> Scalar:
+    """The share of a direction's steepness that may be left."""
+    return 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
+
+
+def _collinearity(
+    parameters: Parameters, structure: Structure, state: State, rows: Array, too_flat: Scalar
+) -> Collinearity:
+    basis, z, left = state.basis, state.centre.x, state.trial.aggregate.slope
+    rows, free = basis.inner_slopes(rows), state.memory.forces == 0
+    units = jnp.where(free, ratio(1, norm(rows.T)), 0)
+    proposed = state.memory.objective.flattest(basis.of_structure(structure), z, left, units)
+    judge = Judge(basis, z, rows, left, free, too_flat, _small_slope(parameters, z))
+    return judge.collinearity(proposed)
 
 
 def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:
     """The directions by whose own standard the slope that is left is not small."""
     z = state.centre.x
-    tolerance = 2 * jnp.sqrt(parameters.relative_tolerance(z) * epsilon(z) ** 0.125)
     # In float32 a slope the size of a rounding error can still matter.
     errors = spectrum.null if z.dtype == jnp.float64 else 0
     errors += 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
     left = spectrum.along(state.basis.outer_slopes(state.trial.aggregate.slope))
-    return left > tolerance * spectrum.steepness + errors
+    return left > _small_slope(parameters, z) * spectrum.steepness + errors
 
 
 def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
@@ -82,7 +97,7 @@ def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
             jnp.array([False, *(jnp.any(per_term(jnp.any, c != 0) & a) for a, c in pairs)])
         )
 
-    return (spectrum.is_blurred & state.basis.is_full) | is_doubtful(spectrum, is_level)
+    return jnp.any(spectrum.blurred) | is_doubtful(spectrum, is_level)
 
 
 def _is_zero(state: State, rows: Float[Array, "rows n"]) -> Flag:
@@ -110,41 +125,45 @@ class Fitness:
     """What the slopes that are known show of the basis.
 
     Attributes:
+        spectrum: From which a better basis follows.
         neglected: Whether the stopping test overlooks a flat direction.
         coarse: Whether the tolerance on f is too wide, because of rounding.
         blind: Whether rounding may hide the slope in some direction. Neither of these two counts
             before the run has ended, nor where f is zero.
-        unexplored: The number of directions that look flat.
+        points: How many a survey would take.
     """
 
     spectrum: Spectrum
     neglected: Flag
     coarse: Flag
     blind: Flag
-    unexplored: Count
+    points: Count
 
     @classmethod
     def of(
         cls, parameters: Parameters, structure: Structure, state: State, ended: Flag
     ) -> "Fitness":
         """For a run that has `ended`, or that is still going."""
-        z, rows = state.centre.x, _known_slopes(structure, state)
-        spectrum, coarse = Spectrum.of(state.basis, rows), _is_coarse(parameters, state)
+        z, basis, (rows, axes) = state.centre.x, state.basis, _known_slopes(structure, state)
+        spectrum, zero = Spectrum.of(basis, rows, axes), _is_zero(state, rows)
         # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
         too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
-        flatness = spectrum.flatness(jnp.max(norm(state.basis.inner_slopes(rows).T)))
+        flatness = spectrum.flatness(rows)
         flat = flatness > too_flat
         # Where x lies far out along a flat direction, the radius of a check is vast for the others.
         effects = spectrum.coordinates(state.centre.outer) * spectrum.steepness
         far_out = norm(flatness * effects) > too_flat * norm(effects)
         far_out &= ended & (norm(z) >= state.tolerances.length)
-        zero = _is_zero(state, rows)
-        return cls(
-            spectrum=spectrum,
-            neglected=jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out,
-            coarse=coarse & ended & ~zero,
-            blind=lax.cond(
-                ended & ~zero, lambda: _is_blind(structure, state, spectrum), lambda: ended & False
-            ),
-            unexplored=jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables),
-        )
+        neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out
+        judged, no = ended & ~zero, jnp.array(False)
+        blind = lax.cond(judged, lambda: _is_blind(structure, state, spectrum), lambda: no)
+        unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
+        points = 2 + unexplored if basis.is_full else count(FEW)
+        if not basis.is_full:
+            found = _collinearity(parameters, structure, state, rows, too_flat)
+            neglected, blind = neglected | (found.wanted & ~zero), blind | (found.hopeless & judged)
+            # Until each variable has its scale, the steepest makes all slopes look alike.
+            now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat))
+            sheared = select(now, found.sheared(basis), basis)
+            spectrum = Spectrum.of(sheared, rows, axes)
+        return cls(spectrum, neglected, _is_coarse(parameters, state) & judged, blind, points)

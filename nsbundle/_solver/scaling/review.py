@@ -104,7 +104,8 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     blind = (fitness.blind | fitness.coarse) & regular
     unfit = (fitness.neglected | blind) & regular & (fruitless < MOST_FRUITLESS)
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
-    survey = unfit & allowed & ~last.surveyed & ~last.blocked
+    # The slopes near a minimiser are too few to show which of many variables are collinear.
+    survey = (unfit if state.basis.is_full else regular) & allowed & ~last.surveyed & ~last.blocked
     change = (unfit | last.blocked) & allowed & ~survey
 
     lost = blind | (unfit & ended) | last.blocked
@@ -116,7 +117,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         wanted=jnp.array(False),
         blocked=jnp.array(False),
         due=jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due),
-        left=count(survey) * (2 + fitness.unexplored if state.basis.is_full else 2),
+        left=count(survey) * fitness.points,
         surveyed=survey,
         status=status,
         changes=last.changes + count(change),

@@ -7,9 +7,12 @@ from jaxtyping import Array, Float
 from ..._runtime.arrays import Count, Flag, Vector, count, epsilon
 from ..._runtime.reductions import every, largest, some
 
+FEW = 8
+"""For a basis that is not full, a survey takes so many slopes, and a model gives as many."""
+
 
 class Slopes(eqx.Module):
-    """The steepest slope seen along each variable and, for a full basis, the latest ones."""
+    """The steepest slope seen along each variable, and the latest ones."""
 
     steepest: Vector
     latest: Float[Array, "rows n"]
@@ -18,13 +21,13 @@ class Slopes(eqx.Module):
     @classmethod
     def none(cls, x: Vector, full: bool) -> "Slopes":
         """Before any evaluation. There is room for a survey, and for as many more."""
-        latest = jnp.zeros((2 * len(x) + 20 if full else 1, len(x)), x.dtype)
+        latest = jnp.zeros((2 * len(x) + 20 if full else 2 * FEW, len(x)), x.dtype)
         return cls(steepest=jnp.zeros_like(x), latest=latest, seen=count())
 
     @property
-    def rows(self) -> Float[Array, "rows n"]:
-        """All that is kept, as slopes."""
-        return self.latest if len(self.latest) > 1 else self.steepest[None]
+    def alone(self) -> Vector:
+        """The steepest, where the latest are too few to show every variable."""
+        return self.steepest * (len(self.latest) < len(self.steepest))
 
     def observe(self, slope: Vector) -> "Slopes":
         """Take note of a subgradient."""

@@ -18,6 +18,9 @@ FIRST_DUE = 15
 """A run that is still going is reviewed after this many times n + 10 evaluations, and again each
 time that their number has doubled."""
 
+MOST_COUNTED = 16
+"""The most that n counts for where a run need not grow with it, or a review does not."""
+
 
 class Review(eqx.Module):
     """The progress of a survey, and what is remembered from one review to the next."""
@@ -35,9 +38,10 @@ class Review(eqx.Module):
     strained: Flag  # Whether the variables were found to be nearly collinear.
 
     @classmethod
-    def first(cls, x: Vector, n: Count, knows_kinks: bool) -> "Review":
+    def first(cls, x: Vector, n: Count, knows_kinks: bool, full: bool) -> "Review":
         """Before any evaluation. With the kinks known, a run is expected to be far shorter."""
         no = jnp.array(False)
+        n = jnp.minimum(n, MOST_COUNTED) if knows_kinks or not full else n
         return cls(
             wanted=no,
             blocked=no,

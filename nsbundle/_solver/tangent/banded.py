@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from ..._atoms.pieces import Band
-from ..._runtime.arrays import Vector, epsilon
+from ..._runtime.arrays import Vector, epsilon, replace
 
 Rows = Float[Array, "rows n"]
 Diagonals = Float[Array, "offsets n"]
@@ -82,14 +83,38 @@ def _block_tridiagonal(diagonals: Diagonals, offsets: tuple[int, ...]) -> Callab
     return solve
 
 
+def _bordered(
+    times: Callable[[Vector], Vector], shift: Vector, band: Band
+) -> Callable[[Rows], Rows]:
+    """By the Schur complement on the border."""
+    border = np.array(band.border)
+    axes = (border[:, None] == jnp.arange(len(shift))[None]).astype(shift.dtype)
+    rest = 1 - jnp.sum(axes, axis=0)
+    solve = banded_solver(lambda v: rest * times(rest * v), shift, replace(band, border=()))
+    columns = jax.vmap(times)(axes) + axes * shift[None]
+    corner, columns = columns[:, border], columns * rest[None]
+    pulled = solve(columns)
+    corner += jnp.diag(RIDGE * epsilon(shift) * jnp.diagonal(corner)) - pulled @ columns.T
+    factor = lax.linalg.cholesky(corner), True
+
+    def solve_all(rows: Rows) -> Rows:
+        inside = solve(rows * rest[None])
+        outside = cho_solve(factor, (rows[:, border] - inside @ columns.T).T).T
+        return inside + outside @ (axes - pulled)
+
+    return solve_all
+
+
 def banded_solver(
     times: Callable[[Vector], Vector], shift: Vector, band: Band
 ) -> Callable[[Rows], Rows]:
     """Solves with diag(shift) plus the symmetric matrix that `times` multiplies by."""
+    if band.border:
+        return _bordered(times, shift, band)
     order = band.order
     if order is not None:
         back = np.argsort(order)
-        own = Band(order=None, offsets=band.offsets, members=band.members)
+        own = replace(band, order=None)
         solve = banded_solver(lambda v: times(v[back])[order], shift[order], own)
         return lambda rows: solve(rows[:, order])[:, back]
     diagonals = _diagonals(times, band.offsets, shift)

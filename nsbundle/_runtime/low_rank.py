@@ -1,0 +1,52 @@
+"""A square matrix that differs from a diagonal one in a few directions."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .arrays import Vector
+
+
+class LowRank(eqx.Module):
+    """diag(diagonal) + leftᵀ right. It is used as `rows @ matrix`, like an array."""
+
+    diagonal: Vector
+    left: Float[Array, "rank n"]
+    right: Float[Array, "rank n"]
+
+    __array_ufunc__ = None  # So that NumPy leaves the product to `__rmatmul__`.
+
+    @classmethod
+    def identity(cls, like: Vector, rank: int) -> "LowRank":
+        """With room for this `rank`."""
+        zeros = jnp.zeros((rank, len(like)), like.dtype)
+        return cls(jnp.ones_like(like), zeros, zeros)
+
+    def __rmatmul__(self, rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        scaled = rows * (self.diagonal if rows.ndim == 1 else self.diagonal[None])
+        return scaled + (rows @ self.left.T) @ self.right if len(self.left) else scaled
+
+    @property
+    def T(self) -> "LowRank":  # noqa: N802
+        """The transpose."""
+        return LowRank(self.diagonal, self.right, self.left)
+
+    def __abs__(self) -> "LowRank":
+        """A bound on the size of each entry."""
+        return LowRank(abs(self.diagonal), abs(self.left), abs(self.right))
+
+    def __pow__(self, power: int) -> "LowRank":
+        """Entry by entry, which is exact where the terms do not overlap."""
+        return LowRank(self.diagonal**power, self.left**power, self.right**power)
+
+    def with_diagonal(self, diagonal: Vector) -> "LowRank":
+        """With its columns scaled to make that the diagonal term."""
+        return LowRank(diagonal, self.left, self.right * (diagonal / self.diagonal)[None])
+
+    def inverse(self) -> "LowRank":
+        """By Woodbury's formula."""
+        left, right = self.left / self.diagonal[None], self.right / self.diagonal[None]
+        if len(left):
+            core = jnp.eye(len(left), dtype=left.dtype) + right @ self.left.T
+            right = -jnp.linalg.solve(core, right)
+        return LowRank(1 / self.diagonal, left, right)

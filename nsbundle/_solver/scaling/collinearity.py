@@ -1,0 +1,137 @@
+"""Flat directions among variables that are too many for a full basis.
+
+A few slopes cannot show every direction, but they can judge a given one. So directions are
+proposed: for two variables whose slopes are nearly in proportion, as a year's and an intercept's
+are; and by the model, if it knows a Jacobian. The remedy is a shear, as centring the data is: the
+axes of some variables are tilted until the steep part of their slopes cancels.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio, select
+from ..._runtime.low_rank import LowRank
+from .basis import Basis
+from .dependence import SIMPLE
+from .whitening import NULL, RESOLVED
+
+MOST_PAIRS = 4_000_000
+"""Beyond so many pairs, only those with one of the steepest variables are compared."""
+
+CANCELS = 4
+"""By chance, the slopes along two variables do not cancel by this factor."""
+
+FAR_OUT = 0.1
+"""A variable that makes up this share of z sets the radius of a check."""
+
+Rows = Float[Array, "rows n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    """The slopes in z by which a direction is judged.
+
+    Attributes:
+        left: The slope that is left, which is small if it is below `tolerance` times the rest.
+        free: The variables that no bound holds.
+    """
+
+    basis: Basis
+    z: Vector
+    rows: Rows
+    left: Vector
+    free: Bool[Array, " n"]
+    too_flat: Scalar
+    tolerance: Scalar
+
+    def _is_flat(self, size: Array, rest: Array) -> Array:
+        """Whether a shear that leaves this `rest` of an axis's slopes shows a flat direction."""
+        return (CANCELS * rest < size) & (self.too_flat * rest < jnp.max(norm(self.rows.T)))
+
+    def _among_pairs(self) -> tuple[Vector, Vector]:
+        """The shear along the variable whose pair has the most slope left."""
+        sizes = jnp.where(self.free, norm(self.rows.T), 0)
+        units, left = ratio(self.rows, sizes[None]), ratio(self.left, sizes)
+        n, eps = len(sizes), epsilon(sizes)
+        steep = lax.top_k(sizes / self.basis.scales, max(min(n, MOST_PAIRS // n), 1))[1]
+        cosines = units[:, steep].T @ units
+        sines = jnp.sqrt(jnp.maximum(1 - cosines**2, 4 * eps))
+        neglect = jnp.abs(left[None] - cosines * left[steep][:, None]) / sines
+        paired = self._is_flat(sizes[None], sines * sizes[None]) & (
+            steep[:, None] != jnp.arange(n, dtype=steep.dtype)[None]
+        )
+        scores = jnp.max(jnp.where(paired, neglect + self.tolerance, 0), axis=1)
+        # Both of a pair score alike, and one without bounds can be moved by the other.
+        best = jnp.argmax(scores * jnp.where(self.basis.unbounded[steep], 2, 1))
+        parent = jnp.arange(n, dtype=steep.dtype) == steep[best]
+        amounts = jnp.where(paired[best], cosines[best] * ratio(sizes, sizes[steep[best]]), 0)
+        return -parent.astype(sizes.dtype), amounts
+
+    def _verdict(self, along: Vector, amounts: Vector) -> "Collinearity":
+        """On the directions: each axis, plus its entry of `amounts` times `along`."""
+        basis, dtype, eps = self.basis, self.z.dtype, epsilon(self.z)
+        sizes = norm(self.rows.T)
+        rest = norm((self.rows + jnp.outer(self.rows @ along, amounts)).T)
+        # A dependence that is exact has coefficients of like size, and is left alone.
+        factors = jnp.abs(amounts) * jnp.max(jnp.abs(along) * basis.scales) / basis.scales
+        least = eps**0.75 if dtype == jnp.float64 else 1 / SIMPLE
+        null = rest <= max(NULL[dtype.name], RESOLVED) * eps * sizes
+        exact = null & (factors >= least) & (least * factors <= 1)
+        flat = (amounts != 0) & self._is_flat(sizes, rest) & ~exact
+        left = jnp.abs(self.left + (self.left @ along) * amounts)
+        neglected = jnp.any(flat & ((left > self.tolerance * rest) | null))
+        far_out = jnp.any(flat & (jnp.abs(self.z) > FAR_OUT * norm(self.z)))
+
+        # Only variables without bounds can be moved along with another.
+        allowed = jnp.where(basis.unbounded, along, 0)
+        spilt = norm(self.rows @ (along - allowed)) * jnp.abs(amounts)
+        possible = basis.has_room_to_shear & jnp.all(~flat | (spilt <= 2 * rest))
+        wanted = (neglected | far_out) & possible
+        amounts = jnp.where(flat & wanted, amounts, 0)
+        gains = jnp.where(amounts == 0, 1, ratio(sizes, jnp.maximum(rest, RESOLVED * eps * sizes)))
+        along = jnp.where(wanted, allowed, 0)
+        return Collinearity(along, amounts, gains, wanted, neglected & ~possible)
+
+    def collinearity(self, proposed: Vector | None) -> "Collinearity":
+        """Among pairs, or else along a direction that the model has `proposed`."""
+        found = self._verdict(*self._among_pairs())
+        if proposed is None:
+            return found
+        pivot = jnp.argmax(jnp.abs(proposed) * norm(self.rows.T))
+        axis = jnp.arange(len(proposed), dtype=pivot.dtype) == pivot
+        along = jnp.nan_to_num(jnp.where(axis, 0, proposed / proposed[pivot]), posinf=0, neginf=0)
+        other = self._verdict(along, axis.astype(along.dtype))
+        return select(found.wanted | (found.hopeless & ~other.wanted), found, other)
+
+
+class Collinearity(eqx.Module):
+    """A shear of z, which is zero unless it is `wanted`.
+
+    Attributes:
+        gains: By how much each axis is to be stretched after that.
+        hopeless: Whether a flat direction is neglected, and no shear can be made.
+    """
+
+    along: Vector
+    amounts: Vector
+    gains: Vector
+    wanted: Flag
+    hopeless: Flag
+
+    def sheared(self, basis: Basis) -> Basis:
+        """`basis`, with the axes tilted."""
+        matrix = basis.matrix
+        assert isinstance(matrix, LowRank)
+        used = jnp.any(matrix.right != 0, axis=1)
+        place = (~used & (jnp.cumsum(~used) == 1))[:, None]
+        # Each term is kept with entries of at most 1 on the left, so that the inverse is accurate.
+        move = basis.move(self.along)
+        size = jnp.max(jnp.abs(move))
+        left = jnp.where(place, ratio(move, size)[None], matrix.left)
+        right = jnp.where(place, size * self.amounts[None], matrix.right)
+        tilted = LowRank(matrix.diagonal, left, right)
+        return Basis.of(tilted.with_diagonal(matrix.diagonal * self.gains), basis.box)
