@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, replace, scalar
-from ..._runtime.low_rank import LowRank
+from ..._runtime.sheared import Sheared
 from .matrices import Diagonal, Matrix
 
 
@@ -16,7 +16,7 @@ class Secant(eqx.Module):
     """What a step has shown about curvature."""
 
     x: Vector  # The centre after the step, in the user's variables.
-    basis: Array | LowRank  # T. All that follows is in z, where x = T z.
+    basis: Array | Sheared  # T. All that follows is in z, where x = T z.
     step: Vector
     change: Vector  # Of the gradient of the Lagrangian.
     moved: Flag

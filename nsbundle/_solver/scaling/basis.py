@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, norm, ratio, replace, scalar
-from ..._runtime.low_rank import LowRank
 from ..._runtime.reductions import least
+from ..._runtime.sheared import Sheared
 from ..curvature.quasi_newton import DENSE_LIMIT
 from ..oracle import Box, Sample, Structure
 from ..tangent.newton import direct_limit
@@ -33,14 +33,14 @@ SMALL_PRODUCT = 1_000_000
 """With more multiplications than this, a product with T is skipped while T is the identity."""
 
 
-def _identity(structure: Structure, x: Vector) -> Float[Array, "n n"] | LowRank:
+def _identity(structure: Structure, x: Vector) -> Float[Array, "n n"] | Sheared:
     """A full T would fill a band, so it is only for few variables, or for dense atoms."""
     n, pieces = len(x), structure.pieces
     direct = 0 if pieces is None else direct_limit(pieces.dense_rows, n)
     if n <= max(DENSE_LIMIT, min(direct, MOST_MIXED)):
         return jnp.eye(n, dtype=x.dtype)
     shared = 0 if pieces is None else len(pieces.band.border)
-    return LowRank.identity(x, min(max(SHEAR_ENTRIES // n, shared), MOST_SHEARS))
+    return Sheared.identity(x, min(max(SHEAR_ENTRIES // n, shared), MOST_SHEARS))
 
 
 class Basis(eqx.Module):
@@ -50,8 +50,8 @@ class Basis(eqx.Module):
     are walls, which cut a step short until the next review gives that variable an axis.
     """
 
-    matrix: Float[Array, "n n"] | LowRank
-    inverse: Float[Array, "n n"] | LowRank
+    matrix: Float[Array, "n n"] | Sheared
+    inverse: Float[Array, "n n"] | Sheared
     on_axis: Bool[Array, " n"]
     widths: Vector  # The most that each variable moves in a step of unit length.
     stretch: Scalar  # The most that x does.
@@ -59,9 +59,9 @@ class Basis(eqx.Module):
     box: Box | None
 
     @classmethod
-    def of(cls, matrix: Array | LowRank, box: Box | None) -> "Basis":
+    def of(cls, matrix: Array | Sheared, box: Box | None) -> "Basis":
         """From T."""
-        if isinstance(matrix, LowRank):
+        if isinstance(matrix, Sheared):
             widths = matrix.diagonal + norm(matrix.right) @ jnp.abs(matrix.left)
             on_axis, inverse = jnp.all(matrix.left == 0, axis=0), matrix.inverse()
             return cls(matrix, inverse, on_axis, widths, jnp.max(widths), jnp.array(True), box)
@@ -81,18 +81,18 @@ class Basis(eqx.Module):
     @property
     def is_full(self) -> bool:
         """Whether it may mix all variables."""
-        return not isinstance(self.matrix, LowRank)
+        return not isinstance(self.matrix, Sheared)
 
     @property
     def scales(self) -> Vector:
         """Unless it is full, by how much it stretches each axis, shears apart."""
-        assert isinstance(self.matrix, LowRank)
+        assert isinstance(self.matrix, Sheared)
         return self.matrix.diagonal
 
     @property
     def has_room_to_shear(self) -> Flag:
         """Unless it is full, whether it can take one more shear."""
-        assert isinstance(self.matrix, LowRank)
+        assert isinstance(self.matrix, Sheared)
         return jnp.any(jnp.all(self.matrix.right == 0, axis=1))
 
     @property
@@ -102,7 +102,7 @@ class Basis(eqx.Module):
             return jnp.ones(len(self.widths), bool)
         return (self.box.lower == -jnp.inf) & (self.box.upper == jnp.inf)
 
-    def _times(self, rows: Rows, matrix: Array | LowRank) -> Rows:
+    def _times(self, rows: Rows, matrix: Array | Sheared) -> Rows:
         if self.is_full and rows.ndim > 1 and rows.size * len(self.widths) > SMALL_PRODUCT:
             return lax.cond(self.changed, lambda: rows @ matrix, lambda: rows)
         return rows @ matrix

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio, select
-from ..._runtime.low_rank import LowRank
+from ..._runtime.sheared import Sheared
 from .basis import Basis
 from .dependence import SIMPLE
 from .whitening import NULL, RESOLVED
@@ -125,7 +125,7 @@ class Collinearity(eqx.Module):
     def sheared(self, basis: Basis) -> Basis:
         """`basis`, with the axes tilted."""
         matrix = basis.matrix
-        assert isinstance(matrix, LowRank)
+        assert isinstance(matrix, Sheared)
         used = jnp.any(matrix.right != 0, axis=1)
         place = (~used & (jnp.cumsum(~used) == 1))[:, None]
         # Each term is kept with entries of at most 1 on the left, so that the inverse is accurate.
@@ -133,5 +133,5 @@ class Collinearity(eqx.Module):
         size = jnp.max(jnp.abs(move))
         left = jnp.where(place, ratio(move, size)[None], matrix.left)
         right = jnp.where(place, size * self.amounts[None], matrix.right)
-        tilted = LowRank(matrix.diagonal, left, right)
+        tilted = Sheared(matrix.diagonal, left, right)
         return Basis.of(tilted.with_diagonal(matrix.diagonal * self.gains), basis.box)

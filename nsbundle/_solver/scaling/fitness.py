@@ -16,7 +16,7 @@ from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
 from .slopes import FEW
 from .survey import offset
-from .whitening import Spectrum
+from .whitening import IMBALANCE, Spectrum
 
 ACCURACY = {"float32": 2e-4, "float64": 4e-6}
 """No success is claimed where rounding hides more than this share of f. In float32 the error
@@ -148,7 +148,9 @@ class Fitness:
         spectrum, zero = Spectrum.of(basis, rows, axes), _is_zero(state, rows)
         # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
         too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
-        flatness = spectrum.flatness(rows)
+        # A Q of a few pairs is slowed by far less than would deceive the stopping test.
+        enough = too_flat if basis.is_full else jnp.where(ended, too_flat, IMBALANCE)
+        too_flat, flatness = jnp.where(basis.changed, enough, too_flat), spectrum.flatness(rows)
         flat = flatness > too_flat
         # Where x lies far out along a flat direction, the radius of a check is vast for the others.
         effects = spectrum.coordinates(state.centre.outer) * spectrum.steepness
@@ -160,7 +162,7 @@ class Fitness:
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
         points = 2 + unexplored if basis.is_full else count(FEW)
         if not basis.is_full:
-            found = _collinearity(parameters, structure, state, rows, too_flat)
+            found = _collinearity(parameters, structure, state, rows, enough)
             neglected, blind = neglected | (found.wanted & ~zero), blind | (found.hopeless & judged)
             # Until each variable has its scale, the steepest makes all slopes look alike.
             now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat))

@@ -27,6 +27,9 @@ MOST_CHANGES = 12
 MOST_FRUITLESS = 2
 """After so many changes of basis in a row that gain nothing, a stop is believed."""
 
+AGAIN = 30
+"""The evaluations after which a new basis is reviewed, unless it is full."""
+
 STRAIGHT = 100
 """A change of slope of up to so many rounding errors shows no curvature."""
 
@@ -112,11 +115,14 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     lost |= fitness.blind & (status == Status.stalled.value)  # It can fake a pole.
     t = state.tolerances  # One that rounding set may be finer in a new basis.
     met = is_success(status) & ~fitness.coarse & (t.value > 2 * t.rounding)
+    due = jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due)
+    if not state.basis.is_full:  # It is mended one shear at a time.
+        due = jnp.where(change, evaluations + AGAIN, due)
     kept = replace(
         last,
         wanted=jnp.array(False),
         blocked=jnp.array(False),
-        due=jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due),
+        due=due,
         left=count(survey) * fitness.points,
         surveyed=survey,
         status=status,

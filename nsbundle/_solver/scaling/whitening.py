@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Scalar, Vector, epsilon, norm, ratio
-from ..._runtime.low_rank import LowRank
+from ..._runtime.sheared import Sheared
 from .basis import Basis
 
 IMBALANCE = 16
@@ -138,7 +138,7 @@ class Spectrum:
         slopes = jnp.where(self.is_null, 0, self.steepness / lengths)
         factors = jnp.sqrt(ratio(jnp.max(slopes), slopes, 1)) / lengths
         if self.directions is None:
-            assert isinstance(basis.matrix, LowRank)
+            assert isinstance(basis.matrix, Sheared)
             first = jnp.where(self.units > IMBALANCE, self.units, 1)
             scales = jnp.where(basis.changed, self.units * factors, first)
             return Basis.of(basis.matrix.with_diagonal(scales / jnp.min(scales)), basis.box)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .arrays import Vector
 
 
-class LowRank(eqx.Module):
+class Sheared(eqx.Module):
     """diag(diagonal) + leftᵀ right. It is used as `rows @ matrix`, like an array."""
 
     diagonal: Vector
@@ -17,7 +17,7 @@ class LowRank(eqx.Module):
     __array_ufunc__ = None  # So that NumPy leaves the product to `__rmatmul__`.
 
     @classmethod
-    def identity(cls, like: Vector, rank: int) -> "LowRank":
+    def identity(cls, like: Vector, rank: int) -> "Sheared":
         """With room for this `rank`."""
         zeros = jnp.zeros((rank, len(like)), like.dtype)
         return cls(jnp.ones_like(like), zeros, zeros)
@@ -27,26 +27,26 @@ class LowRank(eqx.Module):
         return scaled + (rows @ self.left.T) @ self.right if len(self.left) else scaled
 
     @property
-    def T(self) -> "LowRank":  # noqa: N802
+    def T(self) -> "Sheared":  # noqa: N802
         """The transpose."""
-        return LowRank(self.diagonal, self.right, self.left)
+        return Sheared(self.diagonal, self.right, self.left)
 
-    def __abs__(self) -> "LowRank":
+    def __abs__(self) -> "Sheared":
         """A bound on the size of each entry."""
-        return LowRank(abs(self.diagonal), abs(self.left), abs(self.right))
+        return Sheared(abs(self.diagonal), abs(self.left), abs(self.right))
 
-    def __pow__(self, power: int) -> "LowRank":
+    def __pow__(self, power: int) -> "Sheared":
         """Entry by entry, which is exact where the terms do not overlap."""
-        return LowRank(self.diagonal**power, self.left**power, self.right**power)
+        return Sheared(self.diagonal**power, self.left**power, self.right**power)
 
-    def with_diagonal(self, diagonal: Vector) -> "LowRank":
+    def with_diagonal(self, diagonal: Vector) -> "Sheared":
         """With its columns scaled to make that the diagonal term."""
-        return LowRank(diagonal, self.left, self.right * (diagonal / self.diagonal)[None])
+        return Sheared(diagonal, self.left, self.right * (diagonal / self.diagonal)[None])
 
-    def inverse(self) -> "LowRank":
+    def inverse(self) -> "Sheared":
         """By Woodbury's formula."""
         left, right = self.left / self.diagonal[None], self.right / self.diagonal[None]
         if len(left):
             core = jnp.eye(len(left), dtype=left.dtype) + right @ self.left.T
             right = -jnp.linalg.solve(core, right)
-        return LowRank(1 / self.diagonal, left, right)
+        return Sheared(1 / self.diagonal, left, right)

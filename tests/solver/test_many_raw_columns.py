@@ -1,0 +1,97 @@
+"""Raw columns among more variables than a full basis has room for."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+import nsbundle as nsb
+from nsbundle._runtime.sheared import Sheared
+
+pytestmark = pytest.mark.slow
+
+
+def panel(groups, rows, offset, span):
+    rng = np.random.default_rng(groups)
+    group, time = np.arange(rows) % groups, np.round(rng.uniform(0, span, rows))
+    y = rng.normal(size=groups)[group] + 5 * time / span + rng.laplace(size=rows)
+    dummies = sparse.csr_matrix((np.ones(rows), (np.arange(rows), group)))
+    return group, time + offset, y, sparse.hstack([dummies, time[:, None] / span])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "offset", "span"), [(np.float64, 1.7e9, 1e4), (np.float32, 2000, 20)]
+)
+def test_a_median_regression_with_fixed_effects_and_a_raw_time(dtype, offset, span):
+    group, time, y, design = panel(1200, 6000, offset, span)
+    optimum = -linprog(-y, A_eq=design.T, b_eq=np.zeros(1201), bounds=(-1, 1)).fun
+
+    def loss(x, time, y):
+        return abs(x[group] + x[-1] * time - y).sum()
+
+    with jax.enable_x64(dtype == np.float64):
+        sol = nsb.minimize(loss, np.zeros(1201, dtype), (time.astype(dtype), y.astype(dtype)))
+    assert sol.success
+    accuracy = 1e-6 if dtype == np.float64 else 1e-3
+    assert loss(np.asarray(sol.x, float), time, y) == pytest.approx(optimum, rel=accuracy)
+
+
+def columns(rows, n, seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[np.ones(rows), rng.normal(size=(rows, n - 1))]
+    return X, X[:, 1:6].sum(axis=1) + 0.3 * rng.normal(size=rows)
+
+
+@pytest.mark.parametrize(("offset", "solvable"), [(300, True), (3e6, False)])
+def test_a_black_box_in_float32_is_right_or_says_why_not(offset, solvable):
+    X, y = columns(1200, 270, 0)
+    X[:, 1] += offset
+    X, y = X.astype(np.float32), y.astype(np.float32)
+    centred = X - np.r_[0, offset, np.zeros(268)]
+    optimum = np.linalg.lstsq(centred, y.astype(float))[1][0]
+    box = nsb.BlackBox(lambda b: (np.sum((X @ b - y) ** 2), 2 * X.T @ (X @ b - y)))
+    with jax.enable_x64(False):
+        sol = nsb.minimize(box, np.zeros(270, np.float32))
+    if solvable:
+        assert sol.success
+        assert np.sum((X @ np.asarray(sol.x, float) - y) ** 2) == pytest.approx(optimum, rel=1e-3)
+    else:
+        assert sol.status == nsb.Status.ill_conditioned
+
+
+def lasso(b, X, y):
+    return jnp.sum((X @ b - y) ** 2) / 2 + 10 * jnp.abs(b[1:]).sum()
+
+
+@pytest.mark.parametrize(("raw", "offset"), [(1, 2000), (1, 1e7), (299, 1e4)])
+def test_a_lasso_on_columns_that_are_not_centred(raw, offset):
+    X, y = columns(150, 300, raw)
+    b = cp.Variable(300)
+    optimum = cp.Problem(cp.Minimize(cp.sum_squares(X @ b - y) / 2 + 10 * cp.norm1(b[1:]))).solve(
+        solver="CLARABEL"
+    )
+    X[:, 1 : 1 + raw] += offset
+    sol = nsb.minimize(lasso, np.zeros(300), (X, y))
+    assert sol.success
+    assert sol.value == pytest.approx(optimum, rel=1e-6)
+
+
+def test_bounds_that_forbid_a_shear_give_no_false_success():
+    X, y = columns(150, 300, 0)
+    X[:, 1] += 2000
+    with jax.enable_x64(False):
+        args = X.astype(np.float32), y.astype(np.float32)
+        sol = nsb.minimize(lasso, np.zeros(300, np.float32), args, bounds=(-1e5, 1e5))
+    assert sol.status == nsb.Status.ill_conditioned
+
+
+def test_a_sheared_matrix_acts_as_its_entries_do():
+    rng = np.random.default_rng(0)
+    diagonal, left, right = rng.uniform(1, 2, 7), *rng.normal(size=(2, 3, 7))
+    matrix, entries = Sheared(diagonal, left, right), np.diag(diagonal) + left.T @ right
+    np.testing.assert_allclose(np.eye(7) @ matrix.T, entries.T)
+    np.testing.assert_allclose(entries @ matrix.inverse(), np.eye(7), atol=1e-12)
+    assert np.all(np.eye(7) @ abs(matrix) >= abs(entries) - 1e-15)
