@@ -22,6 +22,7 @@ from .._runtime.arrays import (
     Scalar,
     Vector,
     count,
+    detached,
     norm,
     ratio,
     scatter,
@@ -35,6 +36,7 @@ from .._solver.status import is_success
 from .kkt import minimiser_tangent, value_tangent
 from .manifold import Optimum, Theta
 from .merit import Forms, balanced, manifold_of
+from .polish import polished
 from .sampled import MOST_PIECES
 from .verdict import Verdict, verdict_of
 
@@ -45,9 +47,14 @@ class _Functions:
 
     atoms: tuple[Atom, ...] | None
     traced: dict[str, Traced]
+    rest: PyTree  # All but the arrays of the stepper and its last state.
 
 
-def _optimum(state: State, success: Flag) -> Optimum:
+def _optimum(functions: _Functions, ended: PyTree) -> Optimum:
+    stepper, state = eqx.combine(ended, functions.rest)
+    # The planes of constraints belong to the centre, so with those it has to stay.
+    if functions.atoms and state.point.dtype == jnp.float32 and state.memory.penalty is None:
+        state = polished(stepper, state)
     x, memory, tolerances = state.centre.x, state.memory, state.tolerances
     slope = jnp.maximum(state.scales.slope + state.scales.bend * tolerances.length, tiny(x))
     multipliers = penalties = x[:0]
@@ -61,7 +68,7 @@ def _optimum(state: State, success: Flag) -> Optimum:
         steepest=state.slopes.alone,
         x=x,
         value=state.centre.value,
-        success=success,
+        success=is_success(state.status),
         length=jnp.minimum(tolerances.length, tolerances.variation / slope),
         slope=slope,
         noise=tolerances.noise,
@@ -130,13 +137,14 @@ def _tangents(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(functions: _Functions, at: Optimum, outputs: tuple, inputs: PyTree) -> tuple:
+def _attach(functions: _Functions, ended: PyTree, outputs: tuple, inputs: PyTree) -> tuple:
     return outputs
 
 
 def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    at, outputs, inputs = primals
+    ended, outputs, inputs = primals
     with jax.default_matmul_precision("highest"):
+        at = _optimum(functions, ended)
         x, value, verdict = _tangents(functions, at, inputs, tangents[2])
 
     def unknown(leaf: Array) -> Array:
@@ -144,29 +152,31 @@ def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple
             jnp.array(False), jnp.broadcast_to(value, leaf.shape).astype(leaf.dtype)
         )
 
-    outputs = *_attach(functions, at, outputs, inputs)[:3], verdict.astype(value.dtype)
+    outputs = *_attach(functions, ended, outputs, inputs)[:3], verdict.astype(value.dtype)
     return outputs, (x, value, jax.tree.map(unknown, outputs[2]), jnp.zeros_like(value))
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _functions(merit: Merit, pieces: Any, n: int) -> _Functions:
+def _functions(merit: Merit, pieces: Any, n: int, rest: PyTree) -> _Functions:
     traced = {"value": merit.value, "constraints": merit.constraints}
     known = isinstance(pieces, Pieces) and pieces.complete and not pieces.guarded
     # Kinks in the constraints only sampling finds, and it has room for no more than so many.
     if not known or not (merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
-        return _Functions(None, traced)
-    return _Functions(pieces.atoms, traced | {"arguments": pieces.arguments, "outer": pieces.outer})
+        return _Functions(None, traced, rest)
+    traced |= {"arguments": pieces.arguments, "outer": pieces.outer}
+    return _Functions(pieces.atoms, traced, rest)
 
 
 def with_derivatives(driver: Driver, merit: Merit, state: State) -> Result:
     """The result of a run, differentiable in the constants and the bounds of `driver`."""
-    result, at = Result.of(state), _optimum(state, is_success(state.status))
+    result = Result.of(state)
+    ended, rest = eqx.partition((detached(driver.stepper), state), eqx.is_array)
     others, fixed = eqx.partition((result.aux, result.multipliers), eqx.is_inexact_array)
     x, value, others, verdict = _attach(
-        _functions(merit, driver.stepper.inner.pieces, len(result.x)),
-        at,
+        _functions(merit, driver.stepper.inner.pieces, len(result.x), rest),
+        ended,
         (result.x, result.value, others, jnp.zeros_like(result.value)),
         (driver.constants, driver.stepper.box),
     )

@@ -33,6 +33,9 @@ from .manifold import Manifold, Optimum, Theta
 MOST_PIECES = 512
 """The room for pieces. Up to 2(n + 1) are needed; beyond this, no derivative is given."""
 
+MOST_GROWTH = {"float32": 1, "float64": 100}
+"""By how much noise may widen the tilt and the radius. In float32 both are already wide."""
+
 Merit = Callable[[Vector, Theta], Scalar]
 
 
@@ -80,6 +83,9 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
     slopes, errors = lax.map(sample, first)
     jump = jnp.maximum(norm(slopes[0] - slopes[1]), 1e-2 * at.slope)
     tilt = eps**0.25 * jump
+    # With collinear columns f is noisier than usual, and the tilt must still show.
+    growth = jnp.clip(jnp.sqrt(100 * at.noise / (tilt * radius)), 1, MOST_GROWTH[x.dtype.name])
+    tilt, radius = growth * tilt, growth * radius
     tau = tilt / radius
     floor = jnp.maximum(eps**0.125 * tilt * radius / n, at.noise)
 

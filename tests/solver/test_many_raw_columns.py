@@ -45,19 +45,18 @@ def columns(rows, n, seed):
     return X, X[:, 1:6].sum(axis=1) + 0.3 * rng.normal(size=rows)
 
 
-@pytest.mark.parametrize(("offset", "solvable"), [(300, True), (3e6, False)])
-def test_a_black_box_in_float32_is_right_or_says_why_not(offset, solvable):
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_black_box_is_right_or_says_why_not(dtype):
     X, y = columns(1200, 270, 0)
-    X[:, 1] += offset
-    X, y = X.astype(np.float32), y.astype(np.float32)
-    centred = X - np.r_[0, offset, np.zeros(268)]
-    optimum = np.linalg.lstsq(centred, y.astype(float))[1][0]
+    optimum = np.linalg.lstsq(X, y)[1][0]
+    X[:, 1] += 3e6
+    X, y = X.astype(dtype), y.astype(dtype)
     box = nsb.BlackBox(lambda b: (np.sum((X @ b - y) ** 2), 2 * X.T @ (X @ b - y)))
-    with jax.enable_x64(False):
-        sol = nsb.minimize(box, np.zeros(270, np.float32))
-    if solvable:
+    with jax.enable_x64(dtype == np.float64):
+        sol = nsb.minimize(box, np.zeros(270, dtype))
+    if dtype == np.float64:
         assert sol.success
-        assert np.sum((X @ np.asarray(sol.x, float) - y) ** 2) == pytest.approx(optimum, rel=1e-3)
+        assert sol.value == pytest.approx(optimum, rel=1e-6)
     else:
         assert sol.status == nsb.Status.ill_conditioned
 

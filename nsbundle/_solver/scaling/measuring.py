@@ -54,7 +54,7 @@ def update_scaling(
     last = new.review
     floor = jnp.where(last.merit - new.merit > 100 * last.floor, 0, last.floor)
     tolerances = scales.tolerances(parameters, z, new.merit, rounding, noise.level, grain, floor)
-    near = jnp.where(outcome.has_slope & ~old.check.followed, norm(sample.slope), 0)
+    near = jnp.where(outcome.has_slope & (old.check.followed == 0), norm(sample.slope), 0)
     steepest = jnp.maximum(new.check.steepest, jnp.where(old.check.active, near, 0))
     check = replace(new.check, steepest=jnp.where(new.fresh, 0, steepest))
     return replace(new, scales=scales, noise=noise, tolerances=tolerances, check=check)

@@ -20,6 +20,9 @@ from ..parameters import Parameters
 ROUNDING = 4
 """The error assumed in a value, in rounding units of |f| + Σ|g_i x_i|."""
 
+SLACK = {"float32": 4, "float64": 90}
+"""A check overlooks so many times the tolerance. Float32 cannot afford more."""
+
 RESOLVABLE = 1e4
 """A first step should change f by this many times its rounding error."""
 
@@ -139,7 +142,7 @@ class Scales(eqx.Module):
             * jnp.maximum(rounding, rounding_error(value, slope * grain)),
             noise=noise,
             value=tolerance,
-            slack=jnp.maximum(eps**-0.125 * tolerance, 2 * noise),
+            slack=jnp.maximum(SLACK[x.dtype.name] * tolerance, 2 * noise),
             radius=jnp.maximum(radius, 100 * eps * grain),
             tau=jnp.maximum(eps**0.125 * variation / length**2, tiny(x)),
         )

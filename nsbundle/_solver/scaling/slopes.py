@@ -27,7 +27,7 @@ class Slopes(eqx.Module):
     @property
     def alone(self) -> Vector:
         """The steepest, where the latest are too few to show every variable."""
-        return self.steepest * (len(self.latest) < len(self.steepest))
+        return self.steepest * float(len(self.latest) < len(self.steepest))
 
     def observe(self, slope: Vector) -> "Slopes":
         """Take note of a subgradient."""

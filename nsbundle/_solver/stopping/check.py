@@ -31,6 +31,9 @@ from ..tangent.program import Trial
 LONG_TRIAL = {"float32": 2.5, "float64": 10}
 """A last, long trial aims at a decrease of this many times the slack."""
 
+MOST_LONG_TRIALS = {"float32": 5, "float64": 1}
+"""Float32 has so little to spare that a gentle slope must be followed round a few corners."""
+
 ZOOM = 4
 """The factor by which trials are made shorter or longer when they bring nothing new."""
 
@@ -51,7 +54,7 @@ class Check(eqx.Module):
     steps: Count
     futile: Count  # Trials that brought nothing new.
     hit_edge: Flag  # Whether a trial was outside the domain.
-    followed: Flag  # Whether the last, long trial has been made.
+    followed: Count  # The last, long trials that have been made.
 
     @classmethod
     def idle(cls, like: Scalar) -> "Check":
@@ -67,7 +70,7 @@ class Check(eqx.Module):
             steps=count(),
             futile=count(),
             hit_edge=no,
-            followed=no,
+            followed=count(),
         )
 
     def begun(self, condition: Flag, merit: Scalar, tolerances: Tolerances) -> "Check":
@@ -123,9 +126,12 @@ class Check(eqx.Module):
         slope = trial.aggregate.slope
         size = norm(slope)
         length = ratio(LONG_TRIAL[size.dtype.name] * tolerances.slack, size, jnp.inf)
-        worthwhile = passed & ~self.followed & (length <= farthest)
+        most = MOST_LONG_TRIALS[size.dtype.name]
+        worthwhile = passed & (self.followed < most) & (length <= farthest)
         far = replace(trial, step=-length * ratio(slope, size), predicted=length * size)
-        check = replace(self, followed=self.followed | worthwhile)
+        # The plane of one such trial has to count, if the next is to turn the corner.
+        widest = jnp.maximum(self.widest, jnp.where(worthwhile & (most > 1), length, 0))
+        check = replace(self, followed=self.followed + count(worthwhile), widest=widest)
         return check, select(worthwhile, far, trial), worthwhile
 
     def zoomed(
