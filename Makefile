@@ -48,6 +48,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.peers $(if $(PYGRANSO),--pygranso $(PYGRANSO))
 	$(BIN)/python -m benchmarks.standard
 	$(BIN)/python -m benchmarks.plain
+	$(BIN)/python -m benchmarks.specialists
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.growth

@@ -1,4 +1,4 @@
-"""Time and memory at the usual size and at ten times that, in variables and in states.
+"""Time and memory at the usual size and at ten times that, in variables, rows and states.
 
 python -m benchmarks.growth
 """
@@ -10,6 +10,7 @@ import nsbundle as nsb
 from nsbundle import control as nc
 
 from .common import error, header, in_own_process, peak_megabytes, row, timed
+from .plain_problems import quantile_fit, total_variation
 
 jax.config.update("jax_enable_x64", True)
 
@@ -26,6 +27,33 @@ def variables(n):
         warm,
         compiling,
     )
+
+
+def _solved(name, size, fn, x0, *args):
+    solution, compiling, warm = timed(lambda: nsb.minimize(fn, x0, args))
+    assert solution.success
+    return name, size, int(solution.stats.evaluations), warm, compiling
+
+
+def rows(m):
+    case = quantile_fit(np.random.default_rng(0), m)
+    return _solved("Quantile fit, 80 variables", f"{m:,} rows", case.fn, case.x0, *case.args)
+
+
+def samples(n):
+    case = total_variation(np.random.default_rng(0), n)
+    return _solved("Total variation", f"{n:,} samples", case.fn, case.x0, *case.args)
+
+
+def groups(n):
+    rng = np.random.default_rng(0)
+    group, year = np.arange(5 * n) % n, rng.uniform(2000, 2020, 5 * n)
+    y = rng.normal(size=n)[group] + year / 4 + rng.laplace(size=5 * n)
+
+    def loss(x):
+        return abs(x[group] + x[-1] * year - y).sum()
+
+    return _solved("Median fit on dummies and a raw year", f"{n:,} groups", loss, np.zeros(n + 1))
 
 
 def random_system(states):
@@ -57,6 +85,9 @@ def tuning(states):
     )
 
 
+USUAL = {variables: 50, rows: 4000, samples: 3000, groups: 1000, norm: 30, tuning: 10}
+
+
 def measure(work, size):
     *labels, count, warm, compiling = work(size)
     return (
@@ -71,6 +102,6 @@ def measure(work, size):
 
 if __name__ == "__main__":
     header("Growth", "Work", "Size", "Evaluations", "Warm, s", "ms each", "Compiling, s", "Peak MB")
-    for work, size in [(variables, 50), (norm, 30), (tuning, 10)]:
+    for work, size in USUAL.items():
         for factor in (1, 10):
             row(*in_own_process(measure, work, factor * size))

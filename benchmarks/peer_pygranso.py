@@ -55,6 +55,7 @@ def solve(name, start):
         0,
         False,
     )
+    options.opt_tol, options.maxit = 1e-10, 5000
     options.x0 = x0.reshape(-1, 1).clone()
     began = time.perf_counter()
     result = pygranso(
@@ -77,4 +78,4 @@ if __name__ == "__main__":
     solve("CrescentI", starts["CrescentI"])  # Warm up.
     runs = {name: solve(name, start) for name, start in starts.items()}
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    print(json.dumps({"first": None, "runs": runs, "megabytes": megabytes}))
+    print(json.dumps({"runs": runs, "megabytes": megabytes}))

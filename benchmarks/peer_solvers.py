@@ -8,7 +8,6 @@ taken for whether it succeeded.
 
 import json
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -22,42 +21,25 @@ jax.config.update("jax_enable_x64", True)
 STEPS = 5000
 
 
-def ours(fn, **options):
-    """As an oracle of values and subgradients, which is all that the peers are given.
+def ours(fn, under_jit=False, **options):
+    solver = nsb.ProximityControl(**options)
 
-    It is under `jit`, as optimistix and optax are.
-    """
-    solver = nsb.ProximityControl(find_pieces=False, **options)
-
-    @jax.jit
     def solve(x0):
         solution = nsb.minimize(fn, x0, solver=solver)
         return solution.value, solution.success, solution.stats.evaluations
 
-    return solve
+    return jax.jit(solve) if under_jit else solve
 
 
-def scipy_bfgs(fn):
+def scipy_method(fn, method, **options):
     from scipy.optimize import minimize
 
-    both = jax.jit(jax.value_and_grad(fn))
+    both, options = jax.jit(jax.value_and_grad(fn)), options | {"maxiter": STEPS, "gtol": 1e-10}
 
     def solve(x0):
         result = minimize(
-            lambda x: jax.device_get(both(x)), x0, jac=True, options={"maxiter": STEPS}
+            lambda x: jax.device_get(both(x)), x0, jac=True, method=method, options=options
         )
-        return result.fun, result.success, result.nfev
-
-    return solve
-
-
-def scipy_lbfgsb(fn):
-    from scipy.optimize import minimize
-
-    both = jax.jit(jax.value_and_grad(fn))
-
-    def solve(x0):
-        result = minimize(lambda x: jax.device_get(both(x)), x0, jac=True, method="L-BFGS-B")
         return result.fun, result.success, result.nfev
 
     return solve
@@ -108,27 +90,18 @@ def optax_lbfgs(fn):
 
 SOLVERS = {
     "nsbundle": ours,
-    # The default goes on to errors near 1e-11, far beyond the 1e-6 that counts as solved.
-    "nsbundle, tolerance=1e-8": lambda fn: ours(fn, tolerance=1e-8),
-    "SciPy BFGS": scipy_bfgs,
-    "SciPy L-BFGS-B": scipy_lbfgsb,
+    # As an oracle of values and subgradients, which is all that the peers are given.
+    "nsbundle, planes": lambda fn: ours(fn, find_pieces=False),
+    "nsbundle, planes, `jit`": lambda fn: ours(fn, under_jit=True, find_pieces=False),
+    "SciPy BFGS": lambda fn: scipy_method(fn, "BFGS"),
+    "SciPy L-BFGS-B": lambda fn: scipy_method(fn, "L-BFGS-B", ftol=1e-15, maxfun=10 * STEPS),
     "optimistix BFGS": optimistix_bfgs,
     "optax L-BFGS": optax_lbfgs,
 }
 
 
-def first_call(name):
-    """Seconds for the first solve of a small problem, with JAX itself already started."""
-    problem = nsb.problems.luksan_vlcek()["CB2"]
-    solve = SOLVERS[name](problem.fn)
-    jax.jit(jnp.sin)(problem.x0).block_until_ready()
-    began = time.perf_counter()
-    jax.block_until_ready(solve(problem.x0))
-    return time.perf_counter() - began
-
-
 def main(name):
-    first, runs = first_call(name), {}
+    runs = {}
     for key, problem in nsb.problems.haarala(50).items():
         solve = SOLVERS[name](problem.fn)
         (value, success, calls), compiling, warm = timed(lambda s=solve, p=problem: s(p.x0))
@@ -139,7 +112,7 @@ def main(name):
             "warm": warm,
             "compiling": compiling,
         }
-    print(json.dumps({"first": first, "runs": runs, "megabytes": peak_megabytes()}))
+    print(json.dumps({"runs": runs, "megabytes": peak_megabytes()}))
 
 
 if __name__ == "__main__":

@@ -53,8 +53,6 @@ def fastest(results):
     """One solver's least times. A shared machine's speed drifts by half within minutes."""
     best, *others = copy.deepcopy(results)
     for other in others:
-        if best["first"] is not None:
-            best["first"] = min(best["first"], other["first"])
         for name, entry in best["runs"].items():
             for key in ("warm", "compiling"):
                 entry[key] = min(entry[key], other["runs"][name][key])
@@ -99,18 +97,8 @@ def main():
     rounds = [one_round(options.pygranso) for _ in range(options.rounds)]
     results = {name: fastest([each[name] for each in rounds]) for name in rounds[0]}
 
-    columns = (
-        "Solved",
-        "False successes",
-        "Median evaluations",
-        "Warm, s",
-        "Over ours",
-        "Compiling, s",
-        "First call, s",
-        "Peak MB",
-    )
+    columns = "Solved", "False successes", "Median evaluations", "Cold, s", "Warm, s", "Peak MB"
     header("Haarala, n = 50", "Solver", *columns)
-    ours = column(results["nsbundle"], "warm").sum()
     for name, result in results.items():
         errors, warm = column(result, "error"), column(result, "warm").sum()
         row(
@@ -118,17 +106,10 @@ def main():
             np.sum(errors <= SOLVED),
             np.sum(column(result, "success") & ~(errors <= WRONG)),
             f"{np.median(column(result, 'evaluations')):g}",
-            f"{warm:.3g}",
-            f"{warm / ours:.2f}",
-            f"{np.median(column(result, 'compiling')):.1f}",
-            "" if result["first"] is None else f"{result['first']:.2f}",
+            f"{warm + column(result, 'compiling').sum():.3g}",
+            f"{warm:.2g}",
             round(result["megabytes"]),
         )
-    for name in (name for name in results if name != "nsbundle"):
-        ratios = (
-            column(r[name], "warm").sum() / column(r["nsbundle"], "warm").sum() for r in rounds
-        )
-        print(f"{name} over ours, round by round:", *(f"{ratio:.2f}" for ratio in ratios))
     draw_profile(results, options.picture)
 
 

@@ -4,6 +4,8 @@ python -m tests.on_devices DEVICES [PORT PROCESS]
 """
 
 import json
+import math
+import re
 import sys
 
 import jax
@@ -27,12 +29,18 @@ kind = AxisType.Auto if len(sys.argv) > 2 else AxisType.Explicit
 mesh = Mesh(np.array(jax.devices()), ("rows",), axis_types=(kind,))
 rows = NamedSharding(mesh, PartitionSpec("rows"))
 data = tuple(jax.make_array_from_callback(a.shape, rows, a.__getitem__) for a in DATA)
-fit = nsb.minimize(misfit, np.zeros(3), data)
+if kind == AxisType.Explicit:
+    fit, most_sent = nsb.minimize(misfit, np.zeros(5), data), None
+else:
+    program = jax.jit(lambda data: nsb.minimize(misfit, np.zeros(5), data)).lower(data).compile()
+    shapes = re.findall(r"\[([\d,]+)\]\S* all-(?:gather|reduce|to-all)", program.as_text())
+    fit, most_sent = program(data), max(math.prod(map(int, s.split(","))) for s in shapes)
 answers = {
     "runs": result.runs.value,
     "index": result.index,
     "fit": fit.value,
     "success": fit.success,
+    "most_sent": most_sent,
 }
 print(
     json.dumps(

@@ -10,17 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import nsbundle as nsb
 from nsbundle import control as nc
 
-from .helpers import cb2, l1_fit
+from .helpers import cb2
 
 pytestmark = pytest.mark.slow
 
 STARTS = np.array([[2.0, 2], [-2, 1], [np.nan, 0], [0.9, -3], [-1.5, -1.5]])
 VALUES = [0.3, 0.1, np.nan, -0.1, -0.3]
-DATA = np.random.default_rng(0).normal(size=(40, 3)), np.random.default_rng(1).normal(size=40)
+DATA = np.random.default_rng(0).normal(size=(8000, 5)), np.random.default_rng(1).normal(size=8000)
 
 
 def wells(x, tilt=0.1):
@@ -29,7 +30,8 @@ def wells(x, tilt=0.1):
 
 
 def misfit(x, A, b):
-    return jnp.sum(jnp.abs(A @ x - b))
+    residuals = A @ x - b
+    return jnp.sum(jnp.maximum(0.3 * residuals, -0.7 * residuals))
 
 
 def test_multistart_returns_the_best_and_all_runs():
@@ -85,13 +87,15 @@ def test_several_devices_give_the_answers_of_one(processes):
     finally:
         for child in children:
             child.kill()
+    optimum = -linprog(DATA[1], A_eq=DATA[0].T, b_eq=np.zeros(5), bounds=(-0.7, 0.3)).fun
     for output in outputs:
         answers = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
         assert answers["devices"] == 4 and answers["index"] == 4 and answers["success"]
         np.testing.assert_allclose(
             answers["runs"], nsb.multistart(wells, STARTS).runs.value, atol=1e-12
         )
-        assert answers["fit"] == pytest.approx(l1_fit(*DATA)[0], abs=1e-8)
+        assert answers["fit"] == pytest.approx(optimum, rel=1e-10)
+        assert processes == 1 or answers["most_sent"] < len(DATA[1]) / 8
 
 
 def constrained(t):

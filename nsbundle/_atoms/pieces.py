@@ -63,7 +63,7 @@ class Pieces:
         affine: For each block, whether its arguments are affine in x.
         separate: For each block, whether each of its entries depends on one variable at most.
             Where the pieces come from a `Table`, both have an entry for each term.
-        jacobians: For the blocks where it is known, x ↦ their Jacobian, with a row for each entry.
+        jacobians: For the blocks where it is known, x ↦ their Jacobian.
     """
 
     atoms: tuple[Atom, ...]
@@ -76,7 +76,7 @@ class Pieces:
     affine: tuple[Any, ...]
     separate: tuple[Any, ...]
     band: Band
-    jacobians: tuple[Callable[[Vector], Float[Array, "entries n"]] | None, ...] = ()
+    jacobians: tuple[Callable[[Vector], Float[Array, "*block n"]] | None, ...] = ()
 
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
         """The atoms' values."""

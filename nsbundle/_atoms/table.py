@@ -135,7 +135,7 @@ class Tabulation:
             complete=self.complete,
             declared=self.declared,
             guarded=False,
-            jacobians=tuple(lambda x, j=j: j.reshape(-1, len(x)) for j in table.jacobians),
+            jacobians=tuple(lambda _, j=j: j for j in table.jacobians),
             affine=table.affine,
             separate=table.separate,
             band=Band(order=None, offsets=(0,), members=(None, None)),

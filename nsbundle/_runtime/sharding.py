@@ -26,6 +26,12 @@ def is_spread(arrays: list[Any]) -> bool:
     return several or not jax.sharding.get_abstract_mesh().empty
 
 
+def may_be_sharded(array: jax.Array) -> bool:
+    """Whether the compiler is free to spread a traced array over several devices."""
+    mesh = jax.typeof(array).sharding.mesh
+    return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+
+
 def on_automatic_axes(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, with the explicit axes of its arguments' mesh made automatic. Results are replicated.
 

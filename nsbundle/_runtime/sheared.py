@@ -23,7 +23,7 @@ class Sheared(eqx.Module):
         return cls(jnp.ones_like(like), zeros, zeros)
 
     def __rmatmul__(self, rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
-        scaled = rows * (self.diagonal if rows.ndim == 1 else self.diagonal[None])
+        scaled = rows * self.diagonal.reshape(*[1] * (rows.ndim - 1), -1)
         return scaled + (rows @ self.left.T) @ self.right if len(self.left) else scaled
 
     @property

@@ -71,15 +71,17 @@ def _finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def _products(jacobians: Sequence[Jacobian], like: Blocks, x: Vector) -> tuple[Callable, Callable]:
+def _products(jacobians: Sequence[Jacobian], x: Vector) -> tuple[Callable, Callable]:
     """The products with some Jacobians, and with their transposes."""
 
     def apply(step: Vector) -> Blocks:
-        return tuple((j @ step).reshape(g.shape) for j, g in zip(jacobians, like, strict=True))
+        return tuple(jacobian @ step for jacobian in jacobians)
 
     def transpose(blocks: Sequence[Block | None]) -> Vector:
         pairs = zip(jacobians, blocks, strict=True)
-        return sum((b.ravel() @ j for j, b in pairs if b is not None), jnp.zeros_like(x))
+        return sum(
+            (jnp.tensordot(b, j, b.ndim) for j, b in pairs if b is not None), jnp.zeros_like(x)
+        )
 
     return apply, transpose
 
@@ -188,7 +190,7 @@ class PieceModel(AbstractModel):
         members, formed = pieces.band.members, None
         if len(x) <= FEW_VARIABLES and len(x) * sum(g.size for g in arguments) <= FEW_ENTRIES:
             formed, members = tuple(map(jacobian, range(len(arguments)))), [None] * len(arguments)
-            apply, transpose = _products(formed, arguments, x)
+            apply, transpose = _products(formed, x)
 
         shifts = apply(x - anchor)
         for index, atom in enumerate(pieces.atoms):

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from ..._atoms.interface import Block, Face, across
 from ..._atoms.pieces import NARROW
 from ..._runtime.arrays import Count, Scalar, Vector, count, epsilon, ratio
+from ..._runtime.sharding import may_be_sharded
 from .banded import Rows, banded_solver
 from .program import Program
 from .terms import Group, Jacobian, Terms
@@ -84,7 +85,9 @@ def newton_solver(terms: Terms, program: Program) -> Solver:
     if is_direct(terms):
         return _direct(terms, program, dense)
     rows = sum(terms.groups[index].arguments.size for index in dense)
-    return _iterative(terms, program, dense if is_formed(rows, len(terms.slope)) else [])
+    sharded = any(may_be_sharded(terms.groups[index].arguments) for index in dense)
+    formed = is_formed(rows, len(terms.slope)) and not sharded  # Listing rows would gather them.
+    return _iterative(terms, program, dense if formed else [])
 
 
 def _live(group: Group, block: Block) -> Block:
@@ -109,12 +112,14 @@ def _sparse_part(terms: Terms, faces: Faces, chosen: list[int], v: Vector, bande
 
 def _face_rows(
     group: Group, face: Face, stiffness: Scalar, jacobian: Jacobian
-) -> tuple[Rows, Bool[Array, " rows"]]:
+) -> tuple[Jacobian, Bool[Array, "*block"]]:
     """Rows whose Gram matrix is the group's part of the matrix, and which of them are not zero."""
-    columns = jacobian.reshape(*group.arguments.shape, -1)
-    rows = jax.vmap(lambda v: face.times(v, jnp.sqrt), in_axes=-1, out_axes=-1)(columns)
-    used = _live(group, face.diagonal).ravel() > 0
-    return jnp.sqrt(stiffness) * rows.reshape(jacobian.shape), used
+    rows = jax.vmap(lambda v: face.times(v, jnp.sqrt), in_axes=-1, out_axes=-1)(jacobian)
+    return jnp.sqrt(stiffness) * rows, _live(group, face.diagonal) > 0
+
+
+def _listed(rows: Jacobian, used: Bool[Array, "*block"]) -> tuple[Rows, Bool[Array, " rows"]]:
+    return rows.reshape(used.size, -1), used.ravel()
 
 
 def _fold(add: Callable, carry: Any, rows: Rows, used: Bool[Array, " rows"], most: int) -> Any:
@@ -145,11 +150,11 @@ def _direct(terms: Terms, program: Program, dense: list[int]) -> Solver:
             rows, used = _face_rows(
                 terms.groups[i], faces.groups[i], faces.stiffnesses[i], jacobian
             )
-            if len(rows) <= CHUNK:
-                rows = jnp.where(used[:, None], rows, 0)
-                matrix += rows.T @ rows
+            if used.size <= CHUNK or may_be_sharded(rows):  # Each device then sums its own.
+                rows, axes = jnp.where(used[..., None], rows, 0), list(range(used.ndim))
+                matrix += jnp.tensordot(rows, rows, (axes, axes))
             else:
-                matrix = _fold(lambda m, chunk: m + chunk.T @ chunk, matrix, rows, used, len(rows))
+                matrix = _fold(lambda m, c: m + c.T @ c, matrix, *_listed(rows, used), used.size)
         matrix += jnp.diag(len(side) * epsilon(side) * jnp.diagonal(matrix))
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jsl.cho_solve((factor, True), side), count(1)
@@ -201,7 +206,9 @@ def _iterative(terms: Terms, program: Program, dense: list[int]) -> Solver:
         )
         if dense:
             parts = [
-                _face_rows(terms.groups[i], faces.groups[i], faces.stiffnesses[i], jacobian)
+                _listed(
+                    *_face_rows(terms.groups[i], faces.groups[i], faces.stiffnesses[i], jacobian)
+                )
                 for i, jacobian in jacobians.items()
             ]
             approximately = _with_rows(

@@ -13,7 +13,7 @@ from ..._atoms.polyhedral import Maximum
 from ..._runtime.arrays import Scalar, Vector
 from .cuts import Cuts
 
-Jacobian = Float[Array, "entries n"]
+Jacobian = Float[Array, "*block n"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Terms:
             weights=jnp.ones(1, slopes.dtype),
             start=cuts.weights[:, None],
             banded=None,
-            jacobian=lambda: slopes,
+            jacobian=lambda: slopes[:, None],
         )
         return self.with_group(group, lambda d: (slopes @ d)[:, None], lambda w: w[:, 0] @ slopes)
 
