@@ -53,4 +53,4 @@ def main(seeds):
 
 
 if __name__ == "__main__":
-    main(range(1000, 1000 + (int(sys.argv[1]) if sys.argv[1:] else 200)))
+    main(range(2000, 2000 + (int(sys.argv[1]) if sys.argv[1:] else 200)))

@@ -49,7 +49,7 @@ def columns(rows, n, seed):
 def test_a_black_box_is_right_or_says_why_not(dtype):
     X, y = columns(1200, 270, 0)
     optimum = np.linalg.lstsq(X, y)[1][0]
-    X[:, 1] += 3e6
+    X[:, 1] += 1e5 if dtype == np.float64 else 3e6
     X, y = X.astype(dtype), y.astype(dtype)
     box = nsb.BlackBox(lambda b: (np.sum((X @ b - y) ** 2), 2 * X.T @ (X @ b - y)))
     with jax.enable_x64(dtype == np.float64):

@@ -24,6 +24,7 @@ from ..._runtime.arrays import (
     ratio,
     replace,
     scatter,
+    tiny,
 )
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
@@ -289,7 +290,11 @@ class PieceModel(AbstractModel):
         arguments, apply = jax.linearize(lambda x: [pieces.arguments(x)[i] for i in own], x)
         probe, pinned = 2 + scatter(count(), len(x), x), []
         for index, g, at_x, image in zip(own, arguments, apply(x), apply(probe), strict=True):
-            face = pieces.atoms[index].project((1 + epsilon(x) ** 0.5) * self.multipliers[index])[1]
+            # A multiplier on the edge of its range holds a kink only if x is all but on it.
+            atom, margin = pieces.atoms[index], epsilon(x) ** 0.5
+            apart = ratio(atom.centred(g), epsilon(x) ** 0.7 * jnp.max(jnp.abs(at_x)) + tiny(x))
+            inward = (1 - margin) * self.multipliers[index]
+            face = atom.project(inward + margin * jnp.clip(apart, -2, 2))[1]
             # The kink is at zero if its gap, linearised, vanishes there.
             gap = per_term(jnp.sum, jnp.abs(face.flat(_finite(g) - at_x)))
             least = epsilon(x) ** 0.5 * largest(jnp.abs(x)) * jnp.abs(face.flat(image))

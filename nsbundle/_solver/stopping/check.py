@@ -37,6 +37,9 @@ MOST_LONG_TRIALS = {"float32": 5, "float64": 1}
 ZOOM = 4
 """The factor by which trials are made shorter or longer when they bring nothing new."""
 
+PATIENCE = 32
+"""After so many trials they are made shorter, if the errors of their planes are what is left."""
+
 MOST_STIFFENINGS = 4
 """Planes cancel the slope that rounding leaves at a smooth minimum, and a model that knows the
 kinks cannot. So its τ rises after each futile trial, as in step 6, until it is about V / L²."""
@@ -192,5 +195,8 @@ class Check(eqx.Module):
         status = jnp.where(
             small | (noisy & is_success(status)), Status.converged_to_noise.value, status
         )
-        check = replace(self.ended(failed), steps=self.steps + 1)
+        # Where f curves sharply in many directions, far planes are always new, and never enough.
+        slow = (self.steps % PATIENCE == PATIENCE - 1) & (2 * trial.aggregate.error > trial.promise)
+        reach = jnp.where(slow, self.reach / ZOOM, self.reach)
+        check = replace(self.ended(failed), steps=self.steps + 1, reach=reach)
         return check, count(jnp.where(failed, status, Status.running.value))
