@@ -3,21 +3,27 @@
 from ._blocks.parameters import Parameter
 from ._blocks.pid import PID
 from ._blocks.structures import BlockDiagonal, FixedOrder, Gain
-from ._goals.classical import Margins, StepTracking
+from ._diagrams.loop import Loop
+from ._diagrams.parts import Delay, UncertainDynamics
+from ._diagrams.uncertain import Uncertain
+from ._goals.classical import LoopShape, Margins
 from ._goals.custom import Custom
 from ._goals.norms import H2, Hinf
 from ._goals.poles import Poles, StableController
+from ._goals.steps import StepResponse, StepTracking
 from ._norms.h2 import h2_norm
 from ._norms.hinf import PeakGain, hinf_norm, peak_gain, spectral_abscissa
 from ._norms.objective import HinfObjective
-from ._systems.plant import Plant, mixed_sensitivity
+from ._systems.plant import Plant
 from ._systems.state_space import StateSpace
+from ._systems.weighting.mixed import mixed_sensitivity
 from ._tuning.design import Design, GoalResult, Run
 from ._tuning.tune import tune
 
 __all__ = [
     "BlockDiagonal",
     "Custom",
+    "Delay",
     "Design",
     "FixedOrder",
     "Gain",
@@ -25,6 +31,8 @@ __all__ = [
     "H2",
     "Hinf",
     "HinfObjective",
+    "Loop",
+    "LoopShape",
     "Margins",
     "PID",
     "Parameter",
@@ -34,7 +42,10 @@ __all__ = [
     "Run",
     "StableController",
     "StateSpace",
+    "StepResponse",
     "StepTracking",
+    "Uncertain",
+    "UncertainDynamics",
     "h2_norm",
     "hinf_norm",
     "mixed_sensitivity",

@@ -6,10 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.linalg
 
-from .._systems.connect import balanced, matrices
-from .._systems.precision import EPS
+from .._systems.connect import zeros_and_gain
 from .._systems.state_space import MAX_PRINTED_ENTRIES, StateSpace
 from .pid import PID
 
@@ -35,7 +33,7 @@ def describe(block: Any, system: StateSpace, digits: int) -> list[str]:
             lines += f"{name} = {text}".splitlines()
     lines = _wrapped(numbers) + lines
     if system.D.shape == (1, 1) and len(system.A):
-        (zeros, gain), plane = _zeros_and_gain(system), "\0in\0z" * bool(system.dt)
+        (zeros, gain), plane = zeros_and_gain(system), "\0in\0z" * bool(system.dt)
         for name, roots in (("zeros", zeros), ("poles", np.linalg.eigvals(np.asarray(system.A)))):
             roots = sorted(roots[np.imag(roots) >= 0], key=abs)
             first, *others = [_root(root, digits) for root in roots] or ["none"]
@@ -66,16 +64,3 @@ def _parameters(block: Any) -> list[tuple[str, np.ndarray]]:
             if eqx.is_inexact_array(value):
                 found.append(((jax.tree_util.keystr(path) + name).lstrip("."), np.asarray(value)))
     return found
-
-
-def _zeros_and_gain(system: StateSpace) -> tuple[np.ndarray, float]:
-    """For `gain * prod(s - zeros) / prod(s - poles)`. The gain is the first Markov parameter."""
-    A, B, C, D = matrices(balanced(system), np)
-    gain, noise, column, count = D.item(), 0.0, B, len(A)
-    while abs(gain) <= noise and count:
-        gain, noise = (C @ column).item(), len(A) * EPS * (abs(C) @ abs(column)).item()
-        column, count = A @ column, count - 1
-    if abs(gain) <= noise:
-        return np.zeros(0), 0.0
-    zeros = scipy.linalg.eigvals(np.block([[A, B], [C, D]]), np.diag([1.0] * len(A) + [0.0]))
-    return np.array(sorted(np.ravel(zeros), key=abs)[:count]), gain

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._systems.connect import namespace
 from .._systems.state_space import as_real_array
@@ -39,6 +39,14 @@ class Parameter(eqx.Module):
 def as_field(name: str, given: Any) -> Any:
     """Numbers and lists as arrays, so that a block inside the user's module is tuned too."""
     return given if given is None or isinstance(given, Parameter) else as_real_array(name, given)
+
+
+def shape_of(given: Any) -> tuple[int, ...]:
+    """The shape that a parameter's value, mask or bounds have; () if they are all numbers."""
+    if isinstance(given, Parameter):
+        arrays = given.value, given.fixed, given.lower, given.upper
+        return max(map(np.shape, arrays), key=len)
+    return np.shape(given.value if isinstance(given, Slot) else given)
 
 
 def parameter_field(name: str, *, kw_only: bool = False) -> Any:
@@ -92,7 +100,7 @@ def gathered(slots: list[Slot], field: str) -> np.ndarray:
 
 
 class Coordinates(eqx.Module):
-    """The free parameters are `origin + scale * x`.
+    """The free parameters are `origin + scale * x`: the block's, and then those of scalings.
 
     Good gains often lie decades above `scale`, but along a straight valley, which quasi-Newton
     steps follow and a logarithmic map would bend.
@@ -107,23 +115,35 @@ class Coordinates(eqx.Module):
     upper: Float[np.ndarray, " n"]
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    n_scalings: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, template: PyTree) -> "Coordinates":
+    def of(cls, template: PyTree, scalings: int = 0) -> "Coordinates":
         """For a block with a `Slot` for each parameter."""
         parameters, rest = eqx.partition(template, _is_slot)
         slots, structure = jax.tree.flatten(parameters)
+        shapes = tuple(slot.value.shape for slot in slots)
+        slots = [*slots, Slot("scalings", None, np.ones(scalings))]
         free = np.flatnonzero(~gathered(slots, "fixed"))
-        if len(free) == 0:
-            raise ValueError(
-                "The block has nothing to tune: its entries are all fixed, by you or because "
-                "feedthrough would make an H2 norm infinite. In a module of your own, parameters "
-                "are floating-point arrays."
-            )
         names = "origin", "scale", "lower", "upper"
         origin, scale, lower, upper = (gathered(slots, name)[free] for name in names)
-        values, shapes = gathered(slots, "value"), tuple(slot.value.shape for slot in slots)
-        return cls(rest, values, free, origin, scale, lower, upper, structure, shapes)
+        values = gathered(slots, "value")
+        return cls(rest, values, free, origin, scale, lower, upper, structure, shapes, scalings)
+
+    @property
+    def of_block(self) -> Bool[np.ndarray, " n"]:
+        """Which coordinates are the block's."""
+        return np.arange(len(self.free)) < len(self.free) - self.n_scalings
+
+    def scalings(self, x: Any) -> Any:
+        return x[len(x) - self.n_scalings :]
+
+    def with_scalings(self, x: Float[np.ndarray, " n"], scalings: np.ndarray) -> np.ndarray:
+        return np.concatenate([x[self.of_block], scalings])
+
+    def times(self, x: Float[np.ndarray, " n"], factor: Any) -> Float[np.ndarray, " n"]:
+        """With the block's coordinates multiplied."""
+        return np.where(self.of_block, x * factor, x)
 
     def flat(self, x: Float[Array | np.ndarray, " n"]) -> Any:
         """The values of all parameters."""
@@ -137,20 +157,20 @@ class Coordinates(eqx.Module):
 
     def block(self, x: Float[Array | np.ndarray, " n"]) -> PyTree:
         xp, values = namespace(self, x), self.flat(x)
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
-        parts = zip(xp.split(values, ends[:-1]), self.shapes, strict=True)
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes], dtype=int)
+        parts = zip(xp.split(values, ends)[:-1], self.shapes, strict=True)
         leaves = [part.reshape(shape)[()] for part, shape in parts]
         return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
 
-    def values_of(self, block: PyTree) -> Float[np.ndarray, " all"]:
-        """The values of all parameters, from a concrete block."""
+    def values_of(self, block: PyTree, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " all"]:
+        """The values of all parameters, from a concrete block and the scalings of x."""
         parameters = jax.tree.map(
             lambda rest, leaf: leaf if rest is None else None,
             self.rest,
             block,
             is_leaf=lambda rest: rest is None,
         )
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parameters)])
+        return np.concatenate([*map(np.ravel, jax.tree.leaves(parameters)), self.scalings(x)])
 
     def within_bounds(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return self.point(self.flat(x))

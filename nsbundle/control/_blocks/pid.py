@@ -1,6 +1,6 @@
 """The PID block."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -9,33 +9,49 @@ from ..._runtime.compile import is_traced
 from .._systems.connect import namespace
 from .._systems.state_space import StateSpace
 from .._systems.units import Units
+from .block import Block, Generator, Sizes, matrix_sizes, values_of
 from .parameters import Parameter, Slot, parameter_field, slots_of
-from .structures import Block, Generator, values_of
 
 # A free derivative filter's typical and least time constant, in units of the plant's time scale.
 FILTER_TIME, MIN_FILTER_TIME = 1e-2, 1e-6
 
 
-def _states_for(ki: Any, kd: Any) -> tuple[int, ...]:
-    """Of the integrator (0) and the filter (1), those whose gain is not fixed at zero."""
+class _Term(NamedTuple):
+    """Where the integral or the derivative term has its states."""
 
-    def is_absent(gain: Any) -> bool:
-        if not isinstance(gain, Parameter) or is_traced(gain):
-            return False
-        return bool(np.all(gain.fixed) and (gain.value is None or not np.any(gain.value)))
+    on_outputs: bool
+    signals: tuple[int, ...]
 
-    return tuple(i for i, gain in enumerate((ki, kd)) if not is_absent(gain))
+
+def _term(gain: Any, shape: tuple[int, ...]) -> _Term:
+    """As few as its entries that are fixed at zero allow, since a spare integrator is unstable."""
+    used = np.ones(shape, bool)
+    if isinstance(gain, Parameter) and not is_traced(gain):
+        slot = Slot("A gain", Parameter(gain.value, fixed=gain.fixed), used)
+        used = ~slot.fixed | (slot.value != 0)
+    rows, columns = (tuple(np.flatnonzero(used.any(axis)).tolist()) for axis in (1, 0))
+    return _Term(True, rows) if len(rows) < len(columns) else _Term(False, columns)
+
+
+def _on_diagonal(gain: Any, shape: tuple[int, ...]) -> Any:
+    """A number as a starting value stands for that multiple of the identity."""
+    value = gain.value if isinstance(gain, Parameter) else gain
+    if value is None or np.ndim(value) or not shape:
+        return gain
+    value = value * np.eye(*shape)
+    return eqx.tree_at(lambda p: p.value, gain, value) if isinstance(gain, Parameter) else value
 
 
 class PID(Block):
-    """`kp + ki / s + kd s / (tf s + 1)`, for one measurement and one control.
+    """`kp + ki / s + kd s / (tf s + 1)`. With several inputs or outputs, the gains are matrices.
 
     In discrete time the integrator is `dt / (z - 1)`, and the derivative term has
     `s = (z - 1) / (dt z)`, which is stable for every `tf`.
 
     Args:
-        kp, ki, kd, tf: starting values, or `Parameter`s. A gain fixed at zero takes its state
-            away: `PID(kd=Parameter(fixed=True))` is a PI controller.
+        kp, ki, kd, tf: starting values, or `Parameter`s. A gain fixed at zero takes its states
+            away: `PID(kd=Parameter(fixed=True))` is a PI controller. A number for a matrix gain
+            goes on its diagonal. `tf` is always one number.
     """
 
     kp: Any = parameter_field("kp")
@@ -43,44 +59,55 @@ class PID(Block):
     kd: Any = parameter_field("kd")
     tf: Any = parameter_field("tf")
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
-    _states: tuple[int, ...] = eqx.field(init=False, static=True, repr=False)
+    _terms: tuple[_Term, ...] = eqx.field(init=False, static=True, repr=False)
 
     def __post_init__(self) -> None:
-        self._states = _states_for(self.ki, self.kd)
+        shape = tuple(size or 1 for size in matrix_sizes(self.kp, self.ki, self.kd))
+        self._terms = _term(self.ki, shape), _term(self.kd, shape)
 
     def __call__(self) -> StateSpace:
-        kp, ki, kd, tf = values_of(self, "kp", "ki", "kd", "tf")
-        xp, dt, kept = namespace(kp, ki, kd, tf), self.dt, np.array(self._states, int)
+        given = dict(zip(self._names(), values_of(self, *self._names()), strict=True))
+        xp, dt, tf = namespace(given), self.dt, given.get("tf", 1.0)
+        m, p = (size or 1 for size in self._sizes())
+        kp, ki, kd = (xp.asarray(given.get(name, 0.0)) for name in ("kp", "ki", "kd"))
+        kp, ki, kd = (k.reshape(m, p) if k.ndim else k * np.eye(m, p) for k in (kp, ki, kd))
         rate = 1 / (tf + dt)
         poles, inputs = ([1.0, tf * rate], [dt, dt * rate]) if dt else ([0.0, -rate], [1.0, rate])
-        A, B, C = (xp.asarray(v)[kept] for v in (poles, inputs, [ki, -kd * rate]))
-        return StateSpace(xp.diag(A), B[:, None], C[None], (kp + kd * rate).reshape(1, 1), dt)
+        A, B, C = [], [], []
+        for term, pole, b, gain in zip(self._terms, poles, inputs, (ki, -kd * rate), strict=True):
+            chosen = np.eye(m if term.on_outputs else p)[list(term.signals)]
+            A.append(pole * np.ones(len(chosen)))
+            B.append(b * (chosen @ gain if term.on_outputs else chosen))
+            C.append(chosen.T if term.on_outputs else gain @ chosen.T)
+        A = xp.diag(xp.concatenate(A))
+        return StateSpace(A, xp.vstack(B), xp.hstack(C), kp + kd * rate, dt)
 
     def _names(self) -> list[str]:
         """The parameters that have an effect."""
-        return ["kp", *["ki"] * (0 in self._states), *["kd", "tf"] * (1 in self._states)]
+        integral, derivative = (bool(term.signals) for term in self._terms)
+        return ["kp", *["ki"] * integral, *["kd", "tf"] * derivative]
+
+    def _sizes(self) -> Sizes:
+        return matrix_sizes(self.kp, self.ki, self.kd)
 
     def _template(self, units: Units) -> "PID":
-        if units.gains.shape != (1, 1):
-            raise ValueError(
-                f"PID has one control and one measurement, but (n_ctrl, n_meas) is "
-                f"{units.gains.shape}. Use BlockDiagonal(PID(), PID(), ...)."
-            )
-        gain, speed = units.gains[0, 0], units.speed
-        ki, kd = Slot("ki", self.ki, gain * speed), Slot("kd", self.kd, gain / speed)
-        states = _states_for(self.ki, self.kd)
+        gain, speed = units.gains[0, 0] if units.gains.size == 1 else units.gains, units.speed
+        given = {name: _on_diagonal(getattr(self, name), gain.shape) for name in ("kp", "ki", "kd")}
+        scales = {"kp": gain, "ki": gain * speed, "kd": gain / speed}
+        slots = {name: Slot(name, given[name], scale) for name, scale in scales.items()}
+        terms = tuple(_term(given[name], units.gains.shape) for name in ("ki", "kd"))
         tf = Slot("tf", self.tf, FILTER_TIME / speed)
         if (tf.given and tf.value <= 0) or tf.upper <= 0 or (tf.fixed and not tf.given):
             raise ValueError("tf, the time constant of the derivative filter, must be positive.")
         tf.value = tf.value if tf.given else np.clip(tf.scale, tf.lower, tf.upper)
         tf.lower = np.maximum(tf.lower, min(MIN_FILTER_TIME / speed, tf.value))
-        tf.fixed = tf.fixed | (1 not in states)
-        kp = Slot("kp", self.kp, gain)
-        return self._with(kp=kp, ki=ki, kd=kd, tf=tf, dt=units.dt, _states=states)
+        tf.fixed = tf.fixed | (not terms[1].signals)
+        return self._with(**slots, tf=tf, dt=units.dt, _terms=terms)
 
     def _draw(self, units: Units, rng: Generator, size: float) -> list[np.ndarray]:
         # Gains of one sign, with the two corners on either side of the plant's poles.
-        gain = size * rng.choice([-1, 1])
+        shape = self.kp.scale.shape
+        gain = size * (rng.standard_normal(shape) if shape else rng.choice([-1, 1]))
         integral, derivative, lag = 10 ** rng.uniform([-2, -1.5, 0], [0, 0, 1.5])
         factors = (gain, gain * integral, gain * derivative, lag)
         return [f * s.scale for f, s in zip(factors, slots_of(self), strict=True)]

@@ -1,54 +1,28 @@
-"""Controller structures. A block is an equinox module which, when called, gives a `StateSpace`."""
+"""Gains, controllers of fixed order, and blocks side by side."""
 
-import abc
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from ..._runtime.compile import is_traced
 from ..._runtime.options import whole_number
 from .._systems.connect import diagonal, namespace, static_gain
+from .._systems.conversion.libraries import at_period
 from .._systems.state_space import StateSpace
 from .._systems.units import Units
-from .parameters import Parameter, Slot, parameter_field, slots_of
-
-Generator = np.random.Generator
-
-
-class Block(eqx.Module):
-    """A structure that takes its sizes from the plant."""
-
-    @abc.abstractmethod
-    def __call__(self) -> StateSpace:
-        """The controller."""
-
-    @abc.abstractmethod
-    def _template(self, units: Units) -> "Block":
-        """This block with a `Slot` for each parameter."""
-
-    @abc.abstractmethod
-    def _draw(self, units: Units, rng: Generator, size: float) -> list[np.ndarray]:
-        """Of a template: random values for its slots, with loop gain near `size`."""
-
-    def _with(self, **fields: Any) -> Any:
-        new = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(new, name, value)
-        return new
-
-
-def values_of(block: Block, *names: str) -> list[Any]:
-    values = [getattr(block, name) for name in names]
-    values = [value.value if isinstance(value, Parameter) else value for value in values]
-    for name, value in zip(names, values, strict=True):
-        if value is None:
-            raise ValueError(f"{type(block).__name__} has no value for {name} until it is tuned.")
-    return [namespace(values).asarray(value, float) for value in values]
+from .block import (
+    Block,
+    Generator,
+    Sizes,
+    draw,
+    example_of,
+    matrix_sizes,
+    system_of,
+    template_of,
+    values_of,
+)
+from .parameters import Slot, parameter_field
 
 
 def _feedthrough(name: str, given: Any, units: Units) -> Slot:
@@ -71,6 +45,9 @@ class Gain(Block):
         (K,) = values_of(self, "K")
         return static_gain(namespace(K).atleast_2d(K), self.dt)
 
+    def _sizes(self) -> Sizes:
+        return matrix_sizes(self.K)
+
     def _template(self, units: Units) -> "Gain":
         return self._with(K=_feedthrough("K", self.K, units), dt=units.dt)
 
@@ -80,6 +57,8 @@ class Gain(Block):
 
 class FixedOrder(Block):
     """A controller with `order` states, and every entry of its matrices free.
+
+    Where a weight's integrators have to be cancelled, its first states are held to be integrators.
 
     Args:
         A, B, C, D: starting values, or `Parameter`s.
@@ -99,12 +78,21 @@ class FixedOrder(Block):
         A, B, C, D = values_of(self, *"ABCD")
         return StateSpace(A, B, C, D, self.dt)
 
+    def _sizes(self) -> Sizes:
+        outputs, inputs = matrix_sizes(self.D)
+        return outputs or matrix_sizes(self.C)[0], inputs or matrix_sizes(self.B)[1]
+
     def _template(self, units: Units) -> "FixedOrder":
         rate = np.full(self.order, units.speed * (units.dt or 1))
         # Under fast sampling, A is close to the identity.
         origin = np.eye(self.order) * bool(units.dt)
+        A, k = Slot("A", self.A, np.sqrt(np.outer(rate, rate)), origin), len(units.internal_model)
+        if units.modelled.any() and k <= self.order and not A.fixed.any():
+            held = np.arange(self.order) < k
+            A.fixed = held | held[:, None]
+            A.value = np.where(A.fixed, np.pad(units.internal_model, (0, self.order - k)), A.value)
         return self._with(
-            A=Slot("A", self.A, np.sqrt(np.outer(rate, rate)), origin),
+            A=A,
             B=Slot("B", self.B, np.outer(rate, 1 / units.measurements)),
             C=Slot("C", self.C, np.outer(units.controls, np.ones(self.order))),
             D=_feedthrough("D", self.D, units),
@@ -116,6 +104,8 @@ class FixedOrder(Block):
         speeds = rng.choice(units.speeds, self.order) * np.exp(rng.standard_normal(self.order))
         A = np.diag(np.exp(-speeds * units.dt) if units.dt else -speeds)
         B, C, D = (s.scale * rng.standard_normal(s.scale.shape) for s in (self.B, self.C, self.D))
+        # An integrator has no speed of its own, and a low gain is what keeps its loop stable.
+        speeds = np.where(self.A.fixed.all(1), speeds / 10, speeds)
         factors = np.sqrt(size * speeds / units.speed)
         return [A, B * factors[:, None], C * factors, size * D]
 
@@ -148,6 +138,11 @@ class BlockDiagonal(Block):
             raise ValueError(f"The blocks must have one dt, but have {sorted(periods)}.")
         return diagonal(systems, periods.pop())
 
+    def _sizes(self) -> Sizes:
+        if not self.sizes:
+            return None, None
+        return sum(m for m, _ in self.sizes), sum(p for _, p in self.sizes)
+
     def _parts(self, units: Units) -> list[tuple[Any, Units]]:
         shape, blocks = units.gains.shape, len(self.blocks)
         sizes = np.array(self.sizes or [np.array(shape) // blocks] * blocks)
@@ -160,48 +155,41 @@ class BlockDiagonal(Block):
         return [(b, units.part(*map(slice, first, last))) for b, first, last in corners]
 
     def _template(self, units: Units) -> "BlockDiagonal":
-        return self._with(blocks=tuple(template_of(*part) for part in self._parts(units)))
+        parts = self._parts(units)
+        blocks, sizes = (template_of(*part) for part in parts), (u.gains.shape for _, u in parts)
+        return self._with(blocks=tuple(blocks), sizes=tuple(sizes))
 
     def _draw(self, units: Units, rng: Generator, size: float) -> list[np.ndarray]:
         return [values for part in self._parts(units) for values in draw(*part, rng, size)]
 
 
-def system_of(block: Any) -> StateSpace:
-    system = block()
-    if not isinstance(system, StateSpace):
-        raise TypeError(
-            f"Calling {type(block).__name__} must give a StateSpace, not {type(system).__name__}."
-        )
-    # A module of the user's gives JAX arrays, which would be rounded once x64 is off again.
-    return system if is_traced(system) else jax.tree.map(np.asarray, system)
+class NamedBlocks(BlockDiagonal):
+    """The tunable blocks of a diagram, side by side."""
 
+    keys: tuple[Any, ...] = eqx.field(static=True)
 
-def template_of(block: Any, units: Units) -> PyTree:
-    """A block, ours or the user's, with a `Slot` for each parameter."""
-    if isinstance(block, Block):
-        return block._template(units)
-    if not (isinstance(block, eqx.Module) and callable(block)):
-        raise TypeError(
-            "The block must be Gain(), FixedOrder(order), PID(), BlockDiagonal(...), or an equinox "
-            f"module that returns a StateSpace when called, not {block!r}."
-        )
+    def __init__(self, blocks: dict[Any, Any], sizes: Sequence[tuple[int, int]]) -> None:
+        self.keys, self.blocks, self.sizes = tuple(blocks), tuple(blocks.values()), tuple(sizes)
 
-    def slot(path: Any, leaf: Any) -> Any:
-        if not (isinstance(leaf, Parameter) or eqx.is_inexact_array(leaf)):
-            return leaf
-        name = jax.tree_util.keystr(path).lstrip(".")
-        value = leaf.value if isinstance(leaf, Parameter) else np.asarray(leaf, float)
-        if value is None:
-            raise ValueError(f"{name} needs a value: in your own module, that gives its shape.")
-        return Slot(name, leaf, np.where(value != 0, abs(value), abs(value).max(initial=0) or 1))
+    def as_dict(self) -> dict[Any, Any]:
+        return dict(zip(self.keys, self.blocks, strict=True))
 
-    return jax.tree.map_with_path(slot, block, is_leaf=lambda leaf: isinstance(leaf, Parameter))
+    def _template(self, units: Units) -> "NamedBlocks":
+        templates = []
+        for key, (block, own) in zip(self.keys, self._parts(units), strict=True):
+            try:
+                templates.append(template_of(block, own))
+                system = system_of(example_of(templates[-1]))
+                at_period("It", system, units.dt)
+                if system.D.shape != own.gains.shape:
+                    raise ValueError(
+                        f"It has {system.D.shape} outputs and inputs, but its signals have the "
+                        f"sizes {own.gains.shape}."
+                    )
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"The block of {key!r}: {error}") from error
+        return self._with(blocks=tuple(templates))
 
-
-def draw(template: PyTree, units: Units, rng: Generator, size: float) -> list[np.ndarray]:
-    if isinstance(template, Block):
-        return template._draw(units, rng, size)
-    # What the user's parameters mean is unknown, so their values are the only guide.
-    spread = np.sqrt(size)
-    slots = slots_of(template)
-    return [s.value + spread * s.scale * rng.standard_normal(s.scale.shape) for s in slots]
+    def __call__(self) -> StateSpace:
+        systems = [system_of(block) for block in self.blocks]
+        return diagonal(systems, max(system.dt for system in systems))

@@ -1,130 +1,167 @@
-"""Goals of classical design: the step response and the stability margins."""
+"""Goals of classical design in the frequency domain: stability margins and the loop's shape."""
 
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
-from .._norms.h2 import h2_norm
-from .._systems.axis import in_s
-from .._systems.connect import diagonal, difference, matrices, series, static_gain
-from .._systems.conversion.libraries import as_state_space
-from .._systems.plant import Plant, balanced_sensitivity, weight_on
+from .._diagrams.channel import Channel
+from .._diagrams.diagram import Diagram, Link
+from .._diagrams.names import listed, signals
+from .._diagrams.parts import is_number
+from .._systems.connect import zeros_and_gain
+from .._systems.conversion.libraries import fractions_of, system_or_gain
 from .._systems.state_space import StateSpace
-from .goal import Goal, Measure, OnChannel, checked_stable, indices, number
-from .norms import Energy, Peak
+from .._systems.weighting.weight import Weight, side_by_side, weight_of_fractions
+from .goal import Goal, Measure, number
+from .norms import WHOLE_AXIS, Peak
 
-# The step of `StepTracking` fades at this share of the reference's slowest decay rate.
-FADING = 1e-3
+# A root is beyond the axis if it is this far over it, relatively.
+UNSTABLE = 1e-7
 
 
-class StepTracking(OnChannel):
-    """The gap between the step responses of the closed loop and of a reference model.
+class AtSignal(Goal):
+    """A goal on the sensitivity S of the loop, broken at some signals."""
 
-    The value is `|y - y_ref| / |y_ref(inf) - y_ref|` in the 2-norm over time, so 0.1 is a gap of
-    10% of the reference's transient. To keep it finite under a steady error, the step fades a
-    thousand times more slowly than the reference settles.
+    at: tuple[str, ...] = eqx.field(static=True)
 
-    Args:
-        reference: a stable system; a scalar one applies to each input and its output.
-        inputs, outputs, bound, plants: as for `Hinf`.
-    """
+    _robust: ClassVar[bool] = True
 
-    reference: StateSpace
-    _step: StateSpace = eqx.field(repr=False)
-    _transient: Float[np.ndarray, ""] = eqx.field(repr=False)
+    def _set_at(self, at: Any) -> None:
+        self.at = signals("at", at, numbered=False) or ()  # pyright: ignore
+        if not self.at:
+            raise ValueError("at must name a signal.")
 
-    def __init__(
-        self,
-        reference: Any,
-        inputs: Any = None,
-        outputs: Any = None,
-        *,
-        bound: float | None = None,
-        plants: Any = None,
-    ) -> None:
-        self._set(inputs, outputs, bound, plants)
-        self.reference = checked_stable("reference", as_state_space(reference))
-        self._step, self._transient = _fading_step(self.reference)
-
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        return self._channel(plant).close(controller)
-
-    def _plant(self, plant: Plant) -> Plant:
-        plant = self._channel(plant)
-        inputs, dt, loop = plant._sizes[1], plant.system.dt, (plant.n_meas, plant.n_ctrl)
-        reference = weight_on("reference", self.reference, inputs, dt)
-        if reference.D.shape != plant._sizes:
-            raise ValueError(
-                f"The reference has {reference.D.shape} outputs and inputs, but the closed loop "
-                f"has {plant._sizes}. Choose StepTracking's inputs and outputs."
-            )
-        gap = difference(plant.system, diagonal([reference, static_gain(np.zeros(loop), dt)], dt))
-        size = self._transient * (inputs / self.reference.D.shape[1]) ** 0.5
-        step = series(static_gain(np.full((1, 1), 1 / size), dt), self._step)
-        steps = diagonal([*[step] * inputs, static_gain(np.eye(plant.n_ctrl), dt)], dt)
-        return Plant(series(steps, gap), *loop)
+    def _ends(self, diagram: Diagram) -> Link:
+        who, loop = self._label(), diagram.controlled
+        sides = {"input": loop.outputs, "output": loop.inputs}
+        if len(self.at) == 1 and self.at[0] in sides and self.at[0] not in diagram.points:
+            if not diagram.is_plant and not diagram.blocks:
+                raise ValueError(f"{who}: this loop has no block, so name a signal with at=.")
+            points = list(dict.fromkeys(sides[self.at[0]]))
+            return Link(points, points)
+        points = list(dict.fromkeys(diagram.numbers(who, "points", self.at)))
+        if not diagram.is_plant and not set(points) & set(diagram.on_loops(self._cut(diagram))):
+            raise ValueError(f"{who}: no closed loop runs through {diagram.named(points)}.")
+        return Link(points, points)
 
     def _measure(self) -> Measure:
-        return Energy()
+        return Peak(WHOLE_AXIS)
 
 
-def _fading_step(reference: StateSpace) -> tuple[StateSpace, np.ndarray]:
-    """A system whose impulse response is the step, and the norm of the reference's transient."""
-    (A, B, C, _), dt = matrices(reference, np), reference.dt
-    # The transient is the impulse response of this, a step earlier in discrete time.
-    B = np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
-    transient = np.asarray(h2_norm(StateSpace(A, B, C, dt=dt)))
-    if not transient > 0:
-        raise ValueError("reference must have a transient, as 1 / (tau s + 1) has.")
-    rate = FADING * in_s(np.linalg.eigvals(A), dt).real.max()
-    return StateSpace(np.exp(rate * dt) if dt else rate, 1.0, 1.0, dt=dt), transient
-
-
-class Margins(Goal):
+class Margins(AtSignal):
     """Disk-based gain and phase margins: a hard goal.
 
     The value shown is the disk margin α = 1 / |S - I/2|∞. The loop stays stable if its gain
-    changes by a factor up to (2 + α) / (2 - α), either way, or its phase by 2 atan(α / 2). With
-    several loops that holds for changes in all at once, and is then conservative.
+    changes by a factor up to (2 + α) / (2 - α), either way, or its phase by 2 atan(α / 2). At
+    several signals that holds for independent changes in all at once: S is then scaled by the
+    constant diagonal matrix that gives the largest α.
 
     Args:
         gain_db: the gain margin wanted, in decibels.
         phase_deg: the phase margin wanted, in degrees.
-        at: "input" to break the loop at the controls, "output" at the measurements.
-        plants: as for `Hinf`.
+        at: the signal at which the loop is broken, or a list. "input" stands for all controls,
+            and "output" for all measurements.
+        plants, name, opened: as for `Hinf`.
     """
 
-    at: str = eqx.field(static=True)
-
     _relation: ClassVar[str] = ">="
+    _diagonal: ClassVar[bool] = True
 
     def __init__(
         self,
         *,
         gain_db: float | None = None,
         phase_deg: float | None = None,
-        at: str = "input",
+        at: Any = "input",
         plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
     ) -> None:
         if gain_db is None and phase_deg is None:
             raise ValueError("Margins needs gain_db, phase_deg or both.")
-        if at not in ("input", "output"):
-            raise ValueError(f'at must be "input" or "output", not {at!r}.')
         gain = np.tanh((number("gain_db", gain_db, 0) or 0) * np.log(10) / 40)
         phase = np.tan(np.radians(number("phase_deg", phase_deg, 0, 180) or 0) / 2)
-        self.bound = np.asarray(1 / (2 * max(gain, phase)))
-        self.at, self.plants = at, indices("plants", plants)
+        self._set(np.asarray(1 / (2 * max(gain, phase))), plants, name, opened)
+        self._set_at(at)
 
-    def _plant(self, plant: Plant) -> Plant:
-        return balanced_sensitivity(plant, self.at)
+    def _shaped(self, channel: Channel) -> Channel:
+        identity = np.eye(channel.sizes[0])
+        return channel.mixed(identity, -identity / 2)
 
-    def _measure(self) -> Measure:
-        return Peak(np.array([0, np.inf]))
-
-    def _label(self) -> str:
-        return f"Margins: disk at {self.at}"
+    def _description(self) -> str:
+        return f"Margins: disk at {listed(self.at)}"
 
     def _shown(self, value: float) -> float:
         return 1 / value if value else np.inf
+
+
+class LoopShape(AtSignal):
+    """How far the open loop at a signal is from a target W: the norm |[W S; T / W]|∞.
+
+    The loop's gain is then above about |W| / value where W is large, and below value |W| where it
+    is small. A perfect fit to ω / s gives 1.
+
+    Args:
+        at: the signal, or a list, as for `Margins`.
+        target: a scalar system, of which only the gain matters; or a number ω, for ω / s.
+        opened, bound, plants, name: as for `Hinf`.
+    """
+
+    target: Weight
+    _inverse: Weight = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        at: Any,
+        target: Any,
+        *,
+        opened: Any = (),
+        bound: float | None = None,
+        plants: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self._set(number("bound", bound, 0), plants, name, opened)
+        self._set_at(at)
+        above, below, dt = _fraction(target)
+        self.target = weight_of_fractions([[(above, below)]], dt)
+        self._inverse = weight_of_fractions([[(below, above)]], dt)
+
+    def _shaped(self, channel: Channel) -> Channel:
+        size, dt = channel.sizes[0], channel.dt
+        weights = [w.fitted("target", size, dt) for w in (self.target, self._inverse)]
+        both = channel.mixed(np.kron([[1], [-1]], np.eye(size)), np.eye(2 * size, size, -size))
+        return both.weighted(side_by_side(weights))
+
+    def _description(self) -> str:
+        return f"LoopShape at {listed(self.at)}"
+
+
+def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """A numerator and a denominator with the target's gain and no root beyond the axis."""
+    if is_number(target):
+        return np.array([float(number("target", target, 0))]), np.array([1.0, 0.0]), 0
+    if (found := fractions_of(target)) is None:
+        system: StateSpace = system_or_gain("target", target)
+        rows, dt = [[(0, 0)] * system.D.shape[1]] * len(system.D), system.dt
+        if system.D.size == 1:
+            zeros, gain = zeros_and_gain(system)
+            rows = [[(gain * np.poly(zeros).real, np.poly(np.linalg.eigvals(system.A)).real)]]
+    else:
+        rows, dt = found
+    if len(rows) > 1 or len(rows[0]) > 1 or not np.any(rows[0][0][0]):
+        raise ValueError(
+            "target must be a crossover frequency, or a scalar system that is not zero."
+        )
+
+    def mirrored(coefficients: Any) -> np.ndarray:
+        coefficients = np.trim_zeros(np.atleast_1d(coefficients).astype(float), "f")
+        roots = np.roots(coefficients).astype(complex)
+        beyond = np.abs(roots) > 1 + UNSTABLE if dt else roots.real > UNSTABLE * np.abs(roots)
+        if not beyond.any():
+            return coefficients
+        gain = coefficients[0] * (np.abs(roots[beyond]).prod() if dt else 1)
+        roots[beyond] = 1 / roots[beyond] if dt else -roots[beyond]
+        return gain * np.poly(roots).real
+
+    return mirrored(rows[0][0][0]), mirrored(rows[0][0][1]), dt

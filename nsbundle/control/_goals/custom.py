@@ -6,14 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from ... import pin_kinks
 from ..._reading.reader import pieces_of_maxima
+from .._diagrams.channel import Channel
+from .._diagrams.diagram import Diagram
+from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
 from .._systems.state_space import StateSpace
-from .goal import Goal, Measure, indices, number
+from .goal import Estimate, Measure, OnChannel, number
 
 # So many of the highest entries or pieces are differentiated.
 PIECES = 6
@@ -40,28 +44,50 @@ class _Function(Measure):
         )
         return Reading.of(highest.astype(jnp.float64))
 
+    def estimate(self, loop: ClosedLoop) -> Estimate:
+        value = float(np.max(self.fn(jax.tree.map(jnp.asarray, loop.system))))
+        return Estimate(np.inf if np.isnan(value) else value)
 
-class Custom(Goal):
+
+class Custom(OnChannel):
     """A goal of your own.
 
     Args:
         fn: a JAX function of the closed loop, a `StateSpace` from w to z. It returns a number, or
             an array whose largest entry counts. It may be nonsmooth, and inf or NaN where the
             loop is unstable.
-        bound, plants: as for `Hinf`.
+            With a continuous `Delay` there is no such system, so the goal is refused.
+        inputs, outputs, bound, plants, name, opened: as for `Hinf`.
     """
 
     fn: Callable[[StateSpace], Any]
 
     def __init__(
-        self, fn: Callable[[StateSpace], Any], *, bound: float | None = None, plants: Any = None
+        self,
+        fn: Callable[[StateSpace], Any],
+        inputs: Any = None,
+        outputs: Any = None,
+        *,
+        bound: float | None = None,
+        plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
     ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function of the closed loop, not {fn!r}.")
-        self.fn, self.bound, self.plants = fn, number("bound", bound), indices("plants", plants)
+        self._set(number("bound", bound), plants, name, opened)
+        self._set_ends(inputs, outputs)
+        self.fn = fn
+
+    def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
+        if channel.times.any():
+            raise ValueError(
+                f"{self._label()} is a function of a StateSpace, which cannot hold the true Delay. "
+                "Put a Padé approximant in the loop yourself, or sample it."
+            )
 
     def _measure(self) -> Measure:
         return _Function(self.fn, self._label())
 
-    def _label(self) -> str:
+    def _description(self) -> str:
         return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"

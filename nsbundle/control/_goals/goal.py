@@ -2,17 +2,18 @@
 
 import abc
 import numbers
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.options import whole_number
+from .._diagrams.channel import Channel
+from .._diagrams.diagram import Diagram, Link
+from .._diagrams.names import Signals, listed, signals
+from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
-from .._systems.axis import in_s
-from .._systems.connect import channel
-from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
 
 Indices = tuple[int, ...] | None
@@ -38,6 +39,13 @@ def number(name: str, value: Any, least: float = -np.inf, most: float = np.inf) 
     return np.asarray(value, float)
 
 
+class Estimate(NamedTuple):
+    value: float
+    frequencies: Float[np.ndarray, " peaks"] = np.zeros(0)  # highest peak first
+    gains: Float[np.ndarray, " peaks"] = np.zeros(0)
+    shown: float | None = None  # in the table, if that is another quantity
+
+
 class Measure(eqx.Module):
     """A quantity of a system, of which less is better.
 
@@ -46,6 +54,8 @@ class Measure(eqx.Module):
 
     # Whether the quantity depends on the response alone, which idle states and signals leave as is.
     of_response: ClassVar[bool] = False
+    # Whether `read` could miss a peak between its samples, so that `estimate` has the last word.
+    is_sampled: ClassVar[bool] = False
 
     @abc.abstractmethod
     def read(
@@ -53,29 +63,67 @@ class Measure(eqx.Module):
     ) -> Reading:
         """The quantity. `read_norm` says how the other arguments may spare work."""
 
+    @abc.abstractmethod
+    def estimate(self, loop: ClosedLoop) -> Estimate:
+        """The quantity for a concrete stable loop, with its true delays and with nothing compiled."""
+
 
 class Goal(eqx.Module):
-    """A measure of the closed loop of a plant of its own. It is hard if it has a `bound`."""
+    """A measure of a channel of the diagram. It is hard if it has a `bound`."""
 
     bound: Any
     plants: Indices = eqx.field(static=True)
+    name: str | None = eqx.field(static=True)
+    opened: tuple[str, ...] = eqx.field(static=True)
 
     _relation: ClassVar[str] = "<="  # between the value and the bound, as they are shown
+    _robust: ClassVar[bool] = False  # whether it is the worst case over `UncertainDynamics`
+    _diagonal: ClassVar[bool] = False  # whether its own signals may be scaled
+
+    def _set(self, bound: Any, plants: Any, name: Any, opened: Any) -> None:
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, not {name!r}.")
+        self.bound, self.plants, self.name = bound, indices("plants", plants), name
+        self.opened = signals("opened", opened, numbered=False) or ()  # pyright: ignore
 
     @abc.abstractmethod
     def _measure(self) -> Measure:
         """What is read of the closed loop."""
 
-    def _plant(self, plant: Plant) -> Plant:
-        """The plant, with the same controls and measurements, whose closed loop is measured."""
-        return plant
+    def _ends(self, diagram: Diagram) -> Link:
+        """The signals that the channel runs between."""
+        return diagram.default
 
-    def _system(self, plant: Plant, controller: StateSpace) -> StateSpace:
-        """The system that the goal is about, for the user to look at."""
-        return self._plant(plant).close(controller)
+    def _cut(self, diagram: Diagram) -> list[int]:
+        return diagram.numbers(self._label(), "points", self.opened)
+
+    def _channel(self, diagram: Diagram, example: StateSpace, idle: float) -> Channel:
+        """As it lies in the diagram. `example` is a controller with no more zeros than any other."""
+        channel = diagram.channel(*self._ends(diagram), self._cut(diagram), self._robust)
+        return channel.pruned(example, idle) if self.opened else channel
+
+    def _shaped(self, channel: Channel) -> Channel:
+        """As it is measured."""
+        return channel
+
+    def _displayed(self, channel: Channel) -> Channel:
+        """As the user gets it to look at."""
+        return self._shaped(channel)
+
+    def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
+        """Raise if the goal makes no sense. `system` is its closed loop under some controller."""
 
     def _label(self) -> str:
+        return self.name or self._description() + f", {listed(self.opened)} open" * bool(
+            self.opened
+        )
+
+    def _description(self) -> str:
         return type(self).__name__
+
+    def _quantity(self) -> str:
+        """Which of several limits it is."""
+        return ""
 
     def _applies_to(self, plant: int) -> bool:
         return self.plants is None or plant in self.plants
@@ -91,35 +139,44 @@ class Goal(eqx.Module):
     def _shown(self, value: float) -> float:
         return value
 
+    def _shown_bound(self) -> float | None:
+        return None if self.bound is None else self._shown(float(self.bound))
+
+
+class Limits(eqx.Module):
+    """Several hard goals that the user gives as one."""
+
+    _limits: list[Goal]
+
+    def _parts(self) -> list[Goal]:
+        return self._limits
+
 
 class OnChannel(Goal):
-    inputs: Indices = eqx.field(static=True)
-    outputs: Indices = eqx.field(static=True)
+    inputs: Signals = eqx.field(static=True)
+    outputs: Signals = eqx.field(static=True)
 
-    def _set(self, inputs: Any, outputs: Any, bound: Any, plants: Any) -> None:
-        self.inputs, self.outputs = indices("inputs", inputs), indices("outputs", outputs)
-        self.bound, self.plants = number("bound", bound, 0), indices("plants", plants)
+    def _set_ends(self, inputs: Any, outputs: Any) -> None:
+        self.inputs, self.outputs = signals("inputs", inputs), signals("outputs", outputs)
 
-    def _channel(self, plant: Plant) -> Plant:
-        """The plant with the chosen parts of w and z alone."""
-        kept, extra = {}, (plant.n_meas, plant.n_ctrl)
-        for name, size, loop in zip(("outputs", "inputs"), plant._sizes, extra, strict=True):
-            chosen = getattr(self, name) or range(size)
-            if max(chosen, default=-1) >= size:
-                raise ValueError(
-                    f"{self._label()} needs more {name} than the closed loop has. It has {size}, "
-                    "numbered from 0: the plant's, without the measurements and controls."
-                )
-            kept[name] = [*chosen, *range(size, size + loop)]
-        return Plant(channel(plant.system, **kept), *extra)
+    def _ends(self, diagram: Diagram) -> Link:
+        roles = "inputs", "outputs"
+        return Link(*(diagram.numbers(self._label(), role, getattr(self, role)) for role in roles))
 
-    def _label(self) -> str:
+    def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
+        if 0 in channel.sizes:
+            raise ValueError(
+                f"{self._label()} needs inputs w and outputs z, but n_ctrl and n_meas leave "
+                f"{channel.sizes[1]} and {channel.sizes[0]}. For a plain system G, see "
+                "mixed_sensitivity."
+            )
+
+    def _description(self) -> str:
+        return self._between(type(self).__name__)
+
+    def _between(self, kind: str) -> str:
+        if self.inputs and self.outputs and isinstance(self.inputs[0], str):
+            return f"{kind}({listed(self.inputs)} -> {listed(self.outputs)})"
         chosen = {"inputs": self.inputs, "outputs": self.outputs}
         details = ", ".join(f"{name}={list(i)}" for name, i in chosen.items() if i)
-        return type(self).__name__ + (f"({details})" if details else "")
-
-
-def checked_stable(name: str, system: StateSpace) -> StateSpace:
-    if np.any(in_s(np.linalg.eigvals(np.asarray(system.A)), system.dt).real >= 0):
-        raise ValueError(f"{name} must be stable. Move an integrator's pole slightly inside.")
-    return system
+        return kind + (f"({details})" if details else "")

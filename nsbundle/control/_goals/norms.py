@@ -5,12 +5,18 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._diagrams.channel import Channel
+from .._diagrams.diagram import Diagram, Link
+from .._exact.closed_loop import ClosedLoop
+from .._exact.frequency import Frequencies, Gain, largest_gain
 from .._norms.h2 import h2_norm
 from .._norms.hinf import checked_band
 from .._norms.objective import Reading, read_norm
-from .._systems.plant import Plant, system_or_gain, weighted
 from .._systems.state_space import StateSpace
-from .goal import Measure, OnChannel, checked_stable
+from .._systems.weighting.weight import Weight, as_weight
+from .goal import Estimate, Goal, Measure, OnChannel, number
+
+WHOLE_AXIS = np.array([0, np.inf])
 
 
 class Peak(Measure):
@@ -25,6 +31,12 @@ class Peak(Measure):
     ) -> Reading:
         return read_norm(system, reject_above, band=self.band, certify=certify)
 
+    def estimate(
+        self, loop: ClosedLoop, gain: Gain | None = None, marks: Frequencies | None = None
+    ) -> Estimate:
+        frequencies, gains = loop.peaks(self.band, gain or largest_gain, marks)
+        return Estimate(float(gains[0]), frequencies, gains)
+
 
 class Energy(Measure):
     """The H2 norm."""
@@ -36,32 +48,50 @@ class Energy(Measure):
     ) -> Reading:
         return Reading.of(h2_norm(system)[None])
 
+    def estimate(self, loop: ClosedLoop) -> Estimate:
+        return Estimate(loop.h2_norm())
+
 
 class _Weighted(OnChannel):
-    weight: StateSpace | None
+    weight: Weight | None
 
     def _set_weight(self, weight: Any) -> None:
-        self.weight = (
-            None if weight is None else checked_stable("weight", system_or_gain("weight", weight))
-        )
+        self.weight = None if weight is None else as_weight("weight", weight)
+        if self.weight is not None and self.weight.is_unstable:
+            raise ValueError(
+                "weight must be stable, or have its poles on the axis. Only its gain matters, so "
+                "mirror the unstable ones."
+            )
 
-    def _plant(self, plant: Plant) -> Plant:
-        plant = self._channel(plant)
-        return plant if self.weight is None else weighted(plant, "weight", self.weight)
+    def _weighted(self, channel: Channel, band: Float[np.ndarray, " 2"]) -> Channel:
+        if self.weight is None or 0 in channel.sizes:
+            return channel
+        weight = self.weight.fitted(f"The weight of {self._label()}", channel.sizes[0], channel.dt)
+        return channel.weighted(weight.within(band))
 
 
 class Hinf(_Weighted):
     """The H-infinity norm of the closed loop, or of a part of it.
 
+    With `UncertainDynamics` in the loop, it is a guaranteed bound on the worst-case gain.
+
     Args:
-        inputs, outputs: an index into w or z, or a list of them. By default all.
-        weight: a number, matrix or stable system that multiplies the outputs.
+        inputs, outputs: a signal's name or a list of them; for a `Plant`, also indices into w or z.
+            By default all of those, and for a `Loop` the external inputs and all other signals.
+        weight: a number, matrix or system that multiplies the outputs; a scalar one applies to
+            each. It may have poles on the axis, or be improper, if the closed loop cancels that.
+            A continuous one is sampled by Tustin's map to suit a sampled plant.
         band: `(low, high)` in radians per unit of time, to take the peak over these alone.
         bound: makes the goal hard: the weighted norm must be at most this.
         plants: the index of the plant that the goal is for, or a list. By default all.
+        name: what the design's table calls the goal.
+        opened: a signal or a list, cut for this goal alone. Of the opened loop, only the states
+            that the goal sees and excites have to be stable.
     """
 
     band: Float[np.ndarray, " 2"]
+
+    _robust: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -72,14 +102,16 @@ class Hinf(_Weighted):
         band: Any = None,
         bound: float | None = None,
         plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
     ) -> None:
-        self._set(inputs, outputs, bound, plants)
+        self._set(number("bound", bound, 0), plants, name, opened)
+        self._set_ends(inputs, outputs)
         self._set_weight(weight)
         self.band = checked_band(band, 0)
 
-    def _plant(self, plant: Plant) -> Plant:
-        checked_band(self.band, plant.system.dt)
-        return super()._plant(plant)
+    def _shaped(self, channel: Channel) -> Channel:
+        return self._weighted(channel, checked_band(self.band, channel.dt))
 
     def _measure(self) -> Measure:
         return Peak(self.band)
@@ -100,9 +132,30 @@ class H2(_Weighted):
         weight: Any = None,
         bound: float | None = None,
         plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
     ) -> None:
-        self._set(inputs, outputs, bound, plants)
+        self._set(number("bound", bound, 0), plants, name, opened)
+        self._set_ends(inputs, outputs)
         self._set_weight(weight)
+
+    def _shaped(self, channel: Channel) -> Channel:
+        return self._weighted(channel, WHOLE_AXIS)
 
     def _measure(self) -> Measure:
         return Energy()
+
+
+class RobustStability(Goal):
+    """A bound on μ of the unknown systems alone. It is added where no other goal implies it."""
+
+    _robust: ClassVar[bool] = True
+
+    def __init__(self, plants: Any) -> None:
+        self._set(np.asarray(1.0), plants, "Robust stability", ())
+
+    def _ends(self, diagram: Diagram) -> Link:
+        return Link([], [])
+
+    def _measure(self) -> Measure:
+        return Peak(WHOLE_AXIS)

@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._diagrams.channel import Channel
+from .._diagrams.diagram import Diagram, Link
+from .._diagrams.names import signals
+from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
 from .._systems.axis import as_complex
 from .._systems.connect import static_gain
 from .._systems.modes import Modes, find_modes, variation
-from .._systems.plant import Plant
 from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
-from .goal import Goal, Measure, indices, number
+from .._systems.weighting.weight import Weight
+from .goal import Estimate, Goal, Limits, Measure, number
 
 # The worst poles give a plane each, counting a conjugate pair once.
 POLES = 3
@@ -61,26 +65,59 @@ class WorstPoles(Measure):
     ) -> Reading:
         return read_poles(system, self.measure)
 
+    def estimate(self, loop: ClosedLoop) -> Estimate:
+        if MEASURES[self.measure] == "decay":
+            return Estimate(loop.abscissa())
+        speeds = np.maximum(np.abs(poles := loop.rational.poles), EPS**2)
+        values = speeds if MEASURES[self.measure] == "frequency" else poles.real / speeds
+        return Estimate(float(values.max(initial=-np.inf)))
 
-class _PoleBound(Goal):
+
+class PoleLimit(Goal):
     measure: str = eqx.field(static=True)
-    of_controller: bool = eqx.field(static=True, default=False)
+    of_controller: bool = eqx.field(static=True)
+
+    def __init__(self, measure: str, of_controller: bool, *common: Any) -> None:
+        self._set(*common)
+        self.measure, self.of_controller = measure, of_controller
 
     @property
     def _relation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return "<=" if self.measure == "frequency" else ">="
 
-    def _plant(self, plant: Plant) -> Plant:
+    def _ends(self, diagram: Diagram) -> Link:
+        if not self.opened:
+            return diagram.default
+        looped = diagram.on_loops(self._cut(diagram))
+        if not looped:
+            raise ValueError(f"{self._label()}: no loop is left closed.")
+        return Link(looped, looped)
+
+    def _channel(self, diagram: Diagram, example: StateSpace, idle: float) -> Channel:
         if not self.of_controller:
-            return plant
+            return super()._channel(diagram, example, idle)
         # With z = u and y = w, the closed loop is the controller.
-        through = np.roll(np.eye(plant.n_meas + plant.n_ctrl), plant.n_ctrl, axis=0)
-        return Plant(static_gain(through, plant.system.dt), plant.n_meas, plant.n_ctrl)
+        (m, p), dt = example.D.shape, diagram.dt
+        through, weight = np.roll(np.eye(p + m), m, axis=0), Weight.of(static_gain(np.eye(m), dt))
+        return Channel(static_gain(through, dt), weight, p, m, np.zeros(0))
+
+    def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
+        looped = diagram.on_loops(self._cut(diagram)) if channel.times.any() else []
+        if self.measure != "decay" and channel.times.any():
+            signals = [i for i in diagram.delays.outputs if i in looped] or diagram.delays.outputs
+            raise ValueError(
+                f"{self._label()} cannot be judged with the Delay at {diagram.named(signals)}. In "
+                "a loop, a delay gives poles without end, ever faster and less damped. Use "
+                "min_decay, Margins or StepResponse."
+            )
 
     def _measure(self) -> Measure:
         return WorstPoles(MEASURES.index(self.measure))
 
-    def _label(self) -> str:
+    def _quantity(self) -> str:
+        return self.measure
+
+    def _description(self) -> str:
         return f"{'StableController' if self.of_controller else 'Poles'}: {self.measure}"
 
     def _unit(self, speed: float) -> float:
@@ -91,7 +128,7 @@ class _PoleBound(Goal):
         return value if self.measure == "frequency" else 0.0 - value
 
 
-class Poles(eqx.Module):
+class Poles(Limits):
     """A region for the poles of the closed loop: a hard goal.
 
     A discrete pole z is judged as s = log(z) / dt. Poles that no controller moves count too, such
@@ -101,10 +138,9 @@ class Poles(eqx.Module):
         min_decay: the least -Re(s).
         min_damping: the least -Re(s) / |s|.
         max_frequency: the largest |s|.
-        plants: as for `Hinf`.
+        plants, name, opened: as for `Hinf`. With openings, the poles are those of the loops that
+            stay closed.
     """
-
-    _bounds: list[Goal]
 
     _of_controller: ClassVar[bool] = False
 
@@ -115,6 +151,8 @@ class Poles(eqx.Module):
         min_damping: float | None = None,
         max_frequency: float | None = None,
         plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
     ) -> None:
         if min_decay is None and min_damping is None and max_frequency is None:
             raise ValueError("Poles needs min_decay, min_damping or max_frequency.")
@@ -125,15 +163,11 @@ class Poles(eqx.Module):
         }
         if min_decay is not None and min_decay < 0:
             raise ValueError(f"min_decay must not be negative, but is {min_decay}.")
-        plants = (0,) if self._of_controller else indices("plants", plants)
-        self._bounds = [
-            _PoleBound(sign * limit, plants, measure, self._of_controller)
+        self._limits = [
+            PoleLimit(measure, self._of_controller, sign * limit, plants, name, opened)
             for measure, (sign, limit) in limits.items()
             if limit is not None
         ]
-
-    def _parts(self) -> list[Goal]:
-        return self._bounds
 
 
 class StableController(Poles):
@@ -141,6 +175,7 @@ class StableController(Poles):
 
     Args:
         min_decay, min_damping, max_frequency: a region for its poles, as for `Poles`.
+        name, opened: as for `Hinf`, though no opening changes the controller.
     """
 
     _of_controller: ClassVar[bool] = True
@@ -151,5 +186,13 @@ class StableController(Poles):
         min_decay: float = 0.0,
         min_damping: float | None = None,
         max_frequency: float | None = None,
+        name: str | None = None,
+        opened: Any = (),
     ) -> None:
-        super().__init__(min_decay=min_decay, min_damping=min_damping, max_frequency=max_frequency)
+        limits = {
+            "min_decay": min_decay,
+            "min_damping": min_damping,
+            "max_frequency": max_frequency,
+        }
+        signals("opened", opened, numbered=False)
+        super().__init__(**limits, plants=0, name=name)

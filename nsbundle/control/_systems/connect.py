@@ -26,6 +26,19 @@ def matrices(system: StateSpace, xp: Any) -> tuple[Any, Any, Any, Any]:
     return A, B, C, D
 
 
+def zeros_and_gain(system: StateSpace) -> tuple[np.ndarray, float]:
+    """For `gain * prod(s - zeros) / prod(s - poles)`. The gain is the first Markov parameter."""
+    A, B, C, D = matrices(balanced(system), np)
+    gain, noise, column, count = D.item(), 0.0, B, len(A)
+    while abs(gain) <= noise and count:
+        gain, noise = (C @ column).item(), len(A) * EPS * (abs(C) @ abs(column)).item()
+        column, count = A @ column, count - 1
+    if abs(gain) <= noise:
+        return np.zeros(0), 0.0
+    zeros = scipy.linalg.eigvals(np.block([[A, B], [C, D]]), np.diag([1.0] * len(A) + [0.0]))
+    return np.array(sorted(np.ravel(zeros), key=abs)[:count]), gain
+
+
 def static_gain(D: Any, dt: float) -> StateSpace:
     return StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt)
 
@@ -50,9 +63,18 @@ def balanced(system: StateSpace) -> StateSpace:
 
 def diagonal(systems: Sequence[StateSpace], dt: float) -> StateSpace:
     """The systems side by side."""
-    join = jax.scipy.linalg.block_diag if is_traced(systems) else scipy.linalg.block_diag
+    join = jax.scipy.linalg.block_diag if is_traced(systems) else _block_diagonal
     A, B, C, D = (join(*[getattr(system, name) for system in systems]) for name in "ABCD")
     return StateSpace(A, B, C, D, dt)
+
+
+def _block_diagonal(*blocks: Any) -> np.ndarray:
+    """SciPy's is ten times slower, which shows in a search over uncertain parameters."""
+    ends = np.cumsum([block.shape for block in blocks], axis=0)
+    whole = np.zeros(ends[-1])
+    for block, (row, column) in zip(blocks, ends, strict=True):
+        whole[row - len(block) : row, column - block.shape[1] : column] = block
+    return whole
 
 
 def series(first: StateSpace, second: StateSpace) -> StateSpace:
@@ -63,17 +85,48 @@ def series(first: StateSpace, second: StateSpace) -> StateSpace:
     return StateSpace(joint, xp.vstack([B, b @ D]), xp.hstack([d @ C, c]), d @ D, first.dt)
 
 
-def difference(first: StateSpace, second: StateSpace) -> StateSpace:
-    xp = namespace(first, second)
-    (_, B, C, D), (_, b, c, d) = matrices(first, xp), matrices(second, xp)
-    A = diagonal([first, second], first.dt).A
-    return StateSpace(A, xp.vstack([B, b]), xp.hstack([C, -c]), D - d, first.dt)
+def transposed(system: StateSpace) -> StateSpace:
+    return StateSpace(system.A.T, system.C.T, system.B.T, system.D.T, system.dt)
+
+
+def fanned(systems: Sequence[StateSpace], dt: float) -> StateSpace:
+    """The systems with one input, and their outputs stacked."""
+    copies = np.vstack([np.eye(systems[0].D.shape[1])] * len(systems))
+    return series(static_gain(copies, dt), diagonal(systems, dt))
+
+
+def beside(system: StateSpace, before: int = 0, after: int = 0) -> StateSpace:
+    """The system between so many signals that pass unchanged."""
+    first, last = (static_gain(np.eye(size), system.dt) for size in (before, after))
+    return diagonal([first, system, last], system.dt)
+
+
+def with_idle_states(system: StateSpace, count: int, pole: Any) -> StateSpace:
+    idle = StateSpace(pole * np.eye(count), np.zeros((count, 0)), np.zeros((0, count)))
+    return diagonal([system, idle], system.dt)
+
+
+def tustin(system: StateSpace, dt: float) -> StateSpace:
+    """A continuous system with s = 2 (z - 1) / (dt (z + 1))."""
+    xp = namespace(system)
+    A, B, C, D = matrices(system, xp)
+    inverse = xp.linalg.inv(xp.eye(len(A)) - A * dt / 2)
+    B = inverse @ B * dt
+    return StateSpace(2 * inverse - xp.eye(len(A)), B, C @ inverse, D + C @ B / 2, dt)
+
+
+def held(system: StateSpace, dt: float) -> StateSpace:
+    """A concrete continuous system behind a zero-order hold."""
+    A, B, C, D = matrices(system, np)
+    n, m = B.shape
+    step = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    return StateSpace(step[:n, :n], step[:n, n:], C, D, dt)
 
 
 def channel(system: StateSpace, inputs: Any, outputs: Any) -> StateSpace:
     """The part between some inputs and outputs; None takes all."""
     A, B, C, D = matrices(system, namespace(system))
-    columns, rows = (slice(None) if i is None else np.array(i) for i in (inputs, outputs))
+    columns, rows = (slice(None) if i is None else np.array(i, int) for i in (inputs, outputs))
     return StateSpace(A, B[:, columns], C[rows], D[rows][:, columns], system.dt)
 
 

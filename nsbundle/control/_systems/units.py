@@ -32,7 +32,10 @@ class Units:
     measurements: Float[np.ndarray, " n_meas"]
     speeds: Float[np.ndarray, " k"]  # of the plant's poles, in radians per unit of time
     dt: float
-    no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]  # where it would make an H2 norm infinite
+    no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]  # where it would make a norm infinite
+    # Modes that a controller needs in order to cancel a weight's, and the controls that get them.
+    internal_model: Float[np.ndarray, "k k"]
+    modelled: Bool[np.ndarray, " n_ctrl"]
 
     @property
     def gains(self) -> Float[np.ndarray, "n_ctrl n_meas"]:
@@ -42,14 +45,17 @@ class Units:
     def speed(self) -> float:
         return float(np.exp(np.log(self.speeds).mean()))
 
-    def part(self, rows: slice, columns: slice) -> "Units":
-        controls, measurements = self.controls[rows], self.measurements[columns]
-        return Units(
-            controls, measurements, self.speeds, self.dt, self.no_feedthrough[rows, columns]
+    def part(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "Units":
+        return dataclasses.replace(
+            self,
+            controls=self.controls[rows],
+            measurements=self.measurements[columns],
+            no_feedthrough=self.no_feedthrough[rows][:, columns],
+            modelled=self.modelled[rows],
         )
 
 
-def units_of(plants: Sequence[Plant], no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]) -> Units:
+def units_of(plants: Sequence[Plant]) -> Units:
     dt = plants[0].system.dt
     poles = np.concatenate([np.linalg.eigvals(np.asarray(plant.system.A)) for plant in plants])
     speeds = np.minimum(np.abs(in_s(poles, dt)), 1 / dt if dt else np.inf)
@@ -65,7 +71,8 @@ def units_of(plants: Sequence[Plant], no_feedthrough: Bool[np.ndarray, "n_ctrl n
     for _ in range(EQUILIBRATION_SWEEPS):
         measurements = positive(np.linalg.norm(typical * controls, axis=1))
         controls = 1 / positive(np.linalg.norm(typical / measurements[:, None], axis=0))
-    return Units(controls, measurements, speeds, dt, no_feedthrough)
+    none = np.zeros((len(controls), len(measurements)), bool)
+    return Units(controls, measurements, speeds, dt, none, np.zeros((0, 0)), none[:, 0])
 
 
 def _gains(

@@ -11,9 +11,9 @@ from ..._objectives.lifting import as_it_is_now
 from ..._runtime.arrays import on_device
 from .._blocks.parameters import Coordinates
 from .._goals.norms import H2, Hinf
-from .batches import Key
 from .criterion import MARGIN, Criterion, Phase, examined
-from .task import Task
+from .posing.batches import Key
+from .posing.task import Task
 
 # Designs are ranked by this first, and then by the quantity named.
 FEASIBLE, INFEASIBLE, UNSTABLE = 0, 1, 2  # the objective; the violation; the abscissa
@@ -56,7 +56,7 @@ def assess(
     criteria = [each for each in (task.objective, task.constraint) if each is not None]
     phase = Phase(False, True, -np.inf, task.min_decay, np.inf, 0.0)
     inputs = criteria, x, coordinates or task.coordinates, phase
-    if task.objective.call is None:
+    if task.call is None:
         results = jax.device_get(_examine(*inputs))
     else:
         results = jax.device_get(as_it_is_now(lambda: _examine(*on_device(inputs)))())
@@ -68,6 +68,7 @@ def assess(
         for key, value, upper, w, gains in zip(
             criterion.keys, f.values, f.upper, f.frequencies, f.gains, strict=True
         )
+        if key in task.views
     }
     value, _, abscissa = results[0]
     rank = rank_of(float(value), -1.0 if task.constraint is None else float(results[1][0]))
@@ -76,6 +77,6 @@ def assess(
     values = [
         findings[key].value
         for key in task.objective.keys
-        if task.has_soft_goals or isinstance(task.goals[key[0]], Hinf | H2)
+        if key in findings and (task.has_soft_goals or isinstance(task.goals[key[0]], Hinf | H2))
     ]
     return Assessment(rank, max(values, default=np.nan), float(abscissa), findings)

@@ -13,15 +13,15 @@ from jaxtyping import Array, Bool, Float
 from ... import Evaluation, Objective
 from ..._runtime.batches import take
 from ..._runtime.compile import compiled
+from .._blocks.block import system_of
 from .._blocks.parameters import Coordinates
-from .._blocks.structures import system_of
 from .._goals.poles import read_poles
 from .._norms.objective import PEAKS, Reading, linearise
 from .._norms.peak_bounds import MAX_NOISE
 from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
-from .batches import STABILITY, Batch, Key, Row
 from .harshness import Harshness
+from .posing.batches import STABILITY, Batch, Key, Row
 
 # The planes that an evaluation offers, its own included.
 PLANES = 6
@@ -93,7 +93,7 @@ class Criterion(Objective):
     @property
     def keys(self) -> list[Key]:
         """The goal and plant of each row of the findings."""
-        return [key for batch in self.batches for key in batch.keys if key[0] != STABILITY]
+        return [key for batch in self.batches for key in batch.keys if key[0] > STABILITY]
 
     def __call__(self, x: Float[Array, " n"], *args: Any) -> Any:
         return self.evaluate(x, *args, reject_above=jnp.array(jnp.inf)).value
@@ -111,7 +111,7 @@ class Criterion(Objective):
         readings, goals, poles = [], [], []
         for batch in self.batches:
             reading, of_goals, of_poles = _read_batch(batch, x, coordinates, phase, level)
-            if batch.keys[0][0] != STABILITY:
+            if batch.keys[0][0] > STABILITY:
                 readings.append(reading)
                 goals.append(of_goals)
             if batch.with_poles:
@@ -162,9 +162,17 @@ def _read_batch(
         limit = row.offset + row.unit * jnp.sinh(level)
 
         def loop(x: Array) -> StateSpace:
-            return row.plant.close(system_of(coordinates.block(x)))
+            system = row.view.close(system_of(coordinates.block(x)))
+            return row.scaling.applied(system, coordinates.scalings(x)) if row.scaling else system
 
-        reading, slopes = linearise(lambda x: row.measure.read(loop(x), limit, phase.certify), x)
+        def read(x: Array) -> Reading:
+            if row.scaling is None:
+                return row.measure.read(loop(x), limit, phase.certify)
+            return row.scaling.read(
+                row.measure, loop(x), coordinates.scalings(x), limit, phase.certify
+            )
+
+        reading, slopes = linearise(read, x)
         poles = _Planes(reading.pieces, slopes) if batch.with_poles else None
         if batch.with_poles and reading.modes is not None:
             slowest, rates = linearise(lambda x: read_poles(loop(x), modes=reading.modes), x)
@@ -179,9 +187,19 @@ def _read_batch(
         reading = dataclasses.replace(reading, upper=upper, modes=None)
         return reading, _Planes(jnp.arcsinh(excess / row.unit), slopes), poles
 
+    if batch.has_spares:
+        each = jax.jit(one)  # so that it is traced once
+        blank = jax.tree.map(_blank, jax.eval_shape(each, take(arrays, 0)))
+        return jax.lax.map(lambda row: jax.lax.cond(row.active, each, lambda _: blank, row), arrays)
     if len(batch.keys) > 1:
         return jax.lax.map(one, arrays)
     return take(one(take(arrays, 0)), None)
+
+
+def _blank(form: Any) -> Array:
+    """Of a spare row: a value or a height is -inf, so that it never counts, and a slope 0."""
+    lowest = jnp.issubdtype(form.dtype, jnp.floating) and form.ndim < 2
+    return jnp.full(form.shape, -jnp.inf if lowest else 0, form.dtype)
 
 
 def _findings(readings: Sequence[Reading]) -> Findings:

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._blocks.block import system_of
 from .._blocks.describe import describe
+from .._systems.precision import in_float64
 from .._systems.state_space import StateSpace
+from .posing.family import shown
+from .study import Study
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +29,15 @@ class GoalResult:
             within the bound.
         active: whether the goal limits the design: within 0.1% of the worst soft goal or of its
             bound, or beyond its bound.
-        frequencies: for `Hinf` and `Margins`, those of the peaks within 0.1% of the highest;
-            at most three.
-        system: what the goal is about: the weighted channel for a norm, S - I/2 for `Margins`,
-            the channel for `StepTracking`, the controller for `StableController`, and otherwise
-            the closed loop.
+        frequencies: for `Hinf`, `LoopShape` and `Margins`, those of the peaks within 0.1% of the
+            highest; at most three.
+        system: what the goal is about: the weighted channel for a norm, the scaled S - I/2 for
+            `Margins`, the channel for a step, the controller for `StableController`, and
+            otherwise the closed loop. It is at `worst_case`, with any `UncertainDynamics` zero and
+            with Padé approximants for continuous delays.
         start_system: the same under `Design.start`.
+        quantity: for a goal with several limits, the one that this row is about.
+        worst_case: for an `Uncertain` plant, the values that gave `value`; otherwise None.
     """
 
     name: str
@@ -43,6 +50,12 @@ class GoalResult:
     frequencies: Float[np.ndarray, " peaks"]
     system: StateSpace | None = dataclasses.field(repr=False)
     start_system: StateSpace | None = dataclasses.field(repr=False)
+    quantity: str = ""
+    worst_case: dict[str, float] | None = None
+
+    @property
+    def _title(self) -> str:
+        return self.name + f": {self.quantity}" * (self.quantity not in self.name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,22 +83,27 @@ class Design:
     """What `tune` found. It prints as a table of the goals, and the controller.
 
     Attributes:
-        controller: the tuned block, with its parameters as NumPy arrays. Given to `tune` again,
-            it keeps its fixed entries and bounds. Without `success`, the closest that was found.
-        system: the controller as a `StateSpace`, for u = K y.
+        controller: the tuned block, with its parameters as NumPy arrays; for a `Loop`, a dict of
+            them under their keys. Given to `tune` again, it keeps its fixed entries and bounds.
+            Without `success`, the closest that was found.
+        system: the controller as a `StateSpace`, for u = K y; a `Loop`'s blocks side by side.
         gamma: the worst soft goal; by default the H-infinity norm of the closed loop, certified
-            as by `peak_gain`. Without soft goals it is the worst `Hinf` or `H2` goal, or NaN if
-            there is none. It is inf if a loop is unstable or the norm could not be certified.
+            as by `peak_gain`. Without soft goals it is the worst `Hinf`, `H2` or `LoopShape`, or
+            NaN if there is none. It is inf if a loop is unstable or a norm could not be certified.
         success: whether every loop is stable, every H-infinity norm certified, and every hard
             goal met. It does not say that no better controller exists.
         message: how the search ended, and what to try.
-        goals: a `GoalResult` for each goal and plant. `Poles` gives one for each limit.
-        closed_loops: from w to z, for each plant. Empty if the loop is ill-posed.
+        goals: a `GoalResult` for each goal and plant. `Poles` and `StepResponse` give one for each
+            limit.
+        closed_loops: `transfer()` of each plant. Empty if a loop is ill-posed.
         start: the block, once stabilised, from which the best run began.
         runs: every `Run`, in order.
         digits: the significant digits that the parameters need: rounded to so many, they keep
             every loop stable and no goal gets more than 1% worse, beyond a hard goal's slack.
-            None if no stabilising controller was found.
+            None if no stabilising controller was found, or if there was nothing to tune.
+        stable_share: the share of the stated uncertainty that the loop stays stable under, with
+            all ranges shrunk about their middles and all `UncertainDynamics` in gain. With an
+            `Uncertain` plant it is at most 1, and found by search. None without uncertainty.
     """
 
     controller: Any
@@ -98,22 +116,57 @@ class Design:
     start: Any
     runs: tuple[Run, ...]
     digits: int | None = None
+    stable_share: float | None = None
+    _study: Study | None = None
+
+    def transfer(
+        self,
+        inputs: Any = None,
+        outputs: Any = None,
+        opened: Any = (),
+        *,
+        plant: int = 0,
+        parameters: dict[str, float] | None = None,
+    ) -> StateSpace:
+        """The closed loop between any signals, as for `Hinf`.
+
+        With a continuous `Delay` it is an approximant, since Padé's stands for the delay. Any
+        `UncertainDynamics` are zero.
+
+        Args:
+            opened: signals to cut. Unstable modes that the result then hides are left out.
+            plant: its index in a list.
+            parameters: values for an `Uncertain` one, such as a goal's `worst_case`. By default
+                the middle of each range.
+        """
+        if self._study is None:
+            raise ValueError("This design did not come from tune, and has no loop.")
+        return self._study.system(self._study.between(inputs, outputs, opened, plant, parameters))
 
     def __repr__(self) -> str:
-        several = any(goal.plant for goal in self.goals)
-        table = [["goal", "plant", "value", "bound", "met", "active"]]
+        table = [["goal", "plant", "value", "bound", "met", "active", "worst case"]]
         for goal in self.goals:
             bound = "soft" if goal.bound is None else f"{goal.relation} {goal.bound:.6g}"
             met = "NO" if not goal.met else "" if goal.bound is None else "yes"
-            active = "yes" if goal.active else ""
-            table.append([goal.name, str(goal.plant), f"{goal.value:.6g}", bound, met, active])
-        table = [row if several else row[:1] + row[2:] for row in table]
+            active, worst = "yes" if goal.active else "", shown(goal.worst_case or {})
+            table.append(
+                [goal._title, str(goal.plant), f"{goal.value:.6g}", bound, met, active, worst]
+            )
+        if not any(goal.worst_case for goal in self.goals):
+            table = [row[:-1] for row in table]
+        if not any(goal.plant for goal in self.goals):
+            table = [row[:1] + row[2:] for row in table]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         rows = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        blocks = self.controller if isinstance(self.controller, dict) else {None: self.controller}
+        kinds = ", ".join(type(block).__name__ for block in blocks.values()) or "no block"
         evaluations = sum(run.evaluations for run in self.runs)
-        title = (
-            f"Design: {type(self.controller).__name__}, success {self.success}, "
-            f"gamma {self.gamma:.8g} ({len(self.runs)} runs, {evaluations} evaluations)"
-        )
-        controller = describe(self.controller, self.system, self.digits) if self.digits else []
-        return "\n  ".join([title, *rows, *controller, *textwrap.wrap(self.message, 96)])
+        title = f"Design: {kinds}, success {self.success}, gamma {self.gamma:.8g}"
+        title += f" ({len(self.runs)} runs, {evaluations} evaluations)" * bool(self.runs)
+        for key, block in blocks.items() if self.digits else ():
+            if key is None:
+                rows += describe(block, self.system, self.digits or 0)
+            else:
+                lines = describe(block, in_float64("Design", system_of, block), self.digits or 0)
+                rows += [f"{key!r}: {type(block).__name__}", *(f"  {line}" for line in lines)]
+        return "\n  ".join([title, *rows, *textwrap.wrap(self.message, 96)])

@@ -1,19 +1,28 @@
-"""From the outcomes of the runs to a `Design`: every claim that it makes is decided here."""
+"""From the best candidate to a `Design`, and what its message says."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from .._blocks.structures import NamedBlocks
 from .._blocks.tuned import remembering_limits
-from .assessment import FEASIBLE, Assessment
-from .buildable.mildest import best_of, chosen
+from .._goals.scalings import NONE
+from .._systems.connect import static_gain
+from .._systems.state_space import StateSpace
 from .buildable.notes import notes_on
 from .design import Design, GoalResult, Run
-from .runs import Outcome
-from .task import Task
+from .posing.batches import Key
+from .posing.task import Point, Task
+from .rounds import Candidate
+from .study import Study, Subject
+from .verifying.share import stable_share
+from .verifying.verdict import Verdict, unit_of
 
 # A goal or a peak this close to the limit, relatively, is active.
 ACTIVE = 1e-3
+# So many peaks are listed at most, and those this close, relatively, as one.
+PEAKS, SAME_PEAK = 3, 1e-3
 # A design this far above the best value found, relatively, says so.
 VISIBLE_LOSS = 1e-5
 
@@ -28,122 +37,192 @@ _ENDINGS = {
 }
 
 
-def _table(task: Task, best: Outcome, well_posed: bool) -> list[GoalResult]:
-    findings, gamma = {} if best.assessment is None else best.assessment.findings, best.gamma
-    controllers = [task.controller(x) for x in (best.x, best.start)]
-    rows = []
-    for k, goal in enumerate(task.goals):
-        for i in filter(goal._applies_to, range(len(task.plants))):
-            value, met, active, peaks = np.nan, False, False, np.zeros(0)
-            if (found := findings.get((k, i))) is not None:
-                value, met = found.value, found.upper < np.inf
-                peaks = found.frequencies[found.gains >= (1 - ACTIVE) * value]
-                if goal.bound is None:
-                    active = value == gamma or value >= gamma - ACTIVE * abs(gamma)
-                else:
-                    met = bool(found.upper <= goal.bound)
-                    active = bool(value >= goal.bound - ACTIVE * goal._unit(task.units.speed))
-            now, before = (
-                goal._system(task.plants[i], controller) if wanted else None
-                for controller, wanted in zip(controllers, (well_posed, findings), strict=True)
-            )
-            bound = None if goal.bound is None else goal._shown(float(goal.bound))
-            shown, peaks = goal._shown(value), np.sort(peaks[~np.isnan(peaks)])
-            rows.append(
-                GoalResult(
-                    goal._label(), i, shown, bound, goal._relation, met, active, peaks, now, before
-                )
-            )
-    return rows
-
-
 def design_of(
-    task: Task, outcomes: Sequence[Outcome], *, fault: str = "", interrupted: bool = False
+    best: Candidate, runs: Sequence[Run] = (), *, fault: str = "", interrupted: bool = False
 ) -> Design:
-    """`fault` says why the plant cannot be stabilised, if that is known."""
-    best, digits, searched = chosen(task, outcomes)
-    system, found = task.controller(best.x), best.assessment
-    try:
-        loops = tuple(plant.close(system) for plant in task.plants)
-    except ValueError:  # Shapes were checked before tuning, so the start given is ill-posed.
-        loops = ()
-    rows = _table(task, best, bool(loops))
-    stable = found is not None and found.abscissa < -task.min_decay
+    """`fault` says why no controller can succeed, if that is known."""
+    task, outcome, verdict = best.task, best.outcome, best.verdict
+    system, families = task.controller(outcome.x), task.setting.families
+    keys = [
+        (k, f)
+        for k, goal in enumerate(task.goals)
+        for f in range(len(families))
+        if goal._applies_to(f)
+    ]
+    subjects = [
+        Subject(
+            task.goals[key[0]],
+            key[1],
+            verdict.results[key].model if verdict.results else families[key[1]].nominal,
+            task.scalings.get(key),
+        )
+        for key in keys
+    ]
+    start = task.controller(outcome.start) if verdict.results and not task.is_analysis else None
+    study = Study.of(
+        task.setting, system, start, task.coordinates.scalings(verdict.x), rows=subjects
+    )
+    rows = [_row(verdict, study, *pair) for pair in zip(keys, subjects, strict=True)]
+    loops = [_system(study, study.between(None, None, (), f)) for f in range(len(families))]
+    share = stable_share(verdict)
 
     if fault:
-        sentences = [
-            f"{fault}. No controller can make such a mode decay at min_decay = {task.min_decay:g}. "
-            "If it belongs to a weight, move that pole slightly into the stable region."
-        ]
-    elif found is None:
-        sentences = [_not_stabilised(task, best, len(outcomes), bool(loops))]
+        sentences = [fault]
+    elif outcome.assessment is None:
+        sentences = [_not_stabilised(best, well_posed=None not in loops)]
     else:
-        sentences = _verdict(task, best_of(outcomes), found, rows)
-        sentences += notes_on(task, best.x, found.abscissa, digits) if digits else []
-        if searched:
+        sentences = _ending(best, keys, rows) if verdict.stable else [_unstable(verdict)]
+        if best.digits and verdict.stable:
+            sentences += notes_on(task, outcome.x, outcome.assessment.abscissa, best.digits)
+        if best.searched:
             sentences.append(
                 "The parameters' last digits were chosen to suit each other: use them as printed."
             )
+        sentences += _on_the_models(task, share)
     if interrupted:
         sentences.insert(0, "Interrupted: this is the best design so far.")
+    diagram = families[0].nominal.diagram
     return Design(
-        controller=remembering_limits(task.template, task.coordinates.block(best.x)),
-        system=system,
-        gamma=best.gamma,
-        success=stable and all(row.met for row in rows),
+        controller=_blocks(task, outcome.x),
+        system=system
+        if diagram.is_plant or diagram.blocks
+        else static_gain(np.zeros((0, 0)), system.dt),
+        gamma=verdict.gamma,
+        success=verdict.stable and all(row.met for row in rows),
         message=" ".join(filter(None, sentences)),
         goals=tuple(rows),
-        closed_loops=loops,
-        start=remembering_limits(task.template, task.coordinates.block(best.start)),
-        runs=tuple(_run(task, outcome) for outcome in outcomes if not fault),
-        digits=digits,
+        closed_loops=tuple(loop for loop in loops if loop is not None and None not in loops),
+        start=_blocks(task, outcome.start),
+        runs=tuple(runs),
+        digits=best.digits,
+        stable_share=share,
+        _study=study,
     )
 
 
-def _run(task: Task, outcome: Outcome) -> Run:
-    # Without soft goals, the objective is the excess of the hard ones.
-    feasible = outcome.rank <= (FEASIBLE, np.inf if task.has_soft_goals else 0.0)
-    return Run(outcome.gamma, feasible, outcome.stop, outcome.evaluations, outcome.eigensolves)
+def _blocks(task: Task, x: Point) -> Any:
+    block = remembering_limits(task.template, task.coordinates.block(x))
+    if task.setting.families[0].nominal.diagram.is_plant:
+        return block
+    return block.as_dict() if isinstance(block, NamedBlocks) else {}
 
 
-def _not_stabilised(task: Task, best: Outcome, tries: int, well_posed: bool) -> str:
+def _system(study: Study, subject: Subject, at_start: bool = False) -> StateSpace | None:
+    try:
+        return None if at_start and study.start is None else study.system(subject, at_start)
+    except ValueError:  # Shapes were checked before tuning, so it is ill-posed or infinite.
+        return None
+
+
+def _row(verdict: Verdict, study: Study, key: Key, subject: Subject) -> GoalResult:
+    goal, gamma = subject.goal, verdict.gamma
+    value, met, active, peaks = np.nan, False, False, np.zeros(0)
+    if (result := verdict.results.get(key)) is not None:
+        (value, w, gains, shown), met = result.estimate, verdict.is_met(key)
+        peaks = w[(gains >= (1 - ACTIVE) * min(value, gains[0])) & ~np.isnan(w)] if len(w) else w
+        peaks = np.sort(peaks[:PEAKS])
+        peaks = peaks[np.append(True, peaks[1:] > peaks[:-1] * (1 + SAME_PEAK))[: len(peaks)]]
+        if goal.bound is None:
+            active = value == gamma or value >= gamma - ACTIVE * abs(gamma)
+        else:
+            slack = ACTIVE * unit_of(verdict.task, key) + verdict.task.tightened.get(key, 0.0)
+            active = bool(value >= goal.bound - slack)
+        value = goal._shown(value) if shown is None else shown
+    nominal = subject.worst.diagram.doubts and not goal._robust and not goal.name
+    return GoalResult(
+        name=goal._label() + " (nominal)" * bool(nominal),
+        plant=key[1],
+        value=value,
+        bound=goal._shown_bound(),
+        relation=goal._relation,
+        met=met,
+        active=active,
+        frequencies=peaks,
+        system=_system(study, subject),
+        start_system=_system(study, subject, at_start=True),
+        quantity=goal._quantity(),
+        worst_case=dict(subject.worst.values) if result and subject.worst.values else None,
+    )
+
+
+def _not_stabilised(best: Candidate, well_posed: bool) -> str:
     if not well_posed:
         return "The loop is ill-posed at the start given: I - D22 Dk is singular. Change the start."
+    task, tries = best.task, best.tries
+    models = f" for all of {len(task.models)} sets of values" * task.setting.is_uncertain
     return (
-        f"No stabilising controller was found from {tries} start{'s' * (tries > 1)}, though one "
-        f"may exist. The least spectral abscissa was {best.rank[1]:.3g}, and must be below "
-        f"{-task.min_decay:g}. Try more starts, a higher order, fewer fixed entries and bounds, "
-        "or a starting value that is known to stabilise."
+        f"No stabilising controller was found{models} from {tries} start{'s' * (tries > 1)}, though "
+        f"one may exist. The least spectral abscissa was {best.outcome.rank[1]:.3g}, and must be "
+        f"below {-task.min_decay:g}. Try more starts, a higher order, fewer fixed entries and "
+        "bounds, or a starting value that is known to stabilise."
     )
 
 
-def _verdict(
-    task: Task, leader: Outcome, found: Assessment, rows: Sequence[GoalResult]
-) -> list[str]:
-    def names(chosen: list[GoalResult]) -> str:
-        several = len(task.plants) > 1
-        return "; ".join(row.name + f" on plant {row.plant}" * several for row in chosen)
+def _unstable(verdict: Verdict) -> str:
+    task = verdict.task
+    if not verdict.unstable:
+        return "A loop is within rounding error of being unstable."
+    model = task.models[i := verdict.unstable[0]]
+    text = f"{task.named(i).capitalize()} is unstable{model.where}"
+    text += ", with its true delays." if model.diagram.times.any() else "."
+    return text + (not task.is_analysis) * (
+        " No design was found that is stable throughout. Try a richer block, or add Margins(...)."
+    )
 
-    missed = [row for row in rows if not row.met and row.bound is not None]
+
+def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) -> list[str]:
+    task, leader, gamma = best.task, best.leader, best.outcome.gamma
+
+    def names(chosen: list[GoalResult]) -> str:
+        several = len(task.scenarios) > 1
+        return "; ".join(row._title + f" on plant {row.plant}" * several for row in chosen)
+
+    robust = [key for key, scaling in task.scalings.items() if scaling.level != NONE]
+    if fragile := [rows[keys.index(k)] for k in robust if best.verdict.results[k].upper == np.inf]:
+        return [
+            f"No worst-case gain could be guaranteed for: {names(fragile)}. The loop could not be "
+            "shown to be stable for all of its UncertainDynamics."
+        ]
     if unknown := [row for row in rows if not row.met and row.bound is None]:
-        sentences = [
+        return [
             f"No finite value could be certified for: {names(unknown)}. The goal is NaN or "
             "infinite, or the loop is too ill-conditioned. Try a minimal, well-scaled plant."
         ]
-    elif missed:
-        sentences = [
-            f"Hard goals not met: {names(missed)}. This is the closest design found, though a "
-            "better one may exist. Relax these goals, or try more starts or a richer block."
-        ]
-    elif not task.has_soft_goals:
-        sentences = ["Every goal is met."]
-    else:
-        sentences = [_ENDINGS.get(leader.stop, "The best run was ended when its progress stalled.")]
-        if task.target is not None and found.gamma > task.target:
-            sentences.append(f"The target of {task.target:g} was not reached.")
-        if (loss := found.gamma - leader.gamma) > VISIBLE_LOSS * abs(leader.gamma):
-            sentences.append(
-                f"This controller gives up {loss / abs(leader.gamma):.3%} against the best found, "
-                f"{leader.gamma:.6g}, to be milder."
-            )
+    if missed := [row for row in rows if not row.met]:
+        advice = (
+            " This is the closest design found, though a better one may exist. Relax these goals, "
+            "or try more starts or a richer block."
+        )
+        return [f"Hard goals not met: {names(missed)}." + advice * (not task.is_analysis)]
+    if task.is_analysis:
+        return ["There was nothing to tune. The loop is stable."]
+    if not task.has_soft_goals:
+        return ["Every goal is met."]
+    sentences = [_ENDINGS.get(leader.stop, "The best run was ended when its progress stalled.")]
+    if task.target is not None and best.verdict.gamma > task.target:
+        missed = f"The target of {task.target:g} was not reached."
+        sentences = [*sentences[: leader.stop != "target"], missed]
+    if (loss := gamma - leader.gamma) > VISIBLE_LOSS * abs(leader.gamma):
+        sentences.append(
+            f"This controller gives up {loss / abs(leader.gamma):.3%} against the best found, "
+            f"{leader.gamma:.6g}, to be milder."
+        )
+    return sentences
+
+
+def _on_the_models(task: Task, share: float | None) -> list[str]:
+    families, sentences = task.setting.families, []
+    if share is not None:
+        amount = "all" if share == 1 else f"{np.floor(1000 * share) / 10:.4g}%"
+        sentences.append(f"It stays stable under {amount} of the stated uncertainty.")
+    if task.setting.is_uncertain:
+        sentences.append(
+            f"The worst cases come from a search, which tried {sum(len(f.models) for f in families)} "
+            "sets of values. That is not a proof."
+        )
+    if any(model.diagram.times.any() for model in task.models.values()):
+        sentences.append(
+            "Stability and the values are for the true delays, but each StateSpace of a closed "
+            "loop has Padé approximants."
+        )
     return sentences

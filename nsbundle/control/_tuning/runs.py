@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from ... import ProximityControl, QuasiNewton, SolverState, Status, multistart
 from .assessment import FEASIBLE, INFEASIBLE, UNSTABLE, Assessment, Rank, assess, rank_of
 from .criterion import MARGIN, Phase
-from .task import Task
+from .posing.task import Point, Task
+from .verifying.examiner import with_fitted_scalings
 
 
 class Accuracy(NamedTuple):
@@ -32,8 +32,6 @@ MAX_WINDOWS = 20
 PATIENCE = 10
 # Evaluations between two returns to Python, fewer for large plants so that Ctrl-C is heard.
 EVERY, EVERY_IF_LARGE, LARGE = 50, 10, 50
-
-Point = Float[np.ndarray, " n"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +89,11 @@ class Runner:
         Points that derive from the end of an earlier run, their `origin`, share its start.
         """
         known, outcomes = len(self.outcomes), self._stabilise(points, barely)
-        stable = [outcome for outcome in outcomes if outcome.stop == "stable"]
+        stable = [
+            dataclasses.replace(outcome, x=with_fitted_scalings(self.task, outcome.x))
+            for outcome in outcomes
+            if outcome.stop == "stable"
+        ]
         failed = [outcome for outcome in outcomes if outcome.stop != "stable"]
         self.outcomes += [dataclasses.replace(o, stop="not stabilised") for o in failed]
         if stable:

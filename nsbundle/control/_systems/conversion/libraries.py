@@ -1,15 +1,17 @@
 """Systems from python-control and `scipy.signal`. Their response is kept, or else we raise."""
 
+import numbers
 import sys
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float
 
 from ..axis import in_s
 from ..connect import diagonal, response, series, static_gain
 from ..precision import positive
-from ..state_space import StateSpace
+from ..state_space import StateSpace, as_real_array
 from .minimal import ROUNDINGS, entry_sizes, without_common_roots, without_shared_poles
 from .rational import Rational
 
@@ -21,6 +23,8 @@ MAX_DOUBT = 0.05
 OFFSETS = 1e-3, 0.3
 # Nearer to z = 1 than this, a pole's own rounding would show in the response.
 SLOWEST_SAMPLED = 1e-7
+
+Fractions = list[list[tuple[Any, Any]]]  # each entry's numerator and denominator
 
 
 def as_state_space(system: Any) -> StateSpace:
@@ -34,29 +38,78 @@ def as_state_space(system: Any) -> StateSpace:
                 f"A has shape {np.shape(system.A)}: use jax.vmap for a batch of systems."
             )
         return system
-    # Whoever holds such a system has imported its library, so we need not.
-    control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")
-    if signal is not None and isinstance(system, (signal.lti, signal.dlti)):
-        # In SciPy the class tells the kind of time, and None only leaves the period open.
-        dt = isinstance(system, signal.dlti) and (system.dt or True)
-        if isinstance(system, signal.StateSpace):
-            return StateSpace(system.A, system.B, system.C, system.D, dt)
-        if isinstance(system, signal.ZerosPolesGain):
-            zeros = np.atleast_2d(system.zeros)
-            pairs = zip(zeros, np.broadcast_to(system.gain, len(zeros)), strict=True)
-            return _realised([[Rational.of_roots(z, system.poles, k)] for z, k in pairs], dt)
-        rows = [[(numerator, system.den)] for numerator in np.atleast_2d(system.num)]
-    elif isinstance(system, getattr(control, "StateSpace", ())):
+    control, signal = _libraries()
+    if signal is not None and isinstance(system, signal.StateSpace):
+        return StateSpace(system.A, system.B, system.C, system.D, _scipy_period(system))
+    if signal is not None and isinstance(system, signal.ZerosPolesGain):
+        zeros = np.atleast_2d(system.zeros)
+        pairs = zip(zeros, np.broadcast_to(system.gain, len(zeros)), strict=True)
+        rows = [[Rational.of_roots(z, system.poles, k)] for z, k in pairs]
+        return _realised(rows, _scipy_period(system))
+    if isinstance(system, getattr(control, "StateSpace", ())):
         return StateSpace(system.A, system.B, system.C, system.D, system.dt or 0)
-    elif isinstance(system, getattr(control, "TransferFunction", ())):
-        dt = system.dt or 0
-        rows = [zip(*row, strict=True) for row in zip(system.num, system.den, strict=True)]
-    else:
+    if (fractions := fractions_of(system)) is None:
         raise TypeError(
             "Expected a StateSpace(A, B, C, D), or a state-space system or transfer function of "
             f"python-control or scipy.signal, but got {type(system).__name__}."
         )
+    return from_fractions(*fractions)
+
+
+def system_or_gain(name: str, given: Any, dt: float | None = None) -> StateSpace:
+    """A system, number or matrix as a system. One with states must be sampled at `dt`, if given."""
+    if isinstance(given, numbers.Number | list | tuple) or eqx.is_array(given):
+        gain = as_real_array(name, given)
+        if gain.ndim > 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {gain.shape}.")
+        return static_gain(gain if gain.ndim == 2 else gain.reshape(1, -1), dt or 0)
+    try:
+        system = as_state_space(given)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}: {error}") from None
+    return system if dt is None else at_period(name, system, dt)
+
+
+def at_period(name: str, system: StateSpace, dt: float) -> StateSpace:
+    """The system, which unless it is static must have this sampling period already."""
+    if system.dt == dt:
+        return system
+    if len(system.A):
+        raise ValueError(f"{name} has dt={system.dt:g}, but the plant has dt={dt:g}.")
+    return static_gain(system.D, dt)
+
+
+def fractions_of(system: Any) -> tuple[Fractions, Any] | None:
+    """The entries and the `dt` of a transfer function; None for anything else."""
+    control, signal = _libraries()
+    if isinstance(system, getattr(control, "TransferFunction", ())):
+        rows = zip(system.num, system.den, strict=True)
+        return [list(zip(*row, strict=True)) for row in rows], system.dt or 0
+    if signal is not None and isinstance(system, (signal.TransferFunction, signal.ZerosPolesGain)):
+        ratio = system.to_tf()
+        return [[(above, ratio.den)] for above in np.atleast_2d(ratio.num)], _scipy_period(system)
+    return None
+
+
+def from_fractions(rows: Fractions, dt: Any) -> StateSpace:
     return _realised([[Rational.of_polynomials(*pair, dt) for pair in row] for row in rows], dt)
+
+
+def signal_names(system: Any) -> tuple[tuple[str, ...], tuple[str, ...]] | None:
+    """Of the inputs and the outputs, where the library has them."""
+    if isinstance(system, getattr(_libraries()[0], "LTI", ())):
+        return tuple(system.input_labels), tuple(system.output_labels)
+    return None
+
+
+def _libraries() -> tuple[Any, Any]:
+    # Whoever holds such a system has imported its library, so we need not.
+    return sys.modules.get("control"), sys.modules.get("scipy.signal")
+
+
+def _scipy_period(system: Any) -> Any:
+    # In SciPy the class tells the kind of time, and None only leaves the period open.
+    return isinstance(system, _libraries()[1].dlti) and (system.dt or True)
 
 
 def _realised(rows: list[list[Rational]], dt: Any) -> StateSpace:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from ..connect import matrices, response
+from ..connect import matrices, response, transposed
 from ..precision import EPS, positive
 from ..state_space import StateSpace
 from .rational import Points, Rational, with_conjugates
@@ -91,7 +91,7 @@ def without_shared_poles(
         return bool(np.all(np.abs(response(smaller, points) - wanted) <= allowed))
 
     for pole in suspects:
-        for flip in (lambda system: system, _transposed):
+        for flip in (lambda system: system, transposed):
             for _ in range(len(system.A)):
                 smaller = map(flip, _without_unseen(flip(system), pole))
                 if (found := next(filter(is_faithful, smaller), None)) is None:
@@ -113,10 +113,6 @@ def _shared_poles(entries: Sequence[Rational], dt: float) -> list[complex]:
                 same = np.all(poles[near] == poles[near][0])
                 means.append(complex(poles[near][0] if same else poles[near].mean()))
     return list(dict.fromkeys(means))
-
-
-def _transposed(system: StateSpace) -> StateSpace:
-    return StateSpace(system.A.T, system.C.T, system.B.T, system.D.T, system.dt)
 
 
 def _without_unseen(system: StateSpace, pole: complex) -> Iterator[StateSpace]:

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy.optimize import lsq_linear
 
+from ..._diagrams.view import View
 from ..._systems.axis import in_s
 from ..._systems.connect import matrices, response
-from ..._systems.plant import Plant
 from ..assessment import Assessment, assess
-from ..runs import Point
-from ..task import Task
+from ..posing.task import Point, Task
 from .lattice import nearest_integers
 
 # So many digits are few enough.
@@ -54,6 +53,7 @@ def digits_needed(task: Task, x: Point, exact: Assessment) -> int:
     values, passed = task.coordinates.flat(x), 0
     for digits in range(1, ALL_DIGITS):
         rounded = _rounded(values, digits)
+        rounded[len(values) - task.coordinates.n_scalings :] = task.coordinates.scalings(values)
         # As the origin, so that neither a bound nor the scale alters them.
         free = rounded[task.coordinates.free]
         coordinates = dataclasses.replace(task.coordinates, values=rounded, origin=free)
@@ -73,14 +73,15 @@ def roundable_points(task: Task, x: Point) -> Iterator[Point]:
     """
     coordinates = task.coordinates
     exact = coordinates.flat(x)[coordinates.free]
-    moved = np.flatnonzero((exact != 0) & (exact > coordinates.lower) & (exact < coordinates.upper))
+    inside = (exact > coordinates.lower) & (exact < coordinates.upper)
+    moved = np.flatnonzero((exact != 0) & inside & coordinates.of_block)
     if not 0 < len(moved) * max(len(plant.system.A) for plant in task.plants) <= MAX_WORK:
         return
     last_digit = 10.0 ** (np.floor(np.log10(np.abs(exact[moved]))) + 1 - FEW_DIGITS)
-    loops = [_Loop.of(task, plant, x) for plant in _plants(task)]
+    loops = [_Loop.of(task, view, x) for view in task.views.values()]
 
     def point(values: np.ndarray) -> Point:
-        return (values - coordinates.origin) / coordinates.scale
+        return np.where(coordinates.of_block, (values - coordinates.origin) / coordinates.scale, x)
 
     def linearised(values: np.ndarray, reluctance: float) -> tuple[np.ndarray, np.ndarray]:
         """A least-squares problem for the change of `values`, in units of the last digit."""
@@ -113,28 +114,23 @@ def roundable_points(task: Task, x: Point) -> Iterator[Point]:
             continue
 
 
-def _plants(task: Task) -> list[Plant]:
-    pairs = ((goal, i) for goal in task.goals for i in range(len(task.plants)))
-    return [goal._plant(task.plants[i]) for goal, i in pairs if goal._applies_to(i)]
-
-
 @dataclasses.dataclass(frozen=True)
 class _Loop:
     """A goal's closed loop as it should stay, at the frequencies of its poles."""
 
-    plant: Plant
+    view: View
     points: Complex[np.ndarray, " k"]
     response: Complex[np.ndarray, "k p m"]
     poles: Complex[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, task: Task, plant: Plant, x: Point) -> "_Loop":
-        loop, dt = plant.close(task.controller(x)), plant.system.dt
+    def of(cls, task: Task, view: View, x: Point) -> "_Loop":
+        loop, dt = view.close(task.controller(x)), task.units.dt
         poles = np.linalg.eigvals(np.asarray(loop.A))
         s = in_s(poles[poles.imag >= 0], dt)
         w = np.unique(np.concatenate([[0], np.abs(s.imag), np.abs(s), 3 * np.abs(s)]))
         points = np.exp(1j * np.minimum(w * dt, np.pi)) if dt else 1j * w
-        return cls(plant, points, response(loop, points), poles)
+        return cls(view, points, response(loop, points), poles)
 
     @np.errstate(over="raise", divide="raise", invalid="raise")
     def linearised(
@@ -143,7 +139,7 @@ class _Loop:
         """The relative errors of the loop at x, and their changes along each step."""
 
         def joined(x: Point) -> np.ndarray:
-            A, B, C, D = matrices(self.plant.close(task.controller(x)), np)
+            A, B, C, D = matrices(self.view.close(task.controller(x)), np)
             return np.block([[A, B], [C, D]])
 
         changes = np.array([joined(x + step) - joined(x - step) for step in steps]) / 2

@@ -6,13 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from ..._blocks.structures import FixedOrder
+from ..._systems.connect import matrices
 from ..._systems.modal import modal_form
+from ..._systems.state_space import StateSpace
 from ..assessment import FEASIBLE, assess
 from ..criterion import MARGIN
-from ..runs import ROUGH, Outcome, Point, Runner
-from ..task import Task
+from ..posing.task import Point, Task
+from ..runs import ROUGH, Outcome, Runner
 from .digits import FEW_DIGITS, digits_needed, roundable_points
 
 # Designs within this of the best value, relatively, are as good.
@@ -46,17 +49,22 @@ def in_modal_form(task: Task, outcome: Outcome) -> Outcome:
     def modal(template: Any, block: Any) -> Any:
         if not (isinstance(template, FixedOrder) and template.order):
             return block
-        if any(slot.is_restricted for slot in (template.A, template.B, template.C)):
+        if any(slot.limits and slot.is_restricted for slot in (template.A, template.B, template.C)):
             return block
-        form = modal_form(block(), task.units.speeds)
-        return block._with(A=form.A, B=form.B, C=form.C)
+        # The states of an internal model come first, and stay as they are.
+        k, (A, B, C, D) = template.A.fixed.all(1).sum(), matrices(block(), np)
+        if k == len(A):
+            return block
+        form = modal_form(StateSpace(A[k:, k:], B[k:], C[:, k:], D, block.dt), task.units.speeds)
+        A = scipy.linalg.block_diag(A[:k, :k], form.A)
+        return block._with(A=A, B=np.vstack([B[:k], form.B]), C=np.hstack([C[:, :k], form.C]))
 
     if outcome.assessment is None:
         return outcome
     block = task.coordinates.block(outcome.x)
     new = jax.tree.map(modal, task.template, block, is_leaf=lambda t: isinstance(t, FixedOrder))
-    values = task.coordinates.values_of(new)
-    if np.array_equal(values, task.coordinates.values_of(block)):
+    values = task.coordinates.values_of(new, outcome.x)
+    if np.array_equal(values, task.coordinates.values_of(block, outcome.x)):
         return outcome
     found = assess(task, x := task.coordinates.point(values))
     allowed = outcome.rank[0], outcome.rank[1] + SAME_VALUE
@@ -147,7 +155,7 @@ def seek_milder(runner: Runner) -> bool:
     mildest = _mildest_first(task, runner.outcomes)[0]
     if not runner.finished and (excess := harshness_of(task, mildest)) > VERY_HARSH:
         # Going up a valley is easier than coming down it.
-        low = task.coordinates.within_bounds(mildest.x * np.exp(-excess))
+        low = task.coordinates.within_bounds(task.coordinates.times(mildest.x, np.exp(-excess)))
         runner.from_points([low], penalty=penalty, origin=best)
         mildest = _mildest_first(task, runner.outcomes)[0]
     return mildest.rank[1] > runner.best.rank[1] + SAME_VALUE
@@ -171,7 +179,7 @@ def _mild_start(runner: Runner, best: Outcome, penalty: float) -> Outcome:
     start = min([best, *runner.outcomes], key=merit)
     origin = start.x
     for factor in RETREATS:
-        lower = at(task.coordinates.within_bounds(factor * origin))
+        lower = at(task.coordinates.within_bounds(task.coordinates.times(origin, factor)))
         if not merit(lower) < merit(start):
             break
         start = lower

@@ -5,12 +5,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._blocks.pid import PID
+from ..._diagrams.view import View
 from ..._goals.norms import H2, Hinf
 from ..._systems.axis import in_s
 from ..._systems.connect import matrices, response
-from ..._systems.plant import Plant, controlled_part
+from ..._systems.plant import controlled_part
 from ..._systems.units import SAMPLE_DIRECTION
-from ..task import Task
+from ..posing.task import Task
 from .digits import FEW_DIGITS
 
 # A decay rate within this factor of `min_decay` is at the edge of stability.
@@ -92,17 +93,15 @@ def _on_gain_and_speed(task: Task, x: Float[np.ndarray, " n"]) -> list[str]:
 def _controls_are_weighted(task: Task) -> bool:
     """Whether some norm would grow with the controller's gain: D12 and D21 have full rank."""
 
-    def is_regular(plant: Plant) -> bool:
+    def is_regular(view: View) -> bool:
+        plant = view.plant
         (z, w), D = plant._sizes, matrices(plant.system, np)[3]
-        ranks = [np.linalg.matrix_rank(M) if M.size else 0 for M in (D[z:, :w], D[:z, w:])]
+        D12 = D[:z, w:] if view.weight is None else view.weight.direct @ D[:z, w:]
+        ranks = [np.linalg.matrix_rank(M) if M.size else 0 for M in (D[z:, :w], D12)]
         return ranks == [plant.n_meas, plant.n_ctrl]
 
-    return any(
-        is_regular(goal._plant(plant))
-        for goal in task.goals
-        for i, plant in enumerate(task.plants)
-        if isinstance(goal, Hinf | H2) and goal._applies_to(i)
-    )
+    views = task.views.items()
+    return any(is_regular(view) for (k, _), view in views if isinstance(task.goals[k], Hinf | H2))
 
 
 def _has_free_filter(task: Task) -> bool:

@@ -1,0 +1,1 @@
+"""Block diagrams, and the part of one that a goal is about."""

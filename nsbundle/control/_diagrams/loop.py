@@ -1,0 +1,142 @@
+"""The block diagram as the user writes it."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._runtime.compile import is_traced
+from .._blocks.block import Block, is_block
+from .._blocks.structures import BlockDiagonal
+from .._systems.conversion.libraries import system_or_gain
+from .._systems.state_space import StateSpace
+from .diagram import Diagram
+from .names import NAME, terms_of
+from .parts import Delay, UncertainDynamics, is_number
+from .sizes import Demand, sizes_of
+from .wiring import Entry, wired
+
+
+class Loop:
+    """A block diagram: for each signal, where it comes from.
+
+    A name that is never defined is an external input. Every signal is an analysis point: as a
+    goal's input, a disturbance is added to it, and as an output it is read after that addition.
+    Sizes follow from the fixed parts, and a signal that nothing sizes is a scalar.
+
+    Args:
+        diagram: a dict. A key is a name, or a tuple of names that split a signal. A value is a sum
+            such as `"r - 2*y"`, or a pair `(part, input)`, whose input is a name or a tuple of
+            names to stack. A part is a number, a matrix, a system, a `Delay`, `UncertainDynamics`,
+            or a tunable block.
+    """
+
+    def __init__(self, diagram: Mapping[Any, Any]) -> None:
+        if not isinstance(diagram, Mapping) or not diagram:
+            raise TypeError('Loop takes a dict such as {"e": "r - y", "y": (G, "e")}.')
+        entries = [_entry(key, value) for key, value in diagram.items()]
+        defined = [name for entry in entries for name in entry.outputs]
+        if twice := [name for name in defined if defined.count(name) > 1]:
+            raise ValueError(f"The signal {twice[0]!r} is defined twice.")
+        external = [name for entry in entries for name in entry.inputs if name not in defined]
+        needs = [_needs(entry) for entry in entries]
+        demands = [demand for need in needs for demand in need.demands]
+        wishes = [wish for need in needs for wish in need.wishes]
+        sizes = sizes_of([*dict.fromkeys(external), *defined], demands, wishes)
+        self._diagram: Diagram = wired(entries, sizes, _period(entries))
+
+    def __repr__(self) -> str:
+        d = self._diagram
+        signals = ", ".join(name for name in d.outputs if "[" not in name)
+        return f"Loop(signals: {signals}; tunable: {list(d.blocks)}; dt={d.dt:g})"
+
+
+def _names(key: Any, given: Any) -> tuple[str, ...]:
+    names = tuple(given) if isinstance(given, tuple | list) else (given,)
+    for name in names or [given]:
+        if not isinstance(name, str) or not re.fullmatch(NAME, name):
+            hint = " Give a sum a name of its own." * bool(re.search(r"[-+*]", str(name)))
+            raise ValueError(
+                f"In the entry for {key!r}, {name!r} is not the name of a signal: letters, digits "
+                f"and underscores, beginning with no digit.{hint}"
+            )
+    return names
+
+
+def _entry(key: Any, value: Any) -> Entry:
+    outputs = _names(key, key)
+    if isinstance(value, str):
+        terms = terms_of(key, value)
+        return Entry(key, outputs, tuple(terms), terms)
+    if not (isinstance(value, tuple | list) and len(value) == 2):
+        raise TypeError(
+            f'The entry for {key!r} must be a sum, such as "r - y", or a pair (part, input), '
+            f"not {type(value).__name__}."
+        )
+    part, inputs = value
+    if is_traced((part, getattr(part, "G", None))):
+        raise TypeError(f"The part of {key!r} is traced, but a Loop cannot be made under jit.")
+    if isinstance(part, type):
+        raise TypeError(f"The part of {key!r} is a class. Write {part.__name__}(...).")
+    if not (isinstance(part, Delay | UncertainDynamics) or is_block(part)):
+        system = system_or_gain(f"The part of {key!r}", part)
+        part = float(system.D[0, 0]) if is_number(part) else system
+    return Entry(key, outputs, _names(key, inputs), part)
+
+
+class _Needs(NamedTuple):
+    demands: list[Demand]
+    wishes: list[Demand]
+
+
+def _needs(entry: Entry) -> _Needs:
+    """What an entry says about the sizes of its signals."""
+    part, who = entry.part, f"the part of {entry.key!r}"
+    part = part.G if isinstance(part, Delay) else part
+
+    def fixed(outputs: int | None, inputs: int | None) -> list[Demand]:
+        sides = ("output", entry.outputs, outputs), ("input", entry.inputs, inputs)
+        return [
+            Demand(f"{who} has {size} {side}{'s' * (size > 1)}", names, size)
+            for side, names, size in sides
+            if size is not None
+        ]
+
+    alike = Demand(f"{who} has as many outputs as inputs", entry.outputs, others=entry.inputs)
+    if isinstance(part, dict):
+        why = f"the terms of the sum for {entry.key!r} are as large as it is"
+        return _Needs([Demand(why, entry.outputs, others=(name,)) for name in part], [])
+    if is_number(part):
+        return _Needs([alike], [])
+    if isinstance(part, StateSpace):
+        return _Needs(fixed(*part.D.shape), [])
+    if isinstance(part, UncertainDynamics):
+        shape = part.weight.D.shape
+        return _Needs([] if shape == (1, 1) else fixed(shape[0], None), [alike])
+    if isinstance(part, Block):
+        count = len(part.blocks) if isinstance(part, BlockDiagonal) else None
+        return _Needs(fixed(*part._sizes()), fixed(count, count))
+    return _Needs([], [])
+
+
+def _period(entries: list[Entry]) -> float:
+    """That of the parts with states; failing those, that of any part that is sampled."""
+    periods, static = {}, 0.0
+    for entry in entries:
+        part = entry.part.G if isinstance(entry.part, Delay) else entry.part
+        if isinstance(part, UncertainDynamics):  # A continuous weight is sampled to suit.
+            part = part.weight if part.weight.dt else None
+        if isinstance(part, StateSpace) and not len(part.A):
+            static = static or part.dt
+        elif isinstance(part, StateSpace) or (isinstance(part, Block) and getattr(part, "dt", 0)):
+            periods[entry.key] = float(part.dt)  # pyright: ignore[reportAttributeAccessIssue]
+    first, dt = next(iter(periods.items()), (None, static))
+    for key, other in periods.items():
+        if not np.isclose(other, dt, rtol=1e-12, atol=0):
+            one, two = (f"has dt={p:g}" if p else "is continuous" for p in (dt, other))
+            raise ValueError(
+                f"Sampling periods are mixed: the part of {first!r} {one}, but that of {key!r} "
+                f"{two}. Sample all parts at one period."
+            )
+    return dt

@@ -1,0 +1,64 @@
+"""The parts of a diagram that are not rational, or not known."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ..._runtime.compile import is_traced
+from .._systems.axis import in_s
+from .._systems.conversion.libraries import system_or_gain
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
+class Delay:
+    """A part of a `Loop`: `G` after a dead time.
+
+    Stability and every value reported are for the true delay. A `StateSpace` that is returned for
+    a continuous loop has a Padé approximant in its place.
+
+    Args:
+        time: the dead time. In a sampled loop it must be a whole number of periods.
+        G: a number, a matrix or a system. A number suits signals of any size.
+    """
+
+    def __init__(self, time: float, G: Any = 1.0) -> None:
+        if is_traced(time) or not is_number(time):
+            raise TypeError(f"The time of a Delay must be a number, not {time!r}.")
+        if not 0 <= float(time) < np.inf:
+            raise ValueError(f"The time of a Delay must be finite and not negative, but is {time}.")
+        self.time, self.G = (
+            float(time),
+            G if is_number(G) else system_or_gain("The G of a Delay", G),
+        )
+
+    def __repr__(self) -> str:
+        return f"Delay({self.time:g}, {self.G!r})"
+
+
+class UncertainDynamics:
+    """A part of a `Loop`: `weight` times any stable system of gain at most 1.
+
+    `Hinf`, `LoopShape` and `Margins` are then guaranteed bounds on their worst case, and the loop
+    must be stable for all such systems. Other goals are for the nominal loop, where this is zero.
+    On a vector the unknown system is a full matrix; use one part for each signal to keep them apart.
+
+    Args:
+        weight: a number, a matrix or a stable system. A scalar one applies to each output.
+    """
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        self.weight = system_or_gain("The weight of UncertainDynamics", weight)
+        poles = in_s(np.linalg.eigvals(np.asarray(self.weight.A)), self.weight.dt)
+        if np.any(poles.real >= 0):
+            raise ValueError(
+                "The weight of UncertainDynamics must be stable, but it has a pole with real part "
+                f"{poles.real.max() + 0:.4g}. Only its gain matters, so mirror an unstable pole, "
+                "and move an integrator's slightly inside."
+            )
+
+    def __repr__(self) -> str:
+        return f"UncertainDynamics({self.weight!r})"

@@ -1,0 +1,149 @@
+"""From the entries of a `Loop`, or from a `Plant`, to a `Diagram`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._systems.connect import diagonal, matrices, series, static_gain
+from .._systems.plant import Plant
+from .._systems.state_space import StateSpace
+from .._systems.weighting.weight import Weight
+from .diagram import Diagram, Link
+from .names import table_of
+from .parts import Delay, UncertainDynamics, is_number
+
+# A delay is a whole number of periods to within this, relatively, as 0.3 is of 0.1.
+WHOLE = 1e-9
+# Each period of a delay is a state, and an evaluation costs their cube.
+MAX_PERIODS = 1000
+
+
+class Entry(NamedTuple):
+    key: Any
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    part: Any  # a dict of factors for a sum
+
+
+class _Wiring:
+    """Scalar signals, and the fixed systems between them."""
+
+    def __init__(self, dt: float) -> None:
+        self.dt, self.labels = dt, []
+        self.parts: list[tuple[StateSpace, Link, str]] = []
+
+    def new(self, name: Any, size: int) -> list[int]:
+        first = len(self.labels)
+        self.labels += [str(name)] if size == 1 else [f"{name}[{i}]" for i in range(size)]
+        return list(range(first, first + size))
+
+    def add(self, system: Any, inputs: list[int], outputs: list[int], owner: str) -> None:
+        if is_number(system):
+            system = static_gain(float(system) * np.eye(len(inputs)), self.dt)
+        self.parts.append((system, Link(inputs, outputs), owner))
+
+    def joined(self) -> dict[str, Any]:
+        """The fields of a `Diagram` that follow from the parts."""
+        each, dt = np.eye(len(self.labels)), self.dt
+        parts = [(static_gain(np.zeros((0, 0)), dt), Link([], []), ""), *self.parts]
+        inputs = static_gain(each[[i for _, link, _ in parts for i in link.inputs]], dt)
+        outputs = static_gain(each[:, [i for _, link, _ in parts for i in link.outputs]], dt)
+        system = series(series(inputs, diagonal([part for part, _, _ in parts], dt)), outputs)
+        owners = [owner for part, _, owner in parts for _ in part.A]
+        return {"system": system, "owners": owners, "labels": self.labels}
+
+
+def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
+    wiring = _Wiring(dt)
+    numbers = {name: wiring.new(name, size) for name, size in sizes.items()}
+    table = table_of(wiring.labels, range(len(wiring.labels))) | numbers
+    blocks, links, delays, doubts = {}, {}, [], []
+    for key, *sides, part in entries:
+        outputs, inputs = ([i for name in names for i in numbers[name]] for names in sides)
+        owner = f"the part of {key!r}"
+        if isinstance(part, dict):
+            for name, factor in part.items():
+                wiring.add(factor, numbers[name], outputs, owner)
+        elif isinstance(part, Delay):
+            # Behind G its signal is smoother, but each signal costs an approximant's states.
+            before = len(inputs) < len(outputs)
+            inner = wiring.new(sides[0][0], min(len(inputs), len(outputs)))
+            link = Link(inputs, inner) if before else Link(inner, outputs)
+            wiring.add(part.G, *((inner, outputs) if before else (inputs, inner)), owner)
+            for source, target in zip(*link, strict=True):
+                if dt:
+                    wiring.add(_shift(key, part.time, dt), [source], [target], owner)
+                else:
+                    delays.append((part.time, source, target))
+        elif isinstance(part, UncertainDynamics):
+            size = len(outputs) if part.weight.D.shape == (1, 1) else part.weight.D.shape[1]
+            inner = wiring.new(sides[0][0], size)
+            wiring.add(Weight.of(part.weight).fitted(owner, size, dt).proper, inner, outputs, owner)
+            doubts.append(Link(inputs, inner))
+        elif isinstance(part, float | StateSpace):
+            wiring.add(part, inputs, outputs, owner)
+        else:
+            blocks[key], links[key] = part, Link(inputs, outputs)
+    if not links:  # Every plant has a control and a measurement, here with no effect.
+        links[None] = Link(wiring.new("", 1), wiring.new("", 1))
+    defined = [name for entry in entries for name in entry.outputs]
+    signals = [i for name in defined for i in numbers[name]]
+    external = [i for name in sizes if name not in defined for i in numbers[name]]
+    diagram = Diagram(
+        **wiring.joined(),
+        inputs=table,
+        outputs=table,
+        points=table,
+        default=Link(external or signals, signals),
+        blocks=blocks,
+        links=links,
+        times=np.array([time for time, _, _ in delays]),
+        delays=Link([source for _, source, _ in delays], [target for _, _, target in delays]),
+        doubts=doubts,
+    )
+    diagram.connected([], [], [])  # It raises if the diagram is ill-posed.
+    return diagram
+
+
+def _shift(key: Any, time: float, dt: float) -> Any:
+    periods = round(time / dt)
+    if abs(time / dt - periods) > WHOLE * periods or periods > MAX_PERIODS:
+        raise ValueError(
+            f"The Delay of {key!r} is {time / dt:.6g} periods of {dt:g}, but must be a whole "
+            f"number, at most {MAX_PERIODS}."
+        )
+    if not periods:
+        return 1.0
+    ends = np.eye(periods)
+    return StateSpace(np.eye(periods, k=-1), ends[:, :1], ends[-1:], dt=dt)
+
+
+def diagram_of(plant: Plant) -> Diagram:
+    """One part, from (w, u) to (z, y), with a block from y to u."""
+    unweighted, (z, w) = plant._unweighted, plant._sizes
+    system = StateSpace(*matrices((unweighted or plant).system, np), plant.system.dt)
+    wiring = _Wiring(system.dt)
+    inputs, outputs = wiring.new("input", system.D.shape[1]), wiring.new("output", len(system.D))
+    wiring.add(system, inputs, outputs, "")
+    loop = Link(outputs[-plant.n_meas :], inputs[w:])
+    performance, weight = outputs[: -plant.n_meas], None
+    if unweighted is not None:
+        weight = unweighted.weight, performance
+        performance = list(range(len(wiring.labels), len(wiring.labels) + z))
+    tables = [{}, {}, {}]
+    if (names := plant._names) is not None:
+        into, out = table_of(names[0], inputs), table_of(names[1], [*performance, *loop.inputs])
+        measured = table_of(names[1][z:], loop.inputs)
+        controls = table_of(names[0][w:], loop.outputs)
+        tables = [measured | into, into | out, measured | controls]
+    return Diagram(
+        **wiring.joined(),
+        inputs=tables[0],
+        outputs=tables[1],
+        points=tables[2],
+        default=Link(inputs[:w], performance),
+        blocks={},
+        links={None: loop},
+        is_plant=True,
+        weight=weight,
+    )

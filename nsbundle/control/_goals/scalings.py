@@ -1,0 +1,191 @@
+"""Scalings D of a loop's signals, which are tuned with the controller to make ‖D M D⁻¹‖∞ least.
+
+They commute with the changes that the loop is to withstand, so that norm bounds the structured
+singular value. Each unknown system has a stable D with a stable inverse, whose square is its IQC
+multiplier. Each signal of `Margins` has a constant one.
+
+A worst-case gain is at most γ if that norm ν, with the outputs over γ, is at most 1. So γ is a
+variable too, and the solver sees γ max(1, ν)^power: an exact penalty, finite for any stable loop.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._diagrams.channel import Channel
+from .._exact.frequency import Frequencies, Gain, Responses, largest_gain
+from .._norms.objective import Reading
+from .._systems.connect import beside, matrices, namespace, series, tustin
+from .._systems.modes import variation
+from .._systems.state_space import StateSpace
+from .._systems.units import Units
+from .goal import Measure
+
+# A dynamic scaling has so many sections (s² + 2 ζ₁ ω₁ s + ω₁²) / (s² + 2 ζ₂ ω₂ s + ω₂²).
+SECTIONS = 2
+# The logarithm of each ω stays this close to its start, and that of each ζ to 0.
+FREQUENCY_RANGE, DAMPING_RANGE = 8.0, 4.6
+# The penalty is exact while γ grows more slowly than this power of ν.
+POWER = 8.0
+# The solver keeps ν this far below 1, and a bound is stated for this far, so that both certify.
+SAFETY, CERTAIN = 1e-5, 1e-7
+NONE = -1  # the index of a zero that follows the parameters
+
+
+class Scaling(eqx.Module):
+    """Indices into the parameters θ of all scalings, which are logarithms."""
+
+    outputs: Int[np.ndarray, " p"]  # of each signal's constant factor
+    inputs: Int[np.ndarray, " m"]
+    level: Int[np.ndarray, ""]  # of γ, or `NONE` if the norm itself counts
+    # Of (ω₁, ζ₁, ω₂, ζ₂), for the first signals: those of the unknown systems.
+    dynamic_outputs: Int[np.ndarray, "a sections 4"]
+    dynamic_inputs: Int[np.ndarray, "b sections 4"]
+    centres: Float[np.ndarray, " sections"]  # the logarithms of the frequencies at θ = 0
+    power: Any = eqx.field(converter=np.float64, default=POWER)
+    safety: Any = eqx.field(converter=np.float64, default=SAFETY)
+
+    @classmethod
+    def of(cls, channel: Channel, diagonal: bool, units: Units, new: Iterator[int]) -> "Scaling":
+        """`new` gives unused indices. If `diagonal`, each signal of z and w gets its own factor."""
+        (p, m), size = channel.sizes, 1 + 4 * SECTIONS
+        own = np.array([[next(new) for _ in range(size)] for _ in channel.doubts], int)
+        rows, columns = (
+            np.repeat(own.reshape(-1, size), [sizes[side] for sizes in channel.doubts], axis=0)
+            for side in (1, 0)
+        )
+        factors = [NONE, *(next(new) for _ in range(p - 1))] if diagonal else None
+        low, high = np.log(units.speeds.min()) - 1, np.log(units.speeds.max()) + 1
+        return cls(
+            outputs=np.append(rows[:, 0], factors or np.full(p, NONE)),
+            inputs=np.append(columns[:, 0], factors or np.full(m, NONE)),
+            level=np.asarray(next(new) if channel.doubts and p else NONE),
+            dynamic_outputs=rows[:, 1:].reshape(-1, SECTIONS, 4),
+            dynamic_inputs=columns[:, 1:].reshape(-1, SECTIONS, 4),
+            centres=low + (high - low) * np.arange(1, SECTIONS + 1) / (SECTIONS + 1),
+        )
+
+    @classmethod
+    def none(cls) -> "Scaling":
+        empty, dynamic = np.zeros(0, int), np.zeros((0, SECTIONS, 4), int)
+        return cls(empty, empty, np.asarray(NONE), dynamic, dynamic, np.zeros(SECTIONS))
+
+    @property
+    def doubted(self) -> tuple[int, int]:
+        return len(self.dynamic_outputs), len(self.dynamic_inputs)
+
+    @property
+    def used(self) -> Int[np.ndarray, " t"]:
+        arrays = self.outputs, self.level, self.dynamic_outputs
+        return np.setdiff1d(np.concatenate([*map(np.ravel, arrays)]), NONE)
+
+    def padded(self, outputs: int, inputs: int) -> "Scaling":
+        def longer(indices: np.ndarray, size: int) -> np.ndarray:
+            return np.pad(indices, (0, size - len(indices)), constant_values=NONE)
+
+        outputs_, inputs_ = longer(self.outputs, outputs), longer(self.inputs, inputs)
+        return dataclasses.replace(self, outputs=outputs_, inputs=inputs_)
+
+    def applied(self, system: StateSpace, theta: Any) -> StateSpace:
+        """D M D⁻¹, with the outputs that are not an unknown system's over γ."""
+        xp, (p, m), (a, b) = namespace(self, system, theta), system.D.shape, self.doubted
+        theta, (A, B, C, D) = xp.append(theta, 0.0), matrices(system, xp)
+        left = xp.exp(theta[self.outputs] - theta[self.level] * (np.arange(p) >= a).astype(float))
+        left, right = left[:, None], xp.exp(-theta[self.inputs])[None]
+        system = StateSpace(A, B * right, left * C, left * D * right, system.dt)
+        if not a:
+            return system
+        after = _sections(*self._corners(theta[self.dynamic_outputs]), system.dt)
+        before = _sections(*self._corners(theta[self.dynamic_inputs])[::-1], system.dt)
+        return series(series(beside(before, after=m - b), system), beside(after, after=p - a))
+
+    def read(
+        self,
+        measure: Measure,
+        scaled: StateSpace,
+        theta: Array,
+        limit: Array,
+        certify: Bool[Array, ""],
+    ) -> Reading:
+        """What the solver sees of a system to which this has been applied."""
+        if not self.doubted[0]:
+            return measure.read(scaled, limit, certify)
+        robust, log = self.level != NONE, jnp.append(theta, 0.0)[self.level]
+        gamma, power = jnp.exp(jax.lax.stop_gradient(log)), jnp.where(robust, self.power, 1.0)
+        factor = jnp.where(robust, 1 + self.safety, 1.0)
+        inner = jnp.where(limit > 0, (limit / gamma) ** (1 / power) / factor, limit)
+        found = measure.read(scaled, inner, certify)
+        norms = jax.lax.stop_gradient(found.pieces)
+        values = jnp.where(norms > 0, gamma * (factor * norms) ** power, norms)
+        finite = jnp.where(jnp.isfinite(values), values, 0.0)
+        change = power / jnp.where(norms > 0, norms, 1.0) * variation(found.pieces) + variation(log)
+        floor = jnp.where(robust, gamma, -jnp.inf)
+        return dataclasses.replace(
+            found,
+            pieces=jnp.append(values + finite * change, floor + gamma * variation(log)),
+            upper=jnp.maximum(gamma * (factor * found.upper) ** power, floor),
+        )
+
+    def log_gains(self, theta: Float[np.ndarray, "*b t"], w: Frequencies, dt: float) -> list[Any]:
+        """Of D on the outputs and on the inputs, each shaped (*b, frequencies, signals)."""
+        theta = np.concatenate([theta, np.zeros((*theta.shape[:-1], 1))], axis=-1)
+        w = (2 / dt * np.tan(np.minimum(w * dt, np.pi) / 2) if dt else w)[:, None, None]
+        found = []
+        sides = (self.outputs, self.dynamic_outputs), (self.inputs, self.dynamic_inputs)
+        for constant, dynamic in sides:
+            above, below = (
+                np.log(np.hypot(omega / w - w / omega, 2 * zeta))
+                for omega, zeta in self._corners(theta[..., dynamic][..., None, :, :, :])
+            )
+            gains = np.repeat(theta[..., None, constant], len(w), axis=-2)
+            gains[..., : len(dynamic)] += (above - below).sum(-1)
+            found.append(gains)
+        return found
+
+    def gain(self, theta: Float[np.ndarray, " t"], dt: float) -> Gain:
+        """At each frequency: the scaled gain or, with a level, the least γ that would hold."""
+
+        def gain(responses: Responses, w: Frequencies) -> np.ndarray:
+            left, right = self.log_gains(theta, w, dt)
+            scaled = responses * np.exp(left[:, :, None] - right[:, None])
+            if self.level == NONE:
+                return largest_gain(scaled)
+            rows, rest = np.split(np.nan_to_num(scaled, nan=1e100), [self.doubted[0]], axis=1)
+            used, directions = np.linalg.eigh(rows.conj().mT @ rows)
+            slack = (1 - CERTAIN) ** 2 - used
+            gains = largest_gain(rest @ directions / np.sqrt(np.abs(slack))[:, None])
+            return np.where(slack.min(1) > 0, gains, np.inf)
+
+        return gain
+
+    def _corners(self, theta: Any) -> list[tuple[Any, Any]]:
+        """ω and ζ of the sections' numerators, and of their denominators."""
+        xp = namespace(self, theta)
+        centres = xp.broadcast_to(self.centres, theta.shape[:-1])
+        return [
+            (
+                xp.exp(centres + FREQUENCY_RANGE * xp.tanh(theta[..., i] / FREQUENCY_RANGE)),
+                xp.exp(DAMPING_RANGE * xp.tanh(theta[..., i + 1] / DAMPING_RANGE)),
+            )
+            for i in (0, 2)
+        ]
+
+
+def _sections(above: tuple[Any, Any], below: tuple[Any, Any], dt: float) -> StateSpace:
+    """For each signal, the product of ω₂ (s² + 2 ζ₁ ω₁ s + ω₁²) / (ω₁ (s² + 2 ζ₂ ω₂ s + ω₂²))."""
+    xp, whole = namespace(above), None
+    for k in range(SECTIONS):
+        (a, za), (b, zb) = ((omega[:, k], zeta[:, k]) for omega, zeta in (above, below))
+        W, zero = xp.diag(b), xp.zeros((len(b), len(b)))
+        A = xp.block([[zero, W], [-W, xp.diag(-2 * zb * b)]])
+        C = xp.hstack([xp.diag(a / b - b / a), xp.diag(2 * (za - zb * b / a))])
+        section = StateSpace(A, xp.vstack([zero, W]), C, xp.diag(b / a))
+        whole = section if whole is None else series(whole, section)
+    assert whole is not None
+    return tustin(whole, dt) if dt else whole

@@ -1,0 +1,205 @@
+"""Goals on the step response."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._diagrams.channel import Channel
+from .._diagrams.diagram import Diagram
+from .._exact.closed_loop import ClosedLoop
+from .._exact.frequency import energy
+from .._norms.objective import Reading
+from .._norms.transient import read_transient, step_pairs
+from .._systems.axis import in_s
+from .._systems.connect import beside, diagonal, held, matrices, series, static_gain
+from .._systems.conversion.libraries import system_or_gain
+from .._systems.state_space import StateSpace
+from .._systems.weighting.weight import Weight
+from .goal import Estimate, Goal, Limits, Measure, OnChannel, number
+from .norms import Energy
+
+# The step of `StepTracking` fades at this share of the reference's slowest decay rate.
+FADING = 1e-3
+# A response has settled within this share of its final value.
+SETTLED = 0.02
+# Every response tends to no overshoot, so a bound of exactly 0 could never be met with a margin.
+LEAST_OVERSHOOT = 1e-5
+# A final value this small beside the terms that make it up is zero.
+VANISHES = 1e-10
+
+
+class StepTracking(OnChannel):
+    """The gap between the step responses of the closed loop and of a reference model.
+
+    The value is `|y - y_ref| / |y_ref(inf) - y_ref|` in the 2-norm over time, so 0.1 is a gap of
+    10% of the reference's transient. To keep it finite under a steady error, the step fades a
+    thousand times more slowly than the reference settles.
+
+    Args:
+        reference: a stable system; a scalar one applies to each input and its output. A continuous
+            one is sampled to suit a sampled plant.
+        inputs, outputs, bound, plants, name, opened: as for `Hinf`.
+    """
+
+    reference: StateSpace
+
+    def __init__(
+        self,
+        reference: Any,
+        inputs: Any = None,
+        outputs: Any = None,
+        *,
+        bound: float | None = None,
+        plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
+    ) -> None:
+        self._set(number("bound", bound, 0), plants, name, opened)
+        self._set_ends(inputs, outputs)
+        self.reference = system = system_or_gain("reference", reference)
+        if np.any(in_s(np.linalg.eigvals(np.asarray(system.A)), system.dt).real >= 0):
+            raise ValueError("reference must be stable.")
+        _fading_step(system)
+
+    def _displayed(self, channel: Channel) -> Channel:
+        return channel
+
+    def _shaped(self, channel: Channel) -> Channel:
+        (outputs, inputs), dt, given = channel.sizes, channel.dt, self.reference
+        given = held(given, dt) if dt and not given.dt else given
+        reference = Weight.of(given).fitted("reference", inputs, dt).proper
+        if reference.D.shape != channel.sizes:
+            raise ValueError(
+                f"The reference has {reference.D.shape} outputs and inputs, but the closed loop "
+                f"has {channel.sizes}. Choose StepTracking's inputs and outputs."
+            )
+        minus = static_gain(np.kron([1, -1], np.eye(outputs)), dt)
+        gap = Weight.of(series(beside(reference, before=outputs), minus))
+        step = _fading_step(given, inputs / given.D.shape[1])
+        return (
+            channel.with_inputs_as_outputs().weighted(gap).driven_by(diagonal([step] * inputs, dt))
+        )
+
+    def _measure(self) -> Measure:
+        return Energy()
+
+
+def _fading_step(reference: StateSpace, copies: float = 1) -> StateSpace:
+    """Its impulse response is the step, over the norm of so many of the reference's transients."""
+    (A, B, C, _), dt = matrices(reference, np), reference.dt
+    # The transient is the impulse response of this, a step earlier in discrete time.
+    B = np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
+    if not (transient := energy(StateSpace(A, B, C, dt=dt))) > 0:
+        raise ValueError("reference must have a transient, as 1 / (tau s + 1) has.")
+    rate = FADING * in_s(np.linalg.eigvals(A), dt).real.max()
+    return StateSpace(np.exp(rate * dt) if dt else rate, (copies * transient) ** -0.5, 1.0, dt=dt)
+
+
+class Transient(Measure):
+    """The most that y / y(∞) - 1 reaches from the time `start` on, or its size if `both`."""
+
+    start: Any = eqx.field(converter=np.float64)
+    both: Any = eqx.field(converter=np.bool_)
+
+    is_sampled: ClassVar[bool] = True
+
+    def read(
+        self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
+    ) -> Reading:
+        return read_transient(system, self.start, self.both)
+
+    def estimate(self, loop: ClosedLoop) -> Estimate:
+        (times, outputs, final), dt = loop.step(2 * self.start), loop.system.dt
+        pairs = step_pairs(*final.shape)
+        with np.errstate(all="ignore"):
+            errors = np.nan_to_num(outputs[:, *pairs] / final[pairs] - 1, nan=np.inf, posinf=np.inf)
+        if not self.both:
+            return Estimate(max(float(errors.max()), 0.0))
+        errors = np.abs(errors).max(1)
+        start = dt * np.floor(self.start / dt + 1e-9) if dt else self.start
+        value = errors[times >= start].max(initial=np.interp(start, times, errors))
+        last = np.flatnonzero(errors > SETTLED).max(initial=-1)
+        if last < 0 or last + 1 == len(times):
+            return Estimate(float(value), shown=0.0 if last < 0 else np.inf)
+        time = np.interp(SETTLED, errors[[last + 1, last]], times[[last + 1, last]])
+        return Estimate(float(value), shown=float(dt * np.ceil(time / dt - 1e-9) if dt else time))
+
+
+class StepLimit(OnChannel):
+    time: Any  # the settling time asked for, or None for the overshoot
+
+    def __init__(self, overshoot: Any, time: Any, ends: tuple, *common: Any) -> None:
+        self._set(np.asarray(SETTLED) if time else np.maximum(overshoot, LEAST_OVERSHOOT), *common)
+        self._set_ends(*ends)
+        self.time = time
+
+    def _measure(self) -> Measure:
+        return Transient(self.time or 0.0, self.time is not None)
+
+    def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
+        super()._check(diagram, channel, system)
+        if system.D.shape != channel.sizes:  # A weight with integrators is yet to come.
+            return
+        A, B, C, D = matrices(system, np)
+        shifted = A - np.eye(len(A)) * bool(system.dt)
+        if np.linalg.matrix_rank(shifted) < len(A):
+            return  # An integrator that no controller moves is reported as such.
+        X = np.linalg.solve(shifted, B)
+        terms = np.abs(D) + np.outer(np.abs(C).sum(1), np.abs(X).max(0, initial=0))
+        if np.any((np.abs(D - C @ X) <= VANISHES * terms)[step_pairs(*D.shape)]):
+            raise ValueError(
+                f"{self._label()}: the final value is zero, and overshoot and settling are "
+                "measured against it. For a response that dies away, use Hinf or H2 with the "
+                "weight 1/s."
+            )
+
+    def _quantity(self) -> str:
+        return "overshoot" if self.time is None else "settling time"
+
+    def _description(self) -> str:
+        return f"{self._between('StepResponse')}: {self._quantity()}"
+
+    def _unit(self, speed: float) -> float:
+        return max(float(self.bound), SETTLED)
+
+    def _shown_bound(self) -> float | None:
+        return float(self.time or self.bound)
+
+
+class StepResponse(Limits):
+    """Limits on the step response, in the time domain: a hard goal, with a row for each limit.
+
+    With as many outputs as inputs, each input is stepped and its own output judged. Otherwise
+    every pair is.
+
+    Args:
+        inputs, outputs: as for `Hinf`.
+        overshoot: the most, as a fraction of the final value. 0 is read as 1e-5.
+        settling_time: from then on, the response is within 2% of its final value.
+        plants, name, opened: as for `Hinf`.
+    """
+
+    def __init__(
+        self,
+        inputs: Any = None,
+        outputs: Any = None,
+        *,
+        overshoot: float | None = None,
+        settling_time: float | None = None,
+        plants: Any = None,
+        name: str | None = None,
+        opened: Any = (),
+    ) -> None:
+        if overshoot is None and settling_time is None:
+            raise ValueError("StepResponse needs overshoot, settling_time or both.")
+        most, time = number("overshoot", overshoot), number("settling_time", settling_time, 0)
+        if most is not None and most < 0:
+            raise ValueError(f"overshoot must not be negative, but is {overshoot}.")
+        limits: list[Goal] = [
+            StepLimit(*pair, (inputs, outputs), plants, name, opened)
+            for pair in ((most, None), (None, time))
+            if pair != (None, None)
+        ]
+        self._limits = limits

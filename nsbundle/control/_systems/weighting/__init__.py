@@ -1,0 +1,1 @@
+"""Weights as textbooks write them: with integrators, improper, or in continuous time."""

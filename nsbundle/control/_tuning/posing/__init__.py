@@ -1,0 +1,1 @@
+"""From the arguments of `tune` to what the solver is given."""

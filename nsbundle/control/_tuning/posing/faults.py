@@ -1,0 +1,55 @@
+"""Why no controller of the structure can succeed, where that can be told."""
+
+import numpy as np
+
+from ..._blocks.block import example_of, system_of
+from ..._blocks.structures import NamedBlocks
+from ..._diagrams.names import listed
+from .batches import STABILITY
+from .hidden_modes import fixed_modes, hidden_modes, owners_in
+from .task import Task
+from .template import random_controller
+
+# Under so many random controllers, a pole stays put only if the structure holds it.
+CONTROLLERS = 4
+
+
+def fault_of(task: Task, failed: bool) -> str:
+    """Empty if none is known. Unless a search has `failed`, only what is certain counts."""
+    if task.is_analysis and not task.infinite:
+        return ""
+    for i, model in task.models.items():
+        if not task.is_analysis and (
+            fault := hidden_modes(task.guards[STABILITY, i].plant, model.diagram, task.min_decay)
+        ):
+            hint = " If it belongs to a weight, give that to a goal instead."
+            return (
+                f"{task.named(i).capitalize()}{model.where} is {fault}. No controller can make "
+                f"such a mode decay at min_decay = {task.min_decay:g}.{hint}"
+            )
+    if task.is_analysis or not (failed or task.infinite):
+        return task.infinite
+    return _of_structure(task) or task.infinite
+
+
+def _of_structure(task: Task) -> str:
+    rng = np.random.default_rng(0)
+    controllers = [random_controller(task.template, task.units, rng) for _ in range(CONTROLLERS)]
+    blocks = task.template.as_dict() if isinstance(task.template, NamedBlocks) else {}
+    own = {f"the block of {k!r}": np.asarray(system_of(example_of(b)).A) for k, b in blocks.items()}
+    for (k, i), view in task.guards.items():
+        model, loops = task.models[i], [view.unweighted(K) for K in controllers]
+        if not (modes := fixed_modes(loops, owners_in(model.diagram) | own, task.min_decay)):
+            continue
+        if k == STABILITY:
+            return (
+                f"{task.named(i).capitalize()}{model.where} is not stabilisable by this "
+                f"structure: no values of the parameters move {modes}. No feedback loop through a "
+                "block holds such a mode, or a zero or a second integrator cancels it."
+            )
+        goal = task.goals[STABILITY - 1 - k]
+        return (
+            f"With {listed(goal.opened)} open, {goal._label()} sees and excites {modes}, which no "
+            "values of the parameters move. Open another signal, or choose other inputs or outputs."
+        )
+    return ""

@@ -1,0 +1,88 @@
+"""The models and the controller's structure: all that it takes to close any goal's loop."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from ..._diagrams.channel import Channel
+from ..._diagrams.pade import orders_for
+from ..._diagrams.view import View
+from ..._exact.closed_loop import ClosedLoop
+from ..._goals.goal import Goal
+from ..._systems.state_space import StateSpace
+from ..._systems.units import units_of
+from .family import Family, Model
+from .template import Structure, finite_structure
+
+# Approximants first serve up to this phase lag of the longest delay: four times as far as a loop
+# around it can cross over.
+FIRST_LAG = 6.0
+# An idle state decays at least this many times as fast as a pole has to.
+IDLE = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    families: list[Family]
+    structure: Structure
+    idle: float  # the pole of a state that has no effect
+    orders: list[Int[np.ndarray, " d"]]  # of each family's Padé approximants
+    lag: float = FIRST_LAG
+
+    @classmethod
+    def of(
+        cls, families: list[Family], block: Any, goals: Sequence[Goal], min_decay: float
+    ) -> tuple["Setting", str]:
+        """Also why a goal is infinite for every controller, if one is."""
+        orders = [_orders(family, FIRST_LAG) for family in families]
+        diagrams = [family.nominal.diagram for family in families]
+        # Of first order, an approximant adds its delay's own speed and no other.
+        plants = [d.channel([], [], []).view(np.ones(len(d.times), int)).plant for d in diagrams]
+        units = units_of(plants)
+        speed = max(units.speed, IDLE * min_decay)
+        idle = float(np.exp(-speed * units.dt) if units.dt else -speed)
+        example = Structure.of(block, units).example
+        for diagram, own in zip(diagrams, orders, strict=True):
+            diagram.check_well_posed(own, example)
+        # What vanishes at the nominal values alone does not count.
+        subjects = [
+            (goal, model.diagram, orders[f])
+            for f, family in enumerate(families)
+            for model in (family.nominal, *family.samples[:1])
+            for goal in goals
+            if goal._applies_to(f)
+        ]
+        structure, infinite = finite_structure(block, units, subjects, idle)
+        if "feedthrough" in infinite:
+            raise ValueError(infinite)
+        for goal, diagram, own in subjects:
+            channel = goal._shaped(goal._channel(diagram, structure.example, idle))
+            goal._check(diagram, channel, channel.view(own).unweighted(structure.example))
+        return cls(families, structure, idle, orders), infinite
+
+    @property
+    def is_uncertain(self) -> bool:
+        return any(family.uncertain for family in self.families)
+
+    def with_lag(self, lag: float) -> "Setting":
+        orders = [_orders(family, lag) for family in self.families]
+        return dataclasses.replace(self, orders=orders, lag=lag)
+
+    def channel(self, goal: Goal, model: Model) -> Channel:
+        return goal._channel(model.diagram, self.structure.example, self.idle)
+
+    def view(self, channel: Channel, family: int) -> View:
+        return channel.view(self.orders[family])
+
+    def closed(
+        self, channel: Channel, family: int, controller: StateSpace, exact: bool = True
+    ) -> ClosedLoop:
+        return ClosedLoop(channel, self.orders[family], controller, exact)
+
+
+def _orders(family: Family, lag: float) -> Int[np.ndarray, " d"]:
+    times = np.max([model.diagram.times for model in (*family.first, *family.samples)], axis=0)
+    return orders_for(lag * times / (times.max(initial=0) or 1))

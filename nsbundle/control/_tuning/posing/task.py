@@ -1,0 +1,286 @@
+"""The arguments of `tune`, checked and put in the form that the solver is given."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from ..._blocks.block import system_of
+from ..._blocks.parameters import Coordinates, gathered, slots_of
+from ..._blocks.tuned import with_limits
+from ..._diagrams.view import View
+from ..._goals.custom import Custom
+from ..._goals.goal import Goal
+from ..._goals.poles import WorstPoles
+from ..._goals.scalings import POWER, SAFETY, Scaling
+from ..._systems.axis import in_s
+from ..._systems.plant import Plant
+from ..._systems.precision import EPS, TINY
+from ..._systems.state_space import StateSpace
+from ..._systems.units import Units
+from ..criterion import MARGIN, Criterion, Phase
+from ..harshness import Harshness
+from .arguments import check_blocks_matter, checked_block, checked_families, checked_goals
+from .batches import STABILITY, Key, Row, batches_of
+from .family import Model
+from .setting import Setting
+from .template import random_values
+
+# Below any norm, so that norms are on a logarithmic scale whatever their units.
+NORM_KNEE = 1e-30
+# Stabilising aims at this share of the plant's slowest speed, since a norm is ill-conditioned at
+# the very boundary.
+STABILITY_MARGIN = 1e-3
+# A target is undercut by this, relatively, so that the upper bound of the norm meets it too.
+TARGET_MARGIN = 2e-6
+# No parameter grows beyond this many times its typical size, unless it starts there. Where the
+# infimum lies at infinite gain, the search would otherwise end only at overflow. From about
+# 5e7, python-control refuses to close a loop.
+MAX_GAIN = 1e7
+# Places for the models of an uncertain plant come so many at a time. Each new lot compiles anew.
+PLACES = 32
+
+Point = Float[np.ndarray, " n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Model j of family f has the number f + j times the number of families."""
+
+    setting: Setting
+    goals: list[Goal]
+    coordinates: Coordinates
+    scalings: dict[Key, Scaling]  # of a goal, for all models of a family
+    min_decay: float
+    target: float | None
+    infinite: str  # why a goal is, for every controller; empty if none is
+    call: object  # as for a `Criterion`
+    # The rest, and the setting's approximants, change from one round of tuning to the next.
+    scenarios: list[list[Model]]  # of each family
+    tightened: dict[Key, float]  # what a goal's bound is lowered by, for a family
+    power: float = POWER
+    safety: float = SAFETY
+
+    @classmethod
+    def of(
+        cls, plants: Any, block: Any, goals: Any, min_decay: float, target: float | None
+    ) -> "Task":
+        """It closes each loop once in NumPy, so that mistakes show before anything is compiled."""
+        families = checked_families(plants)
+        block, goals = with_limits(checked_block(block, families)), checked_goals(goals, families)
+        if target is not None and all(goal.bound is not None for goal in goals):
+            raise ValueError("target applies to soft goals, but every goal has a bound.")
+        setting, infinite = Setting.of(families, block, goals, min_decay)
+        template, units = setting.structure.template, setting.structure.units
+        free = not gathered(slots_of(template), "fixed").all()
+        if not free and families[0].nominal.diagram.is_plant and not setting.is_uncertain:
+            raise ValueError(
+                "The block has nothing to tune: its entries are all fixed, by you or because "
+                "feedthrough would make a norm infinite. In a module of your own, parameters are "
+                "floating-point arrays."
+            )
+        check_blocks_matter(families, goals, template, setting.structure.example)
+        scalings, indices = {}, itertools.count()
+        for (k, goal), (f, family) in itertools.product(enumerate(goals), enumerate(families)):
+            if goal._applies_to(f):
+                channel = goal._shaped(setting.channel(goal, family.nominal))
+                if channel.doubts or (goal._diagonal and channel.sizes[0] > 1):
+                    scalings[k, f] = Scaling.of(channel, goal._diagonal, units, indices)
+        return cls(
+            setting=setting,
+            goals=goals,
+            # The criterion needs a variable, even if nothing depends on it.
+            coordinates=Coordinates.of(template, max(next(indices), not free)),
+            scalings=scalings,
+            min_decay=min_decay,
+            target=target,
+            infinite=infinite,
+            call=object() if _has_foreign_code((template, goals)) else None,
+            scenarios=[family.first for family in families],
+            tightened={},
+        )
+
+    @property
+    def units(self) -> Units:
+        return self.setting.structure.units
+
+    @property
+    def template(self) -> PyTree:
+        return self.setting.structure.template
+
+    @property
+    def is_analysis(self) -> bool:
+        return not self.coordinates.of_block.any()
+
+    @property
+    def has_soft_goals(self) -> bool:
+        return any(goal.bound is None for goal in self.goals)
+
+    @cached_property
+    def models(self) -> dict[int, Model]:
+        count = len(self.scenarios)
+        each = (
+            (f + j * count, m) for f, own in enumerate(self.scenarios) for j, m in enumerate(own)
+        )
+        return dict(sorted(each, key=lambda pair: pair[0]))
+
+    def family(self, i: int) -> int:
+        return i % len(self.scenarios)
+
+    def named(self, i: int) -> str:
+        kind = "plant" if self.models[i].diagram.is_plant else "loop"
+        return f"{kind} {self.family(i)}" if len(self.scenarios) > 1 else f"the {kind}"
+
+    def with_models(self, new: Sequence[tuple[int, Model]]) -> "Task":
+        """With these added to their families."""
+        scenarios = [
+            list(dict.fromkeys([*own, *(model for family, model in new if family == f)]))
+            for f, own in enumerate(self.scenarios)
+        ]
+        return (
+            self if scenarios == self.scenarios else dataclasses.replace(self, scenarios=scenarios)
+        )
+
+    def _pairs(self) -> Iterator[tuple[int, Goal, int, Model]]:
+        for (k, goal), (i, model) in itertools.product(enumerate(self.goals), self.models.items()):
+            if goal._applies_to(self.family(i)):
+                yield k, goal, i, model
+
+    @cached_property
+    def views(self) -> dict[Key, View]:
+        return {
+            (k, i): self.setting.view(
+                goal._shaped(self.setting.channel(goal, model)), self.family(i)
+            )
+            for k, goal, i, model in self._pairs()
+        }
+
+    @cached_property
+    def guarded(self) -> dict[Key, Any]:
+        """The channels whose closed loops have to be stable."""
+        whole = {(STABILITY, i): m.diagram.channel([], [], []) for i, m in self.models.items()}
+        return whole | {
+            (STABILITY - 1 - k, i): self.setting.channel(goal, model)
+            for k, goal, i, model in self._pairs()
+            if goal.opened
+        }
+
+    @cached_property
+    def guards(self) -> dict[Key, View]:
+        return {key: self.setting.view(c, self.family(key[1])) for key, c in self.guarded.items()}
+
+    @property
+    def plants(self) -> list[Plant]:
+        return [view.plant for (k, _), view in self.guards.items() if k == STABILITY]
+
+    @cached_property
+    def objective(self) -> Criterion:
+        """The soft goals, or all if there are none or there is nothing to tune."""
+        alone = self.is_analysis or not self.has_soft_goals
+        guards = {key: Row(view, WorstPoles(0)) for key, view in self.guards.items()}
+        return self._criterion(None if alone else True, guards, Harshness.of(self.units))
+
+    @cached_property
+    def constraint(self) -> Criterion | None:
+        mixed = len({goal.bound is None for goal in self.goals}) > 1 and not self.is_analysis
+        return self._criterion(False, {}, None) if mixed else None
+
+    def _criterion(self, soft: bool | None, guards: dict, harshness: Harshness | None) -> Criterion:
+        rows = {
+            (k, i): self._row(k, i)
+            for k, i in self.views
+            if soft in (None, self.goals[k].bound is None)
+        }
+        setting, spares = self.setting, self._with_spares
+        batches = batches_of(spares(rows), spares(guards), setting.idle, setting.is_uncertain)
+        return Criterion(batches, harshness, self.call)
+
+    def _row(self, k: int, i: int) -> Row:
+        goal, key = self.goals[k], (k, self.family(i))
+        if (scaling := self.scalings.get(key)) is not None:
+            scaling = dataclasses.replace(scaling, power=self.power, safety=self.safety)
+        if goal.bound is None:
+            return Row(
+                self.views[k, i], goal._measure(), scaling, unit=_knee(self.goals), soft=True
+            )
+        unit = goal._unit(self.units.speed)
+        offset = goal.bound - MARGIN * unit - self.tightened.get(key, 0.0)
+        return Row(self.views[k, i], goal._measure(), scaling, offset=offset, unit=unit)
+
+    def _with_spares(self, rows: dict[Key, Row]) -> dict[Key, Row]:
+        count, spares = len(self.scenarios), {}
+        for (k, f), row in rows.items():
+            if f < count and self.setting.families[f].uncertain:
+                used, spare = len(self.scenarios[f]), dataclasses.replace(row, active=False)
+                spares |= {(k, f + j * count): spare for j in range(used, used + -used % PLACES)}
+        return rows | spares
+
+    def level(self, gamma: float) -> float:
+        """The objective's value where the worst soft goal is `gamma`."""
+        return float(np.arcsinh(gamma / _knee(self.goals)))
+
+    def phase(self, stabilising: bool, barely: bool = False) -> Phase:
+        """`barely` stabilises no further than `min_decay`, and so leaves a stable start alone."""
+        if stabilising and barely:
+            floor = -(self.min_decay * (1 + EPS) + TINY)
+        elif stabilising:
+            floor = -max(2 * self.min_decay, STABILITY_MARGIN * self.units.speeds.min())
+        elif self.target is not None:
+            floor = self.level(self.target - TARGET_MARGIN * abs(self.target))
+        else:
+            floor = -np.inf if self.has_soft_goals else 0.0
+        given = self.coordinates.point(self.coordinates.values)
+        return Phase(
+            stabilising=stabilising,
+            certify=False,
+            floor=floor,
+            min_decay=self.min_decay,
+            farthest=max(MAX_GAIN, 2 * np.abs(given).max()),
+            penalty=0.0,
+        )
+
+    def controller(self, x: Point) -> StateSpace:
+        return system_of(self.coordinates.block(x))
+
+    def abscissa(self, x: Point) -> float:
+        """The largest of all loops, by NumPy and with no regard to rounding."""
+        controller = self.controller(x)
+        try:
+            poles = [np.linalg.eigvals(v.unweighted(controller).A) for v in self.guards.values()]
+        except ValueError:  # The loop is ill-posed.
+            return np.inf
+        return float(in_s(np.concatenate(poles), self.units.dt).real.max(initial=-np.inf))
+
+    def harshness(self, x: Point, abscissa: float) -> float:
+        return float(Harshness.of(self.units)(self.controller(x), abscissa))
+
+    def start(self, rng: np.random.Generator, size: float, as_given: bool = False) -> Point:
+        """A random point of loop gain near `size`; `as_given` keeps the block's own values."""
+        values = random_values(self.template, self.units, rng, size, as_given)
+        return self.coordinates.point(np.pad(values, (0, self.coordinates.n_scalings)))
+
+    @property
+    def has_start(self) -> bool:
+        slots = [slot for slot in slots_of(self.template) if not slot.fixed.all()]
+        return bool(gathered(slots, "given").any())
+
+
+def _has_foreign_code(tree: PyTree) -> bool:
+    """Whether it holds a function or a module that is not ours."""
+
+    def is_foreign(node: Any) -> bool:
+        ours = type(node).__module__.startswith("nsbundle.")
+        return not ours and (callable(node) or isinstance(node, eqx.Module))
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
+
+
+def _knee(goals: Sequence[Goal]) -> float:
+    """Soft goals enter as asinh(value / knee). One of the user's may pass through zero."""
+    return 1.0 if any(isinstance(g, Custom) and g.bound is None for g in goals) else NORM_KNEE

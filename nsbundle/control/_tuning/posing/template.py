@@ -1,0 +1,168 @@
+"""The block's parameters, with those held that have to be for the goals to be finite."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Float, PyTree
+
+from ..._blocks.block import draw, system_of, template_of
+from ..._blocks.parameters import Coordinates, slots_of
+from ..._blocks.structures import FixedOrder
+from ..._diagrams.diagram import Diagram
+from ..._diagrams.view import View
+from ..._goals.goal import Goal
+from ..._goals.norms import H2
+from ..._systems.state_space import StateSpace
+from ..._systems.units import Units
+from .hidden_modes import pole_in_words
+
+# So many sets of a weight's modes are tried in a block, smallest first.
+MAX_INTERNAL_MODELS = 12
+
+Subject = tuple[Goal, Diagram, np.ndarray]  # with the orders of its approximants
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    units: Units
+    template: PyTree  # the block, with a `Slot` for each parameter
+    example: StateSpace  # a controller that has nothing special about it
+
+    @classmethod
+    def of(cls, block: Any, units: Units) -> "Structure":
+        template = template_of(block, units)
+        return cls(units, template, random_controller(template, units, np.random.default_rng(0)))
+
+
+def random_values(
+    template: PyTree, units: Units, rng: np.random.Generator, size: float, as_given: bool = False
+) -> Float[np.ndarray, " all"]:
+    """Of loop gain near `size`; `as_given` keeps the block's own values."""
+    values = [np.zeros(0)]
+    for slot, value in zip(slots_of(template), draw(template, units, rng, size), strict=True):
+        value = slot.value if as_given and slot.given else value
+        # Mirrored at the bounds, since clipping would make many starts the same.
+        value = np.where(value < slot.lower, 2 * slot.lower - value, value)
+        values.append(np.ravel(np.where(value > slot.upper, 2 * slot.upper - value, value)))
+    return np.concatenate(values)
+
+
+def random_controller(template: PyTree, units: Units, rng: np.random.Generator) -> StateSpace:
+    coordinates = Coordinates.of(template)
+    return system_of(coordinates.block(coordinates.point(random_values(template, units, rng, 1))))
+
+
+def finite_structure(
+    block: Any, units: Units, subjects: Sequence[Subject], idle: float
+) -> tuple[Structure, str]:
+    """The structure, and why a goal is infinite for every controller of it, if one is."""
+
+    def views(structure: Structure) -> list[tuple[Goal, View]]:
+        return [
+            (goal, goal._shaped(goal._channel(diagram, structure.example, idle)).view(orders))
+            for goal, diagram, orders in subjects
+        ]
+
+    structure = Structure.of(block, units)
+    seen = views(structure)
+    if _too_direct(seen, structure.example):
+        mask = _no_feedthrough(block, structure, seen)
+        structure = Structure.of(block, dataclasses.replace(units, no_feedthrough=mask))
+        if fault := _too_direct(seen := views(structure), structure.example):
+            return structure, fault
+    if not (missing := _uncancelled(seen, structure.example)):
+        return structure, ""
+    poles = np.concatenate([weight.poles for _, weight in missing])
+    for richer in _with_internal_models(structure, poles):
+        other = Structure.of(block, richer)
+        if not _uncancelled(views(other), other.example):
+            return other, ""
+    goal, weight = missing[0]
+    where = " and ".join(pole_in_words(p, units.dt) for p in weight.poles if p.imag >= 0)
+    return structure, (
+        f"{goal._label()} is infinite for every controller of this structure: its weight has "
+        f"poles on the axis, at {where}, and the closed loop does not vanish there as often. The "
+        "loop needs each of them, as integral action for one at the origin: use a PID or a "
+        "FixedOrder with enough states, or move the weight's poles slightly inside."
+    )
+
+
+def _uncancelled(views: Sequence[tuple[Goal, View]], controller: StateSpace) -> list[tuple]:
+    return [
+        (goal, view.weight)
+        for goal, view in views
+        if view.weight is not None and not view.weight.is_cancelled_by(view.unweighted(controller))
+    ]
+
+
+def _too_direct(views: Sequence[tuple[Goal, View]], controller: StateSpace) -> str:
+    """Why a goal is infinite at infinite frequency; empty if none is."""
+    for goal, view in views:
+        if view.weight is not None and not view.weight.is_proper_on(view.unweighted(controller)):
+            return (
+                f"{goal._label()} is infinite for every controller of this structure: its weight, "
+                "or the inverse of its target, is improper and rises faster than the closed loop "
+                "falls at high frequencies. Let it level off, or use a block that rolls off."
+            )
+        if isinstance(goal, H2) and not controller.dt and _feedthrough(view, controller).any():
+            return (
+                f"{goal._label()} is infinite, because the closed loop has feedthrough: D11 + D12 "
+                "Dk D21 is not zero. Choose other inputs or outputs, a strictly proper weight, or "
+                "a strictly proper controller."
+            )
+    return ""
+
+
+def _feedthrough(view: View, controller: StateSpace) -> np.ndarray:
+    loop = view.unweighted(controller)
+    return np.asarray(loop.D) if view.weight is None else view.weight.feedthrough(loop)
+
+
+def _no_feedthrough(
+    block: Any, structure: Structure, views: Sequence[tuple[Goal, View]]
+) -> Bool[np.ndarray, "n_ctrl n_meas"]:
+    """The entries of the controller's D that have to be zero."""
+    example, units = structure.example, structure.units
+    mask = np.ones(example.D.shape, bool)
+    bare = Structure.of(block, dataclasses.replace(units, no_feedthrough=mask)).example
+
+    def with_mask() -> StateSpace:
+        return StateSpace(example.A, example.B, example.C, example.D * ~mask, example.dt)
+
+    # Of two blocks in series one is enough. So first free what cannot be held, and then the gains.
+    turn = (bare.D == 0) * (1 + np.any(example.C, axis=1, keepdims=True))
+    for entry in sorted(np.ndindex(mask.shape), key=lambda entry: turn[entry]):
+        mask[entry] = False
+        mask[entry] = bool(_too_direct(views, with_mask()))
+    return mask
+
+
+def _with_internal_models(structure: Structure, poles: np.ndarray) -> Iterator[Units]:
+    """Units that put modes with these poles into each `FixedOrder` alone, and then into all."""
+    units, leaves = structure.units, jax.tree.leaves(structure.template, is_leaf=_has_order)
+    order = max((leaf.order for leaf in leaves if _has_order(leaf)), default=0)
+    distinct, counts = np.unique(poles[poles.imag >= 0], return_counts=True)
+    rate, controls = units.speed * (units.dt or 1), len(units.controls)
+    models = []
+    for lengths in itertools.islice(itertools.product(*map(range, counts + 1)), 1, 100):
+        chains = []
+        for pole, length in zip(distinct, lengths, strict=True):
+            mode = [[pole.real, pole.imag], [-pole.imag, pole.real]] if pole.imag else [[pole.real]]
+            coupling = rate * np.kron(np.eye(length, k=1), np.eye(len(mode)))
+            chains.append(np.kron(np.eye(length), mode) + coupling)
+        for copies in range(1, min(units.gains.shape) + 1):
+            models.append(scipy.linalg.block_diag(*chains * copies))
+    for model in sorted((m for m in models if len(m) <= order), key=len)[:MAX_INTERNAL_MODELS]:
+        for modelled in np.vstack([np.eye(controls), np.ones(controls)])[
+            : controls + (controls > 1)
+        ]:
+            yield dataclasses.replace(units, internal_model=model, modelled=modelled > 0)
+
+
+def _has_order(block: Any) -> bool:
+    return isinstance(block, FixedOrder)

@@ -1,0 +1,108 @@
+"""What a design keeps of its task, so that any of its loops can be closed again."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._runtime.options import whole_number
+from .._diagrams.channel import Channel
+from .._exact.closed_loop import ClosedLoop
+from .._goals.custom import Custom
+from .._goals.goal import Goal
+from .._goals.norms import Hinf
+from .._goals.scalings import Scaling
+from .._systems.connect import matrices, static_gain
+from .._systems.precision import in_float64
+from .._systems.state_space import StateSpace
+from .posing.family import Model
+from .posing.setting import Setting
+
+
+class Approximant(StateSpace):
+    """A system with Padé approximants in place of delays."""
+
+    def __repr__(self) -> str:
+        return super().__repr__() + "  # with Padé approximants in place of delays"
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """A goal on a family: what a row of the table, or a picture, is about."""
+
+    goal: Goal
+    family: int
+    worst: Model
+    scaling: Scaling | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    setting: Setting
+    controller: StateSpace
+    start: StateSpace | None
+    theta: np.ndarray
+    rows: list[Subject]
+
+    @classmethod
+    def of(cls, setting: Setting, *others: Any, rows: list[Subject]) -> "Study":
+        """Without the models that were tried, and without the user's functions where it can."""
+        families = [copy.copy(family) for family in setting.families]
+        for family in families:
+            family.models = dict(list(family.models.items())[:1])
+        rows = [dataclasses.replace(row, goal=_without_code(row.goal)) for row in rows]
+        return cls(dataclasses.replace(setting, families=families), *others, rows=rows)
+
+    def between(
+        self, inputs: Any, outputs: Any, opened: Any, plant: Any, parameters: Any = None
+    ) -> Subject:
+        families = self.setting.families
+        if whole_number("plant", plant, 0) >= len(families):
+            raise ValueError(f"plant is {plant}, but they are numbered 0 to {len(families) - 1}.")
+        family, goal = families[plant], Hinf(inputs, outputs, opened=opened, name="transfer")
+        if not parameters:
+            return Subject(goal, plant, family.nominal)
+        nominal = family.nominal.values or {}
+        if not isinstance(parameters, Mapping) or not set(parameters) <= set(nominal):
+            raise ValueError(
+                f"parameters must be a dict of some of {list(nominal)}, not {parameters}."
+            )
+        return Subject(
+            goal, plant, in_float64("transfer", lambda: family.built({**nominal, **parameters}))
+        )
+
+    def channel(
+        self, subject: Subject, model: Model, dynamics: list[StateSpace] | None = None
+    ) -> Channel:
+        """As it lies in the diagram, with these unknown systems. By default they are zero."""
+        channel = self.setting.channel(subject.goal, model)
+        zeros = [static_gain(np.zeros(shape), channel.dt) for shape in channel.doubts]
+        return channel.with_doubts_as(dynamics or zeros) if zeros else channel
+
+    def closed(self, subject: Subject, channel: Channel, at_start: bool = False) -> ClosedLoop:
+        controller = self.start if at_start else self.controller
+        assert controller is not None
+        return self.setting.closed(channel, subject.family, controller)
+
+    def system(self, subject: Subject, at_start: bool = False) -> StateSpace:
+        """What the goal is about, on its worst model."""
+        channel = subject.goal._displayed(self.channel(subject, subject.worst))
+        view, controller = (
+            self.setting.view(channel, subject.family),
+            self.start if at_start else self.controller,
+        )
+        assert controller is not None
+        system = view.unweighted(controller)
+        if view.weight is not None:
+            if not view.weight.is_finite_on(system):
+                raise ValueError("The closed loop does not cancel its weight's poles.")
+            system = view.weight.applied(system)
+        if subject.scaling is not None and not subject.scaling.doubted[0]:
+            system = subject.scaling.applied(system, self.theta)
+        return Approximant(*matrices(system, np)) if channel.times.any() else system
+
+
+def _without_code(goal: Goal) -> Goal:
+    return Hinf(goal.inputs, goal.outputs, opened=goal.opened) if isinstance(goal, Custom) else goal
