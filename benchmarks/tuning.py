@@ -29,7 +29,7 @@ from benchmarks import baseline
 from benchmarks.common import in_own_process
 from benchmarks.reference import reference_norm
 from nsbundle import control as nc
-from nsbundle.control._tuning.task import Task
+from nsbundle.control._tuning.posing.task import Task
 
 # Published static-gain norms, as quoted in github.com/xi1ngang/Hinf-structured-output-Feedback.
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "DLR2": 4006.6, "HF2D11": 77237.0}

@@ -3,94 +3,84 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
-from ..control import Design, GoalResult, StateSpace
+from ..control import Design, StateSpace
+from ..control._goals.steps import SETTLED, StepLimit
+from ..control._norms.transient import step_pairs
+from ..control._systems.connect import matrices
 from ..control._systems.conversion.libraries import as_state_space
 from ._axes import given_or_new, legend
+from ._curves import (
+    LIMIT,
+    Curve,
+    between,
+    curves_of,
+    curves_of_row,
+    draw_gains,
+    frequencies_for,
+    gains_of,
+    row_of,
+    study_of,
+)
 
-BEFORE = {"color": "0.6", "linestyle": "--", "label": "start"}
-AFTER = {"color": "C0", "label": "tuned"}
-SAMPLES = 600
-
-
-def _goal(design: Design, index: int | None) -> GoalResult:
-    """The goal asked for, or else the first with a peak, or else the first."""
-    if index is None:
-        index = next((i for i, goal in enumerate(design.goals) if len(goal.frequencies)), 0)
-    if design.goals[index].system is None:
-        raise ValueError(f"The design has no loop to draw. {design.message}")
-    return design.goals[index]
-
-
-def _matrices(system: StateSpace) -> list[np.ndarray]:
-    return [np.asarray(matrix, float) for matrix in (system.A, system.B, system.C, system.D)]
+# Up to so many responses are told apart in the legend.
+MAX_LABELS = 8
 
 
-def _poles(system: StateSpace) -> np.ndarray:
-    """Those that are neither 0 nor infinitely fast, in continuous time."""
-    poles = np.linalg.eigvals(_matrices(system)[0]).astype(complex)
-    if system.dt:
-        poles = np.log(poles[poles != 0]) / system.dt
-    return poles[poles != 0]
-
-
-def _frequencies(systems: list[StateSpace], peaks: np.ndarray) -> np.ndarray:
-    poles = np.concatenate([_poles(system) for system in systems])
-    marks = np.r_[np.abs(poles), peaks[(peaks > 0) & np.isfinite(peaks)]]
-    low, high = (marks.min() / 10, marks.max() * 10) if len(marks) else (0.1, 10)
-    if dt := systems[0].dt:
-        low, high = min(low, 0.01 / dt), np.pi / dt
-    # Resonances are narrower than any grid, so it includes them.
-    grid = np.r_[np.geomspace(low, high, SAMPLES), marks, np.abs(np.imag(poles))]
-    return np.unique(grid[(grid >= low) & (grid <= high)])
-
-
-def _gains(system: StateSpace, frequencies: np.ndarray) -> np.ndarray:
-    A, B, C, D = _matrices(system)
-    gains = np.full((len(frequencies), min(D.shape)), np.nan)
-    for index, w in enumerate(frequencies):
-        point = np.exp(1j * w * system.dt) if system.dt else 1j * w
-        try:
-            response = C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
-        except np.linalg.LinAlgError:  # Exactly at an undamped pole.
-            continue
-        gains[index] = np.linalg.svd(response, compute_uv=False)
-    return gains
+def _of_system(subject: Any, *choices: Any) -> list[Curve]:
+    if any(choice is not None for choice in choices):
+        raise TypeError("Signals and goals can be chosen of a Design, but not of a system.")
+    return [Curve(as_state_space(subject), {"color": "C0"})]
 
 
 def singular_values(
-    subject: Any, *, goal: int | None = None, frequencies: Any = None, ax: Any = None
+    subject: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    *,
+    opened: Any = (),
+    plant: int = 0,
+    goal: int | str | None = None,
+    frequencies: Any = None,
+    ax: Any = None,
 ) -> Any:
     """Singular values against frequency; for a design, before and after, with peaks and bound.
 
+    With uncertainty, it shows the nominal, some sampled and the worst responses instead.
+
     Args:
         subject: A system, or a `Design`.
-        goal: The row of the design's table to draw; by default its first `Hinf` or `Margins`.
+        inputs, outputs, opened, plant: Draw the design's loop between these, as for its `transfer`.
+        goal: Otherwise, the row of its table, by number or name; by default the first with a peak.
         frequencies: In radians per unit of time; by default, around the poles.
     """
-    row = _goal(subject, goal) if isinstance(subject, Design) else None
-    curves = [
-        (as_state_space(subject if row is None else row.system), AFTER if row else {"color": "C0"})
-    ]
-    if row is not None and row.start_system is not None:
-        curves.insert(0, (row.start_system, BEFORE))
+    row, guaranteed = None, False
+    if not isinstance(subject, Design):
+        curves = _of_system(subject, inputs, outputs)
+    elif inputs is not None or outputs is not None:
+        curves = curves_of(
+            study_of(subject), between(subject, inputs, outputs, opened, plant), True
+        )
+    else:
+        index = row_of(subject, goal)
+        row, curves = subject.goals[index], curves_of_row(subject, index)
+        scaling = subject._study and subject._study.rows[index].scaling
+        guaranteed = bool(scaling and scaling.doubted[0])
     peaks = np.zeros(0) if row is None else np.asarray(row.frequencies)
-    if frequencies is None:
-        frequencies = _frequencies([system for system, _ in curves], peaks)
-    frequencies, ax = np.asarray(frequencies, float), given_or_new(ax)
-    for system, style in curves:
-        gains = _gains(system, frequencies)
-        ax.loglog(frequencies, gains[:, 0], **style)
-        if gains.shape[1] > 1:
-            ax.loglog(frequencies, gains[:, 1:], **style | {"linewidth": 0.6, "label": None})
+    w = frequencies_for(curves, peaks) if frequencies is None else np.asarray(frequencies, float)
+    ax = given_or_new(ax)
+    for curve in curves:
+        draw_gains(ax, w, gains_of(curve.response(w)), curve.style)
     if row is not None and len(peaks):
-        peaks = np.clip(peaks, frequencies.min(), frequencies.max())
-        heights = _gains(curves[-1][0], peaks)[:, 0]
-        ax.plot(peaks, heights, "C3o", markersize=5, clip_on=False, label="active peaks")
-        if row.bound is not None:  # A margin is the reciprocal of a norm.
-            level = row.bound if row.relation == "<=" else 1 / row.bound
-            ax.axhline(level, color="C3", linewidth=1, linestyle=":", label="bound")
+        power = 1 if row.relation == "<=" else -1  # A margin is the reciprocal of a norm.
+        if guaranteed:
+            ax.axhline(row.value**power, color="C1", linewidth=1, label="guaranteed")
+        else:
+            peaks = np.clip(peaks, w.min(), w.max())
+            heights = gains_of(curves[-1].response(peaks))[:, 0]
+            ax.plot(peaks, heights, "C3o", markersize=5, clip_on=False, label="active peaks")
+        if row.bound is not None:
+            ax.axhline(row.bound**power, **LIMIT, label="bound")
     ax.set(
         xlabel="frequency (rad per unit of time)", ylabel="singular values", title=row and row.name
     )
@@ -101,7 +91,7 @@ def singular_values(
 
 def _duration(system: StateSpace) -> float:
     """Six time constants of the slowest mode that shows in the step response."""
-    A, B, C, _ = _matrices(system)
+    A, B, C, _ = matrices(system, np)
     poles, vectors = np.linalg.eig(A)
     rates = -np.log(np.maximum(np.abs(poles), 1e-9)) / system.dt if system.dt else -np.real(poles)
     sizes = np.linalg.norm(C @ vectors, axis=0) * np.linalg.norm(
@@ -114,53 +104,96 @@ def _duration(system: StateSpace) -> float:
 
 
 def step_response(
-    subject: Any, *, goal: int | None = None, duration: float | None = None, ax: Any = None
+    subject: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    *,
+    opened: Any = (),
+    plant: int = 0,
+    goal: int | str | None = None,
+    duration: float | None = None,
+    ax: Any = None,
 ) -> Any:
-    """The response of each output to a unit step at each input.
+    """The response of each output to a unit step at each input, within any `StepResponse`'s limits.
+
+    Delays are the true ones. With uncertainty, it shows nominal, sampled and worst responses.
 
     Args:
-        subject: A system, or a `Design`, which stands for its closed loop from w to z.
-        goal: For a design, draw the system of this row of its table instead.
+        subject: A system, or a `Design`. That stands for the channel of its first `StepResponse`,
+            or else for its `transfer()`.
+        inputs, outputs, opened, plant: Draw the design's loop between these, as for its `transfer`.
+        goal: Or draw the system of this row of its table, by number or name.
         duration: By default, until the response has settled.
     """
-    if isinstance(subject, Design):
-        row = _goal(subject, goal)
-        subject = subject.closed_loops[0] if goal is None else row.system
-    system, ax = as_state_space(subject), given_or_new(ax)
-    A, B, C, D = _matrices(system)
-    duration = _duration(system) if duration is None else duration
-    n, inputs = B.shape
-    held = np.block([[A, B], [np.zeros((inputs, n)), np.eye(inputs) * bool(system.dt)]])
-    if system.dt:
-        stride = max(1, round(duration / system.dt / SAMPLES))
-        period, transition = stride * system.dt, np.linalg.matrix_power(held, stride)
+    limits, names = [], None
+    if not isinstance(subject, Design):
+        curves = _of_system(subject, inputs, outputs)
+    elif subject._study is None:
+        row = subject.goals[row_of(subject, goal)]
+        curves = _of_system(subject.closed_loops[0] if goal is None else row.system)
     else:
-        period, transition = duration / SAMPLES, expm(held * duration / SAMPLES)
-    times = period * np.arange(round(duration / period) + 1)
-    state, outputs = np.eye(n + inputs)[:, n:], []
-    for _ in times:
-        outputs.append(np.c_[C, D] @ state)
-        state = transition @ state
-    for i, j in np.ndindex(D.shape):
-        label = f"input {j} to output {i}" if 1 < D.size <= 8 else None
-        style = "steps-post" if system.dt else "default"
-        ax.plot(times, np.array(outputs)[:, i, j], drawstyle=style, label=label)
+        study, index = subject._study, row_of(subject, goal, StepLimit)
+        drawn, named = study.rows[index], inputs is not None or outputs is not None
+        if named or (goal is None and not isinstance(drawn.goal, StepLimit)):
+            drawn = between(subject, inputs, outputs, opened, plant)
+        curves, diagram = curves_of(study, drawn, with_start=False), drawn.worst.diagram
+        ends = drawn.goal._ends(diagram)
+        limits = [
+            row.goal
+            for row in study.rows
+            if isinstance(row.goal, StepLimit)
+            and (row.family, row.goal.opened) == (drawn.family, drawn.goal.opened)
+            and row.goal._ends(diagram) == ends
+        ]
+        if not diagram.is_plant and tuple(map(len, ends)) == curves[-1].system.D.shape[::-1]:
+            names = [[diagram.labels[i] for i in side] for side in ends]
+    system, ax = curves[-1].system, given_or_new(ax)
+    if duration is None:
+        asked = [1.5 * float(limit.time) for limit in limits if limit.time]
+        duration = max(asked or [_duration(curve.system) for curve in curves[-2:]])
+    names = names or [
+        [f"{n} {i}" for i in range(size)]
+        for n, size in zip(("input", "output"), system.D.shape[::-1], strict=True)
+    ]
+    drawstyle = "steps-post" if system.dt else "default"
+    for curve in curves:
+        times, responses = curve.step(duration)
+        for i, j in np.ndindex(system.D.shape):
+            label = f"{names[0][j]} to {names[1][i]}" if 1 < system.D.size <= MAX_LABELS else None
+            style = curve.style if len(curves) > 1 else {"label": label}
+            ax.plot(times, responses[:, i, j], drawstyle=drawstyle, **style)
+    _draw_limits(ax, system, limits, duration)
     ax.set(xlabel="time", ylabel="step response")
     ax.margins(x=0)
     legend(ax)
     return ax
 
 
+def _draw_limits(ax: Any, system: StateSpace, limits: list[StepLimit], duration: float) -> None:
+    A, B, C, D = matrices(system, np)
+    for limit in limits:
+        finals = D - C @ np.linalg.solve(A - np.eye(len(A)) * bool(system.dt), B)
+        for final in finals[step_pairs(*D.shape)]:
+            if limit.time is None:
+                ax.plot(
+                    [0, duration], [final * (1 + limit.bound)] * 2, **LIMIT, label="overshoot limit"
+                )
+                continue
+            times = [duration, float(limit.time), float(limit.time), duration]
+            band = final * (1 + SETTLED * np.array([1, 1, -1, -1]))
+            ax.plot(times, band, **LIMIT | {"linestyle": "-"}, label="settled")
+
+
 def pole_map(subject: Any, *, ax: Any = None) -> Any:
     """The poles of a system, or of every closed loop of a `Design`, and the edge of stability."""
     if isinstance(subject, Design):
-        _goal(subject, None)
+        row_of(subject, None)
     systems = list(
         subject.closed_loops if isinstance(subject, Design) else [as_state_space(subject)]
     )
     ax = given_or_new(ax)
     for index, system in enumerate(systems):
-        poles = np.linalg.eigvals(_matrices(system)[0])
+        poles = np.linalg.eigvals(np.asarray(system.A, float))
         ax.plot(poles.real, poles.imag, "x", label=f"plant {index}" if len(systems) > 1 else None)
     edge = {"color": "0.5", "linewidth": 0.8}
     if systems[0].dt:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from nsbundle import control as nc
-from nsbundle.control._tuning.task import Task
+from nsbundle.control._tuning.posing.task import Task
 
 s = ct.tf("s")
 POINTS = np.array([0.3j, 0.5 + 2j, -0.4 + 0.1j])
@@ -45,6 +45,12 @@ def first_start(plant, block):
     task = Task.of(plant, block, None, 1e-8, None)
     x = task.start(np.random.default_rng(0), 1.0, as_given=True)
     return task.coordinates.block(x), len(x)
+
+
+def system_of(goal, plant, controller):
+    """What a goal measures under this controller."""
+    task = Task.of(plant, nc.FixedOrder(len(controller.A)), goal, 1e-8, None)
+    return task.views[0, 0].close(controller)
 
 
 PLANT = nc.Plant(random_system(0, 3, 4, 5), 2, 3)

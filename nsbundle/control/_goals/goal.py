@@ -97,9 +97,12 @@ class Goal(eqx.Module):
     def _cut(self, diagram: Diagram) -> list[int]:
         return diagram.numbers(self._label(), "points", self.opened)
 
-    def _channel(self, diagram: Diagram, example: StateSpace, idle: float) -> Channel:
+    def _channel(
+        self, diagram: Diagram, example: StateSpace, idle: float, uncertain: bool | None = None
+    ) -> Channel:
         """As it lies in the diagram. `example` is a controller with no more zeros than any other."""
-        channel = diagram.channel(*self._ends(diagram), self._cut(diagram), self._robust)
+        uncertain = self._robust if uncertain is None else uncertain
+        channel = diagram.channel(*self._ends(diagram), self._cut(diagram), uncertain)
         return channel.pruned(example, idle) if self.opened else channel
 
     def _shaped(self, channel: Channel) -> Channel:

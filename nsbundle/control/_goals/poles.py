@@ -93,9 +93,11 @@ class PoleLimit(Goal):
             raise ValueError(f"{self._label()}: no loop is left closed.")
         return Link(looped, looped)
 
-    def _channel(self, diagram: Diagram, example: StateSpace, idle: float) -> Channel:
+    def _channel(
+        self, diagram: Diagram, example: StateSpace, idle: float, uncertain: bool | None = None
+    ) -> Channel:
         if not self.of_controller:
-            return super()._channel(diagram, example, idle)
+            return super()._channel(diagram, example, idle, uncertain)
         # With z = u and y = w, the closed loop is the controller.
         (m, p), dt = example.D.shape, diagram.dt
         through, weight = np.roll(np.eye(p + m), m, axis=0), Weight.of(static_gain(np.eye(m), dt))

@@ -4,14 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ..._objectives.lifting import as_it_is_now
 from ..._runtime.arrays import on_device
+from ..._runtime.compile import program
 from .._blocks.parameters import Coordinates
-from .._goals.norms import H2, Hinf
-from .criterion import MARGIN, Criterion, Phase, examined
+from .criterion import MARGIN, Criterion, Phase
 from .posing.batches import Key
 from .posing.task import Task
 
@@ -43,40 +44,37 @@ def rank_of(value: float, violation: float) -> Rank:
     return (FEASIBLE, value) if violation <= MARGIN / 2 else (INFEASIBLE, violation)
 
 
-def _examine(criteria: list[Criterion], x: Any, coordinates: Coordinates, phase: Phase) -> list:
-    level: Any = np.float64(np.inf)
-    results = [examined(each, x, coordinates, phase, level) for each in criteria]
-    return [(evaluation.value, findings, abscissa) for evaluation, findings, abscissa in results]
+def _findings(criterion: Criterion, x: Any, coordinates: Coordinates, phase: Phase) -> tuple:
+    return criterion.examine(x, coordinates, phase, jnp.array(jnp.inf))[1:]
 
 
 def assess(
     task: Task, x: Float[np.ndarray, " n"], coordinates: Coordinates | None = None
 ) -> Assessment:
     """`coordinates` may differ from the task's in the values of the fixed entries."""
-    criteria = [each for each in (task.objective, task.constraint) if each is not None]
     phase = Phase(False, True, -np.inf, task.min_decay, np.inf, 0.0)
-    inputs = criteria, x, coordinates or task.coordinates, phase
+    inputs = task.everything, x, coordinates or task.coordinates, phase
     if task.call is None:
-        results = jax.device_get(_examine(*inputs))
+        found, abscissa = jax.device_get(program(_findings, inputs, light=True)())
     else:
-        results = jax.device_get(as_it_is_now(lambda: _examine(*on_device(inputs)))())
+        found, abscissa = jax.device_get(as_it_is_now(lambda: _findings(*on_device(inputs)))())
+    columns = found.values.tolist(), found.upper.tolist(), found.frequencies, found.gains
     findings = {
-        key: Finding(
-            float(value) if upper < np.inf else np.inf, float(upper), w, gains, float(value)
-        )
-        for criterion, (_, f, _) in zip(criteria, results, strict=True)
-        for key, value, upper, w, gains in zip(
-            criterion.keys, f.values, f.upper, f.frequencies, f.gains, strict=True
-        )
-        if key in task.views
+        key: Finding(value if upper < np.inf else np.inf, upper, w, gains, value)
+        for key, value, upper, w, gains in zip(task.everything.keys, *columns, strict=True)
+        if key in task.rows
     }
-    value, _, abscissa = results[0]
-    rank = rank_of(float(value), -1.0 if task.constraint is None else float(results[1][0]))
-    if not all(finding.upper < np.inf for finding in findings.values()):
+    # As the solver sees them. Without soft goals, the hard ones are the objective.
+    soft, hard = (
+        [
+            float(np.arcsinh((findings[key].value - row.offset) / row.unit))
+            for key, row in task.rows.items()
+            if row.soft == is_soft
+        ]
+        for is_soft in (True, False)
+    )
+    rank = rank_of(max(soft or hard), max(hard) if soft and hard else -1.0)
+    if not (abscissa < -task.min_decay and all(f.upper < np.inf for f in findings.values())):
         rank = INFEASIBLE, np.inf  # Any design that is certified comes first.
-    values = [
-        findings[key].value
-        for key in task.objective.keys
-        if key in findings and (task.has_soft_goals or isinstance(task.goals[key[0]], Hinf | H2))
-    ]
+    values = [finding.value for (k, _), finding in findings.items() if task.counts_in_gamma(k)]
     return Assessment(rank, max(values, default=np.nan), float(abscissa), findings)

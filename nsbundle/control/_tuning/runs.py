@@ -17,10 +17,17 @@ from .verifying.examiner import with_fitted_scalings
 class Accuracy(NamedTuple):
     tolerance: float  # the solver's
     stall: float  # the relative progress over a window that counts as none
+    # The same for a bound by dynamic scalings. Those are of low order, which costs more than this,
+    # and a run would creep on for thousands of evaluations.
+    bound_stall: float
+
+    def stall_for(self, task: Task) -> float:
+        dynamic = any(scaling.doubted[0] for scaling in task.scalings.values())
+        return self.bound_stall if dynamic else self.stall
 
 
 # For comparing starts and making the best milder, and for refining it.
-ROUGH, FINE = Accuracy(1e-6, 1e-4), Accuracy(1e-8, 1e-6)
+ROUGH, FINE = Accuracy(1e-6, 1e-4, 1e-2), Accuracy(1e-8, 1e-6, 1e-3)
 # Runs only screen their H-infinity norms, so long as the end, once certified, was off by less than
 # this share of a stall. Accepted values thus tighten with the search, as in section 26.9.
 SCREENING_ERROR = 0.3
@@ -142,7 +149,7 @@ class Runner:
         """With its certified values. A run that screening has misled goes on without it."""
         found = assess(self.task, outcome.x)
         seen = self._seen(found, outcome.x, phase)
-        error = 0.0 if outcome.stop == "target" else SCREENING_ERROR * accuracy.stall
+        error = 0.0 if outcome.stop == "target" else SCREENING_ERROR * accuracy.stall_for(self.task)
         allowed = outcome.rank[0], outcome.rank[1] + error
         if phase.certify or self.interrupted or seen <= allowed:
             return dataclasses.replace(outcome, rank=found.rank, assessment=found)
@@ -157,7 +164,7 @@ class Runner:
         self, starts: list[Point], phase: Phase, accuracy: Accuracy, known: Rank | None = None
     ) -> list[Outcome]:
         """`known` is the rank of the first start, from which its progress then counts."""
-        task, (tolerance, stall) = self.task, accuracy
+        task, tolerance, stall = self.task, accuracy.tolerance, accuracy.stall_for(self.task)
         stabilising = bool(phase.stabilising)
         # Under constraints, the best feasible point improves only now and then.
         window = min(WINDOW + WINDOW_PER_PARAMETER * len(starts[0]), MAX_WINDOW)

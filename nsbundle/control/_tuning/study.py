@@ -17,6 +17,7 @@ from .._goals.scalings import Scaling
 from .._systems.connect import matrices, static_gain
 from .._systems.precision import in_float64
 from .._systems.state_space import StateSpace
+from .._systems.weighting.weight import Weight
 from .posing.family import Model
 from .posing.setting import Setting
 
@@ -77,9 +78,18 @@ class Study:
         self, subject: Subject, model: Model, dynamics: list[StateSpace] | None = None
     ) -> Channel:
         """As it lies in the diagram, with these unknown systems. By default they are zero."""
-        channel = self.setting.channel(subject.goal, model)
-        zeros = [static_gain(np.zeros(shape), channel.dt) for shape in channel.doubts]
-        return channel.with_doubts_as(dynamics or zeros) if zeros else channel
+        example, idle = self.setting.structure.example, self.setting.idle
+        channel = subject.goal._channel(model.diagram, example, idle, uncertain=bool(dynamics))
+        return channel.with_doubts_as(dynamics) if dynamics and channel.doubts else channel
+
+    def displayed(self, subject: Subject, channel: Channel) -> Channel:
+        """As the goal shapes it, and under its constant scalings."""
+        channel, scaling = subject.goal._displayed(channel), subject.scaling
+        if scaling is None or not subject.goal._diagonal:
+            return channel
+        factors = np.exp(np.append(self.theta, 0)[scaling.outputs[scaling.doubted[0] :]])
+        left, right = (static_gain(np.diag(f), channel.dt) for f in (factors, 1 / factors))
+        return channel.weighted(Weight.of(left)).driven_by(right)
 
     def closed(self, subject: Subject, channel: Channel, at_start: bool = False) -> ClosedLoop:
         controller = self.start if at_start else self.controller
@@ -88,7 +98,7 @@ class Study:
 
     def system(self, subject: Subject, at_start: bool = False) -> StateSpace:
         """What the goal is about, on its worst model."""
-        channel = subject.goal._displayed(self.channel(subject, subject.worst))
+        channel = self.displayed(subject, self.channel(subject, subject.worst))
         view, controller = (
             self.setting.view(channel, subject.family),
             self.start if at_start else self.controller,
@@ -99,8 +109,6 @@ class Study:
             if not view.weight.is_finite_on(system):
                 raise ValueError("The closed loop does not cancel its weight's poles.")
             system = view.weight.applied(system)
-        if subject.scaling is not None and not subject.scaling.doubted[0]:
-            system = subject.scaling.applied(system, self.theta)
         return Approximant(*matrices(system, np)) if channel.times.any() else system
 
 

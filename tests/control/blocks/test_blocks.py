@@ -11,7 +11,7 @@ import pytest
 
 from nsbundle import control as nc
 from nsbundle.control._blocks.tuned import remembering_limits
-from nsbundle.control._tuning.task import Task
+from nsbundle.control._tuning.posing.task import Task
 
 from ..helpers import PLANT, SISO, assert_same_response, first_start, random_system, s
 

@@ -14,7 +14,7 @@ from nsbundle import control as nc
 from nsbundle.control._goals.poles import read_poles
 
 from ...helpers import AS_USUAL
-from ..helpers import rounded
+from ..helpers import rounded, system_of
 
 pytestmark = pytest.mark.slow
 
@@ -177,7 +177,7 @@ def test_the_systems_behind_weighted_channels_and_margins():
         (nc.Margins(gain_db=1, at="output"), np.linalg.inv(np.eye(3) - G @ K) - np.eye(3) / 2),
     ]
     for goal, response in expected:
-        np.testing.assert_allclose(goal._system(plant, controller).to_control()(z), response)
+        np.testing.assert_allclose(system_of(goal, plant, controller).to_control()(z), response)
 
 
 @pytest.mark.parametrize("dt", [0, 0.5])

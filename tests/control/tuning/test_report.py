@@ -6,13 +6,12 @@ import pytest
 
 from nsbundle import control as nc
 from nsbundle.control._blocks.describe import describe
-from nsbundle.control._tuning.batches import STABILITY
 from nsbundle.control._tuning.buildable.digits import roundable_points
 from nsbundle.control._tuning.buildable.lattice import nearest_integers
 from nsbundle.control._tuning.buildable.notes import notes_on
-from nsbundle.control._tuning.task import Task
+from nsbundle.control._tuning.posing.task import Task
 
-from ..helpers import POINTS, assert_same_response, random_system, rounded, s
+from ..helpers import POINTS, assert_same_response, random_system, rounded, s, system_of
 
 LAG = nc.mixed_sensitivity(1 / (s + 1) ** 3, 1, 1, 1)
 TRACKING = [nc.StepTracking(1 / (s + 1), outputs=2), nc.Margins(phase_deg=45)]
@@ -82,12 +81,9 @@ def test_goals_of_one_kind_share_a_batch_and_keep_their_responses(dt):
     weight = ct.tf([1], [1, 0.5], dt)
     goals = [nc.Hinf(), nc.Hinf(0, [2, 1], weight=weight), nc.Hinf(1, 0, band=(1, 2), plants=1)]
     task, K = Task.of(plants, nc.Gain(), goals, 1e-8, None), 0.3
-    peaks, *poles = task.objective.batches
-    assert len(peaks.keys) == 5 and [batch.keys for batch in poles] == [
-        ((STABILITY, 0),),
-        ((STABILITY, 1),),
-    ]
-    rows = peaks.rows.plant.system
+    (peaks,) = task.objective.batches
+    assert len(peaks.keys) == 5 and [peaks.keys[i] for i in peaks.with_poles] == [(0, 0), (0, 1)]
+    rows = peaks.rows.view.plant.system
     for place, (k, i) in enumerate(peaks.keys):
         system = nc.StateSpace(*(M[place] for M in (rows.A, rows.B, rows.C, rows.D)), dt)
         ours = nc.Plant(system, 1, 1).close(K).to_control()
@@ -107,8 +103,7 @@ def test_an_unweighted_norm_finds_the_poles_and_plants_far_apart_are_not_padded(
 
 def test_the_plant_of_stable_controller_closes_to_the_controller():
     plant, K = nc.Plant(random_system(0, 2, 4, 5), 2, 3), random_system(1, 2, 3, 2)
-    (goal,) = nc.StableController()._parts()
-    assert_same_response(goal._system(plant, K), K)
+    assert_same_response(system_of(nc.StableController(), plant, K), K)
 
 
 def test_integer_least_squares_beats_rounding_each_entry():

@@ -15,7 +15,7 @@ import nsbundle as nsb
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
 from nsbundle.control._tuning import runs
-from nsbundle.control._tuning.task import Task
+from nsbundle.control._tuning.posing.task import Task
 
 from ..helpers import assert_stays_on_a_gpu, rounded
 

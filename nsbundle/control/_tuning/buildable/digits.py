@@ -53,11 +53,10 @@ def digits_needed(task: Task, x: Point, exact: Assessment) -> int:
     values, passed = task.coordinates.flat(x), 0
     for digits in range(1, ALL_DIGITS):
         rounded = _rounded(values, digits)
-        rounded[len(values) - task.coordinates.n_scalings :] = task.coordinates.scalings(values)
         # As the origin, so that neither a bound nor the scale alters them.
-        free = rounded[task.coordinates.free]
+        free = np.where(task.coordinates.of_block, rounded[task.coordinates.free], 0.0)
         coordinates = dataclasses.replace(task.coordinates, values=rounded, origin=free)
-        found = assess(task, np.zeros_like(x), coordinates)
+        found = assess(task, coordinates.times(x, 0.0), coordinates)
         kept = all(found.findings[key].estimate <= limit for key, limit in limits.items())
         passed = passed + 1 if kept and found.abscissa < 0 else 0
         if passed > CONFIRMATIONS:

@@ -15,8 +15,10 @@ from ..._blocks.block import system_of
 from ..._blocks.parameters import Coordinates, gathered, slots_of
 from ..._blocks.tuned import with_limits
 from ..._diagrams.view import View
+from ..._goals.classical import LoopShape
 from ..._goals.custom import Custom
 from ..._goals.goal import Goal
+from ..._goals.norms import H2, Hinf
 from ..._goals.poles import WorstPoles
 from ..._goals.scalings import POWER, SAFETY, Scaling
 from ..._systems.axis import in_s
@@ -122,6 +124,12 @@ class Task:
     def has_soft_goals(self) -> bool:
         return any(goal.bound is None for goal in self.goals)
 
+    def counts_in_gamma(self, k: int) -> bool:
+        goal = self.goals[k]
+        return (
+            goal.bound is None if self.has_soft_goals else isinstance(goal, Hinf | H2 | LoopShape)
+        )
+
     @cached_property
     def models(self) -> dict[int, Model]:
         count = len(self.scenarios)
@@ -180,26 +188,31 @@ class Task:
         return [view.plant for (k, _), view in self.guards.items() if k == STABILITY]
 
     @cached_property
+    def rows(self) -> dict[Key, Row]:
+        return {key: self._row(*key) for key in self.views}
+
+    @cached_property
+    def everything(self) -> Criterion:
+        """All goals in one, so that assessing a design compiles each kind of goal once."""
+        return self._criterion(self.rows, guarded=True)
+
+    @cached_property
     def objective(self) -> Criterion:
-        """The soft goals, or all if there are none or there is nothing to tune."""
-        alone = self.is_analysis or not self.has_soft_goals
-        guards = {key: Row(view, WorstPoles(0)) for key, view in self.guards.items()}
-        return self._criterion(None if alone else True, guards, Harshness.of(self.units))
+        """The soft goals, or the hard ones if there are no others."""
+        if self.constraint is None:
+            return self.everything
+        return self._criterion({key: r for key, r in self.rows.items() if r.soft}, guarded=True)
 
     @cached_property
     def constraint(self) -> Criterion | None:
-        mixed = len({goal.bound is None for goal in self.goals}) > 1 and not self.is_analysis
-        return self._criterion(False, {}, None) if mixed else None
+        hard = {key: row for key, row in self.rows.items() if not row.soft}
+        return self._criterion(hard, guarded=False) if hard and self.has_soft_goals else None
 
-    def _criterion(self, soft: bool | None, guards: dict, harshness: Harshness | None) -> Criterion:
-        rows = {
-            (k, i): self._row(k, i)
-            for k, i in self.views
-            if soft in (None, self.goals[k].bound is None)
-        }
+    def _criterion(self, rows: dict[Key, Row], guarded: bool) -> Criterion:
+        guards = {key: Row(view, WorstPoles(0)) for key, view in self.guards.items() if guarded}
         setting, spares = self.setting, self._with_spares
         batches = batches_of(spares(rows), spares(guards), setting.idle, setting.is_uncertain)
-        return Criterion(batches, harshness, self.call)
+        return Criterion(batches, Harshness.of(self.units) if guarded else None, self.call)
 
     def _row(self, k: int, i: int) -> Row:
         goal, key = self.goals[k], (k, self.family(i))

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._diagrams.channel import Channel
-from ..._goals.classical import LoopShape
 from ..._goals.goal import Estimate
-from ..._goals.norms import H2, Hinf
 from ..._goals.scalings import NONE
 from ..._systems.precision import TINY
 from ..assessment import FEASIBLE, INFEASIBLE, UNSTABLE, Assessment, Rank, assess
@@ -52,11 +50,8 @@ class Verdict:
 
     @property
     def gamma(self) -> float:
-        soft, goals = self.task.has_soft_goals, self.task.goals
         values = [
-            result.estimate.value
-            for (k, _), result in self.results.items()
-            if (goals[k].bound is None if soft else isinstance(goals[k], Hinf | H2 | LoopShape))
+            r.estimate.value for (k, _), r in self.results.items() if self.task.counts_in_gamma(k)
         ]
         return max(values, default=np.nan) if self.stable else np.inf
 
