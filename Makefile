@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # The folder of reference data, and the Python of an environment with PyGRANSO; both are optional.
 NSBUNDLE_DATA ?= $(wildcard ../shared/data)
 PYGRANSO ?=
+# Likewise, of one with dkpy and slycot.
+DKPY ?=
 
 .PHONY: demo test test-slow lint docs notebooks bench clean
 
@@ -51,6 +53,8 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.diagrams
+	$(BIN)/python -m benchmarks.robust $(if $(DKPY),--dkpy $(DKPY))
 ifneq ($(NSBUNDLE_DATA),)
 	$(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts slicot speed
 	$(BIN)/python -m benchmarks.tuning $(NSBUNDLE_DATA) speed

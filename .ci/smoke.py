@@ -21,6 +21,14 @@ plant = nc.Plant(nc.StateSpace([[-1]], [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1
 design = nc.tune(plant, nc.Gain(), starts=2)
 assert design.success and abs(design.gamma - 0.5**0.5) < 1e-4, design
 
+# Around an integrator and a delay of 1, the gain k is stable below π/2: two thirds of the way up.
+family = nc.Uncertain(
+    lambda k: nc.Loop({"e": "r - y", "y": (nc.Delay(1, nc.StateSpace(0, k, 1)), "e")}),
+    k=(np.pi / 12, 7 * np.pi / 12),
+)
+design = nc.tune(family, goals=[nc.Hinf("r", "e")])
+assert not design.success and abs(design.stable_share - 2 / 3) < 1e-3, design
+
 result = optimize.minimize(
     lambda x: abs(x[0] - 1), [3], jac=lambda x: np.sign(x - 1), method=nsb.scipy_method
 )

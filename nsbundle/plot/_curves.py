@@ -158,7 +158,7 @@ def frequencies_for(curves: list[Curve], peaks: np.ndarray) -> np.ndarray:
 
 def gains_of(responses: np.ndarray) -> np.ndarray:
     """All singular values; NaN exactly at an undamped pole."""
-    finite = np.isfinite(responses).all((1, 2))
+    finite = np.asarray(np.isfinite(responses).all((1, 2)))
     gains = np.linalg.svd(np.where(finite[:, None, None], responses, 0), compute_uv=False)
     return np.where(finite[:, None], gains, np.nan)
 

@@ -56,11 +56,8 @@ def loop_shape(
         rows = [study.rows[row_of(design, goal)]]
     if at is not None:
         own = Margins(gain_db=1, at=at, opened=opened or ())
-        rows = [
-            r
-            for r in rows
-            if r.goal.at == own.at and (opened is None or r.goal.opened == own.opened)
-        ]  # pyright: ignore
+        rows = [r for r in rows if getattr(r.goal, "at", None) == own.at]
+        rows = [r for r in rows if opened is None or r.goal.opened == own.opened]
         rows.append(Subject(own, plant, between(design, None, None, (), plant).worst))
     if not rows or not isinstance(shown := rows[0].goal, AtSignal):
         raise ValueError("Name the signal to break the loop at: no LoopShape or Margins gives one.")
@@ -105,7 +102,7 @@ def _mark_margins(ax: Any, L: Callable[[Any], np.ndarray], w: np.ndarray) -> Non
         label = f"phase margin {margins.min():.1f}°"
         ax.plot(found[margins.argmin()], 1, "C2o", markersize=5, label=label)
     found = roots(np.imag)
-    if len(found) and len(found := found[L(found).real < 0]):
+    if len(found) and len(found := found[np.real(L(found)) < 0]):
         gains = np.abs(L(found))
         i = np.abs(np.log(gains)).argmin()
         label = f"gain margin {abs(20 * np.log10(gains[i])):.1f} dB"

@@ -10,6 +10,9 @@ import numpy as np
 
 from nsbundle import control as nc
 from nsbundle.control._tuning.posing.task import Task
+from nsbundle.control._tuning.report import design_of
+from nsbundle.control._tuning.rounds import untuned
+from nsbundle.control._tuning.verifying.examiner import Examiner
 
 s = ct.tf("s")
 POINTS = np.array([0.3j, 0.5 + 2j, -0.4 + 0.1j])
@@ -51,6 +54,29 @@ def system_of(goal, plant, controller):
     """What a goal measures under this controller."""
     task = Task.of(plant, nc.FixedOrder(len(controller.A)), goal, 1e-8, None)
     return task.views[0, 0].close(controller)
+
+
+def as_given(plant, goals, block=None):
+    """A design with the block's own values, or random ones, which nothing is compiled for."""
+    return design_of(untuned(Task.of(plant, block, goals, 1e-8, None), np.random.default_rng(0)))
+
+
+def examined(loop, goal):
+    """A goal's closed loop, and its value by NumPy, for a loop without uncertain parameters."""
+    task = Task.of(loop, None, goal, 1e-8, None)
+    examiner = Examiner.of(task, task.start(np.random.default_rng(0), 1.0, as_given=True))
+    for key in task.scalings:
+        examiner.fit(key, task.scenarios[0])
+    model = task.models[0]
+    return examiner.loop((0, 0), model, True), examiner.estimate((0, 0), model, True)
+
+
+def pi(kp=None, ki=None):
+    return nc.PID(kp, ki, nc.Parameter(fixed=True))
+
+
+def single_loop(block, G, **more):
+    return nc.Loop({"e": "r - y", "u": (block, "e"), "y": (G, "u")} | more)
 
 
 PLANT = nc.Plant(random_system(0, 3, 4, 5), 2, 3)

@@ -1,5 +1,6 @@
 """The pictures show the right numbers. Their looks are judged in the notebooks."""
 
+import control as ct
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import nsbundle as nsb
 from nsbundle import control as nc
 from nsbundle import plot
 
+from ..control.helpers import as_given, pi, s, single_loop
 from ..helpers import cb2
 
 
@@ -72,3 +74,28 @@ def test_design_shows_start_peak_and_bound(ax):
     plot.singular_values(design, ax=ax)
     np.testing.assert_allclose(line(ax, "active peaks"), [[peak, value]])
     assert line(ax, "bound")[0, 1] == 6 and line(ax, "start")[:, 1].max() == pytest.approx(5000)
+
+
+def test_the_open_loop_has_its_target_and_python_control_s_margins(ax):
+    G = 1 / (s + 1) ** 3
+    design = as_given(single_loop(pi(1.0, 0.4), G), nc.LoopShape("u", 0.5))
+    plot.loop_shape(design, ax=ax)
+    (w, gains), L = line(ax, "tuned").T, G * (1 + 0.4 / s)
+    np.testing.assert_allclose(gains, abs(L(1j * w)), rtol=1e-6)
+    np.testing.assert_allclose(line(ax, "target")[:, 1], 0.5 / w)
+    gain, phase, at_gain, at_phase = ct.margin(L)
+    assert line(ax, f"phase margin {phase:.1f}°")[0, 0] == pytest.approx(at_phase)
+    assert line(ax, f"gain margin {20 * np.log10(gain):.1f} dB")[0, 0] == pytest.approx(at_gain)
+
+
+def test_pictures_take_names_and_show_true_delays_within_the_limits(ax):
+    goal = nc.StepResponse("r", "y", overshoot=0.1, settling_time=6)
+    design = as_given(single_loop(nc.Gain(0.5), nc.Delay(2, 1 / s)), goal)
+    times, response = plot.step_response(design, ax=ax).lines[0].get_data()
+    early = times < 4
+    np.testing.assert_allclose(response[early], np.maximum(times[early] / 2 - 1, 0), atol=1e-6)
+    np.testing.assert_allclose(line(ax, "overshoot limit")[:, 1], 1.1)
+    np.testing.assert_allclose(line(ax, "settled")[1:3], [[6, 1.02], [6, 0.98]])
+    other = plot.singular_values(design, "u", "u", ax=Figure().subplots())
+    w, gains = line(other, "tuned").T
+    np.testing.assert_allclose(gains, abs(1 / (1 + 0.5 * np.exp(-2j * w) / (1j * w))), rtol=1e-9)

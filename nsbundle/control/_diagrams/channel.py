@@ -104,7 +104,7 @@ class Channel:
         return tuple(np.split(used, ends[:-1]))
 
     def pruned(self, controller: StateSpace, idle: float) -> "Channel":
-        """Without the unstable modes that w does not excite or z does not see, for any controller."""
+        """Without the unstable modes that w does not excite or z does not see."""
         x, states, inputs, outputs = self.paths(controller)
         A, B, C, D = matrices(self.system, np)
         B, C, D = B[x] * inputs, C[:, x] * outputs[:, None], D * inputs * outputs[:, None]

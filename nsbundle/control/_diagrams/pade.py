@@ -44,7 +44,7 @@ def approximate(
     times: Float[np.ndarray, " d"], orders: Int[np.ndarray, " d"], s: Complex[np.ndarray, " k"]
 ) -> Complex[np.ndarray, "k d"]:
     """The response of each approximant."""
-    half, tanh = np.outer(s, times / 2), 0.0
+    half, tanh = np.outer(s, times / 2), np.zeros(())
     for k in range(orders.max(initial=0), 0, -1):
         tanh = np.where(k <= orders, half / (2 * k - 1 + half * tanh), 0)
     return (1 - tanh) / (1 + tanh)

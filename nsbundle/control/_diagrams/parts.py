@@ -44,7 +44,7 @@ class UncertainDynamics:
 
     `Hinf`, `LoopShape` and `Margins` are then guaranteed bounds on their worst case, and the loop
     must be stable for all such systems. Other goals are for the nominal loop, where this is zero.
-    On a vector the unknown system is a full matrix; use one part for each signal to keep them apart.
+    On a vector the unknown system is a full matrix; for independent ones, use several parts.
 
     Args:
         weight: a number, a matrix or a stable system. A scalar one applies to each output.

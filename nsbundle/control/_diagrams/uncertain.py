@@ -43,7 +43,7 @@ def _range(name: str, given: Any) -> tuple[float, float]:
         raise ValueError(
             f"The range of {name} must be two finite numbers (low, high), not {given!r}.{empty}"
         )
-    low, high = pair.tolist()
+    low, high = map(float, pair)
     if low > high:
         raise ValueError(f"The range of {name} is reversed: {given!r}. Write (low, high).")
     if low == high:

@@ -12,7 +12,9 @@ from .frequency import Frequencies, Gain, Response, Responses, energy, largest_g
 from .steps import Step, delayed_step, rational_step
 
 # The abscissa is found to this, relatively, in so many bisections at most.
-ABSCISSA_RTOL, BISECTIONS = 1e-6, 60
+ABSCISSA_RTOL, BISECTIONS = 1e-6, 80
+# It is sought no further than where a delay's gain, e to this power, would leave no digits.
+MAX_GROWTH = 30.0
 # After so many times the longest delay, what an approximant gets wrong has died away.
 SIMULATED_DELAYS = 50
 
@@ -101,8 +103,8 @@ class ClosedLoop:
         for _ in range(BISECTIONS):
             low, high = (low, edge) if self.decays_at(-edge) else (edge, high)
             if low is None or high is None:
-                edge, step = edge + (2 * step if high is None else -2 * step), 8 * step
-                if abs(edge) > 30 * pace:  # The delays' gains would leave no digits.
+                edge, step = edge + (2 * step if high is None else -2 * step), min(8 * step, pace)
+                if edge * (1 if high is None else -1) > MAX_GROWTH * pace:
                     break
             elif high - low <= 2.5 * max(tolerance, ABSCISSA_RTOL * abs(high)):
                 return guess if low <= guess <= high else high

@@ -128,10 +128,10 @@ class Delayed:
         at low frequencies, and its winding tells by how many the two loops differ.
         """
         own = np.linalg.eigvals(np.asarray(approximants(self.times, self.orders).A))
-        count, top = np.sum(poles.real > edge) - np.sum(own.real > edge), self._rolled_off(edge)
+        count, top = np.sum(np.real(poles) > edge) - np.sum(own.real > edge), self._rolled_off(edge)
         if top > MAX_STEPS * self.step:
             return np.inf
-        w, ratio = self._followed(edge, max(top, 2 * self.exact_below), poles.imag)
+        w, ratio = self._followed(edge, max(top, 2 * self.exact_below), np.imag(poles))
         if not np.isfinite(ratio).all():
             return np.inf
         # From there on neither function encircles the origin.
@@ -158,7 +158,7 @@ class Delayed:
                 (0, 1, 3)
             )
         high = np.flatnonzero(radii >= min(max(0.9, (1 + radii[-1]) / 2), 1))
-        return np.append(w, np.inf)[high[-1] + 1] if len(high) else 0.0
+        return float(np.append(w, np.inf)[high[-1] + 1]) if len(high) else 0.0
 
     def _followed(
         self, edge: float, top: float, marks: np.ndarray

@@ -61,7 +61,7 @@ class Response:
 
 
 def largest_gain(responses: Responses, w: Frequencies | None = None) -> Float[np.ndarray, " k"]:
-    finite = np.isfinite(responses).all((1, 2))
+    finite = np.asarray(np.isfinite(responses).all((1, 2)))
     responses = np.where(finite[:, None, None], responses, 0)
     order = "fro" if min(responses.shape[1:]) <= 1 else 2
     return np.where(finite, np.linalg.norm(responses, order, axis=(1, 2)), np.inf)

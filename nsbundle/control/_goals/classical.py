@@ -146,7 +146,9 @@ def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         rows, dt = [[(0, 0)] * system.D.shape[1]] * len(system.D), system.dt
         if system.D.size == 1:
             zeros, gain = zeros_and_gain(system)
-            rows = [[(gain * np.poly(zeros).real, np.poly(np.linalg.eigvals(system.A)).real)]]
+            rows = [
+                [(gain * np.real(np.poly(zeros)), np.real(np.poly(np.linalg.eigvals(system.A))))]
+            ]
     else:
         rows, dt = found
     if len(rows) > 1 or len(rows[0]) > 1 or not np.any(rows[0][0][0]):
@@ -162,6 +164,6 @@ def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
             return coefficients
         gain = coefficients[0] * (np.abs(roots[beyond]).prod() if dt else 1)
         roots[beyond] = 1 / roots[beyond] if dt else -roots[beyond]
-        return gain * np.poly(roots).real
+        return gain * np.real(np.poly(roots))
 
     return mirrored(rows[0][0][0]), mirrored(rows[0][0][1]), dt

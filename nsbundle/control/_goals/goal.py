@@ -65,7 +65,7 @@ class Measure(eqx.Module):
 
     @abc.abstractmethod
     def estimate(self, loop: ClosedLoop) -> Estimate:
-        """The quantity for a concrete stable loop, with its true delays and with nothing compiled."""
+        """The quantity for a concrete stable loop, with its true delays, by NumPy."""
 
 
 class Goal(eqx.Module):
@@ -100,7 +100,7 @@ class Goal(eqx.Module):
     def _channel(
         self, diagram: Diagram, example: StateSpace, idle: float, uncertain: bool | None = None
     ) -> Channel:
-        """As it lies in the diagram. `example` is a controller with no more zeros than any other."""
+        """As it lies in the diagram. `example` is a controller with nothing special about it."""
         uncertain = self._robust if uncertain is None else uncertain
         channel = diagram.channel(*self._ends(diagram), self._cut(diagram), uncertain)
         return channel.pruned(example, idle) if self.opened else channel

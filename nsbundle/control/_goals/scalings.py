@@ -101,8 +101,8 @@ class Scaling(eqx.Module):
         system = StateSpace(A, B * right, left * C, left * D * right, system.dt)
         if not a:
             return system
-        after = _sections(*self._corners(theta[self.dynamic_outputs]), system.dt)
-        before = _sections(*self._corners(theta[self.dynamic_inputs])[::-1], system.dt)
+        after = _sections(self._corners(theta[self.dynamic_outputs]), system.dt)
+        before = _sections(self._corners(theta[self.dynamic_inputs])[::-1], system.dt)
         return series(series(beside(before, after=m - b), system), beside(after, after=p - a))
 
     def read(
@@ -177,11 +177,11 @@ class Scaling(eqx.Module):
         ]
 
 
-def _sections(above: tuple[Any, Any], below: tuple[Any, Any], dt: float) -> StateSpace:
+def _sections(corners: list[tuple[Any, Any]], dt: float) -> StateSpace:
     """For each signal, the product of ω₂ (s² + 2 ζ₁ ω₁ s + ω₁²) / (ω₁ (s² + 2 ζ₂ ω₂ s + ω₂²))."""
-    xp, whole = namespace(above), None
+    xp, whole = namespace(corners), None
     for k in range(SECTIONS):
-        (a, za), (b, zb) = ((omega[:, k], zeta[:, k]) for omega, zeta in (above, below))
+        (a, za), (b, zb) = ((omega[:, k], zeta[:, k]) for omega, zeta in corners)
         W, zero = xp.diag(b), xp.zeros((len(b), len(b)))
         A = xp.block([[zero, W], [-W, xp.diag(-2 * zb * b)]])
         C = xp.hstack([xp.diag(a / b - b / a), xp.diag(2 * (za - zb * b / a))])

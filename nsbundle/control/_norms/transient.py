@@ -97,7 +97,7 @@ def _peaks(
     first: Float[Array, ""],
     both: Bool[Array, ""],
 ) -> tuple[Float[Array, " peaks"], Int[Array, " peaks"], Bool[Array, ""]]:
-    """The tick (-1 for none) and the pair of the highest peaks, and whether the response settled."""
+    """The tick (-1 for none) and the pair of the highest peaks, and whether all has settled."""
     index = np.arange(2.0 * SAMPLES)[None, 1:-1]
     owners = np.repeat(np.arange(len(x)), index.size)
 

@@ -30,10 +30,10 @@ def _without_unreached(system: StateSpace) -> StateSpace:
     size = np.linalg.norm(A) or 1.0
 
     def is_stable(real: float, imag: float) -> bool:
-        return (np.hypot(real, imag) - 1 if system.dt else real) < -NEARLY_UNSTABLE * size
+        return bool((np.hypot(real, imag) - 1 if system.dt else real) < -NEARLY_UNSTABLE * size)
 
     T, Q, k = scipy.linalg.schur(A, sort=is_stable)  # pyright: ignore
-    # The last states do not depend on the others. These are the directions in them that are reached.
+    # The last states do not depend on the others. These directions in them are reached.
     new = Q[:, k:].T @ B / (positive(np.linalg.norm(B, axis=0)) if B.size else 1)
     basis = new[:, :0]
     for _ in range(len(A) - k):
@@ -86,5 +86,5 @@ def _unseen_moved(system: StateSpace, count: Any, pole: Any) -> StateSpace:
     if xp is not np:
         inverse = xp.where(null | (singular < NO_COUPLING), 0.0, 1 / singular)
         moving = directions - (Vh.T * inverse[None]) @ U.T @ variation(rows) @ directions
-    A = system.A + (pole - bool(system.dt)) * moving @ directions.T
+    A = system.A + (pole - float(bool(system.dt))) * moving @ directions.T
     return StateSpace(A, system.B, system.C, system.D, system.dt)

@@ -151,10 +151,10 @@ def _not_stabilised(best: Candidate, well_posed: bool) -> str:
     task, tries = best.task, best.tries
     models = f" for all of {len(task.models)} sets of values" * task.setting.is_uncertain
     return (
-        f"No stabilising controller was found{models} from {tries} start{'s' * (tries > 1)}, though "
-        f"one may exist. The least spectral abscissa was {best.outcome.rank[1]:.3g}, and must be "
-        f"below {-task.min_decay:g}. Try more starts, a higher order, fewer fixed entries and "
-        "bounds, or a starting value that is known to stabilise."
+        f"No stabilising controller was found{models} from {tries} start{'s' * (tries > 1)}, "
+        f"though one may exist. The least spectral abscissa was {best.outcome.rank[1]:.3g}, and "
+        f"must be below {-task.min_decay:g}. Try more starts, a higher order, fewer fixed entries "
+        "and bounds, or a starting value that is known to stabilise."
     )
 
 
@@ -216,9 +216,9 @@ def _on_the_models(task: Task, share: float | None) -> list[str]:
         amount = "all" if share == 1 else f"{np.floor(1000 * share) / 10:.4g}%"
         sentences.append(f"It stays stable under {amount} of the stated uncertainty.")
     if task.setting.is_uncertain:
+        tried = sum(len(family.models) for family in families)
         sentences.append(
-            f"The worst cases come from a search, which tried {sum(len(f.models) for f in families)} "
-            "sets of values. That is not a proof."
+            f"The worst cases come from a search of {tried} sets of values, which is not a proof."
         )
     if any(model.diagram.times.any() for model in task.models.values()):
         sentences.append(

@@ -109,7 +109,7 @@ class Study:
             if not view.weight.is_finite_on(system):
                 raise ValueError("The closed loop does not cancel its weight's poles.")
             system = view.weight.applied(system)
-        return Approximant(*matrices(system, np)) if channel.times.any() else system
+        return Approximant(*matrices(system, np), dt=0) if channel.times.any() else system
 
 
 def _without_code(goal: Goal) -> Goal:

@@ -120,3 +120,40 @@ def test_a_start_for_heat_in_a_rod_has_a_moderate_loop_gain():
     K = first_start(nc.Plant(nc.StateSpace(A, ends.T, ends[::-1]), 1, 1), nc.Gain())[0].K
     C, B = ends[0], ends[1]
     assert abs(K.item() * C @ np.linalg.solve(A, B)) < 1e4
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 2), (1, 3)])
+def test_a_pid_with_matrix_gains_has_no_spare_states(shape):
+    kp, ki, kd = np.random.default_rng(0).standard_normal((3, *shape))
+    system = nc.PID(kp, ki, kd, 0.5)()
+    assert len(system.A) == 2 * min(shape)
+    assert system.to_control()(2j, squeeze=False) == pytest.approx(
+        kp + ki / 2j + kd * 2j / (1j + 1)
+    )
+
+
+def test_a_pid_takes_its_size_from_the_plant_and_drops_integrators_that_are_fixed_at_zero():
+    ki = nc.Parameter(fixed=[[False, False], [True, True], [True, True]])
+    start, free = first_start(PLANT, nc.PID(2.0, ki, nc.Parameter(fixed=True)))
+    assert free == 6 + 2 and len(start().A) == 1
+    np.testing.assert_allclose(start.kp, 2 * np.eye(3, 2))
+
+
+class Times(eqx.Module):
+    inner: eqx.Module
+    factor: np.ndarray
+
+    def __call__(self):
+        k = self.inner()
+        return nc.StateSpace(k.A, k.B, self.factor * k.C, self.factor * k.D, k.dt)
+
+
+@pytest.mark.parametrize("plant", [SISO, PLANT, nc.Plant(random_system(0, 2, 2, 2, 0.1), 1, 1)])
+@pytest.mark.parametrize(
+    "block", [nc.PID(kd=nc.Parameter(fixed=True)), nc.PID(1.0, 0.1), nc.FixedOrder(2), nc.Gain()]
+)
+def test_a_block_has_the_same_defaults_inside_a_module_as_outside(plant, block):
+    (inside, more), (outside, free) = (
+        first_start(plant, b) for b in (Times(block, np.ones(())), block)
+    )
+    assert more == free + 1 and eqx.tree_equal(inside.inner, outside)

@@ -24,8 +24,10 @@ from .singular import Singular, differentiated
 
 # A pole this close to the axis, relative to A, is on it. Rounding splits a double one by the root.
 ON_AXIS = 16 * EPS
+# Relative to A once it is balanced, that is this at most.
+MAX_NOISE = 1e-12
 # Tustin's map would give s a pole at Nyquist. Behind a lag of this share of the period, s becomes
-# Al-Alaoui's differentiator, whose gain is within 2% of ω up to four fifths of Nyquist.
+# Al-Alaoui's differentiator, whose gain is within 3% of ω up to four fifths of Nyquist.
 LAG = 3 / 8
 # A pole outside the band is moved by this share of its distance, which changes the gain by 5e-9.
 NUDGE = 1e-4
@@ -79,12 +81,12 @@ class Weight(eqx.Module):
         return weight
 
     def within(self, band: Float[np.ndarray, " 2"]) -> "Weight":
-        """With the same gain in the band, and with no pole on the axis or at infinity outside it."""
+        """With the same gain in the band, and no pole on the axis or at infinity outside it."""
         weight, dt, (low, high) = self, self.proper.dt, band
         if len(self.polynomial) and high < np.inf:
             weight = Weight.of(self.lagged(_lag((high or 1) / NUDGE)))
         stable, marginal, poles = _split(weight.proper)
-        w = np.abs(np.angle(poles) / dt if dt else poles.imag)
+        w = np.abs(np.angle(poles) / dt if dt else np.imag(poles))
         distance = np.maximum(low - w, w - high).min(initial=np.inf)
         if not 0 < distance < np.inf:
             return weight
@@ -108,8 +110,8 @@ class Weight(eqx.Module):
                 break
         poles = poles[: len(residues)]
         residues = np.array(residues).reshape(len(poles), p, m)
-        if not poles.imag.any():
-            poles, residues = poles.real, residues.real
+        if not np.imag(poles).any():
+            poles, residues = np.real(poles), np.real(residues)
         residues, polynomial = (
             np.pad(M, ((0, 0), (0, 0), (p, 0))) for M in (residues, self.polynomial)
         )
@@ -187,11 +189,15 @@ def _split(system: StateSpace) -> tuple[StateSpace, StateSpace, Complex[np.ndarr
     if is_traced(system) or not len(system.A):
         return nothing
     A, B, C, D = matrices(balanced(system), np)
-    poles, size = np.linalg.eigvals(A).astype(complex), np.abs(A).sum(1).max()
-    near = np.abs(poles[:, None] - poles) <= ON_AXIS**0.5 * size
+    # As it was given, since that is the scale of its rounding errors.
+    poles, size = np.linalg.eigvals(A).astype(complex), np.abs(np.asarray(system.A)).sum(1).max()
+    apart = ON_AXIS**0.5 * np.abs(A).sum(1).max()
+    near = np.abs(poles[:, None] - poles) <= apart
     means = near @ poles / near.sum(1)
-    exact = np.where(np.abs(_beyond(poles, dt)) <= ON_AXIS * size, poles, means)
-    on_axis = np.abs(_beyond(exact, dt)) <= ON_AXIS * size
+    # A companion matrix's size is far above its poles', and must not swallow a slow one.
+    noise = min(ON_AXIS * size, MAX_NOISE * np.abs(A).sum(1).max())
+    exact = np.where(np.abs(_beyond(poles, dt)) <= noise, poles, means)
+    on_axis = np.abs(_beyond(exact, dt)) <= noise
     if not on_axis.any():
         return nothing
 
@@ -206,8 +212,8 @@ def _split(system: StateSpace) -> tuple[StateSpace, StateSpace, Complex[np.ndarr
     marginal = StateSpace(T[:k, :k], B[:k] - X @ B[k:], C[:, :k], dt=dt)
     stable = StateSpace(T[k:, k:], B[k:], C[:, k:] + C[:, :k] @ X, D, dt)
     found = exact[on_axis]
-    found = np.where(np.abs(found.imag) <= ON_AXIS**0.5 * size, found.real, found)
+    found = np.where(np.abs(found.imag) <= apart, found.real, found)
     found = found / np.abs(found) if dt else 1j * found.imag
-    first = (np.abs(found[:, None] - found) <= ON_AXIS**0.5 * size).argmax(1)
+    first = (np.abs(found[:, None] - found) <= apart).argmax(1)
     rounds = itertools.zip_longest(*(found[first[first == i]] for i in np.unique(first)))
     return stable, marginal, np.array([p for each in rounds for p in each if p is not None])

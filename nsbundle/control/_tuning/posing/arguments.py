@@ -54,7 +54,7 @@ def checked_block(given: Any, families: Sequence[Family]) -> Any:
         if is_block(given) or given is None or not any(family.uncertain for family in families):
             return given
         system = system_or_gain("The controller", given, diagram.dt)
-        fixed = {name: Parameter(getattr(system, name), fixed=True) for name in "ABCD"}
+        fixed: Any = {name: Parameter(getattr(system, name), fixed=True) for name in "ABCD"}
         return FixedOrder(len(system.A), **fixed)
     if not isinstance(given, Mapping | None):
         raise TypeError(

@@ -98,7 +98,7 @@ class Task:
             setting=setting,
             goals=goals,
             # The criterion needs a variable, even if nothing depends on it.
-            coordinates=Coordinates.of(template, max(next(indices), not free)),
+            coordinates=Coordinates.of(template, max(next(indices), int(not free))),
             scalings=scalings,
             min_decay=min_decay,
             target=target,

@@ -146,7 +146,7 @@ def _with_internal_models(structure: Structure, poles: np.ndarray) -> Iterator[U
     """Units that put modes with these poles into each `FixedOrder` alone, and then into all."""
     units, leaves = structure.units, jax.tree.leaves(structure.template, is_leaf=_has_order)
     order = max((leaf.order for leaf in leaves if _has_order(leaf)), default=0)
-    distinct, counts = np.unique(poles[poles.imag >= 0], return_counts=True)
+    distinct, counts = np.unique(poles[np.imag(poles) >= 0], return_counts=True)
     rate, controls = units.speed * (units.dt or 1), len(units.controls)
     models = []
     for lengths in itertools.islice(itertools.product(*map(range, counts + 1)), 1, 100):

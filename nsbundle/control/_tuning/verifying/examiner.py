@@ -19,7 +19,7 @@ from ..posing.task import Point, Task
 
 @dataclasses.dataclass
 class Examiner:
-    """A key here is the numbers of a goal and of a family. Unless `exact`, delays are approximated."""
+    """A key numbers a goal and a family. Unless `exact`, delays are approximated."""
 
     task: Task
     controller: StateSpace
@@ -47,7 +47,7 @@ class Examiner:
         return np.inf if loop is None else loop.abscissa()
 
     def least_damping(self, family: int, model: Model) -> float:
-        """Negated. Unlike the abscissa, it shows a fast mode that nears the axis behind a slow one."""
+        """Negated. Unlike the abscissa, it shows a fast mode that nears the axis."""
         if (loop := self.whole(family, model)) is None:
             return np.inf
         poles = loop.rational.poles
@@ -73,13 +73,16 @@ class Examiner:
             return measure.estimate(loop)
         return measure.estimate(loop, scaling and scaling.gain(self.theta, loop.system.dt), marks)
 
+    def value(self, key: Key, model: Model) -> float:
+        return self.estimate(key, model).value
+
     def fit(self, key: Key, models: Sequence[Model], effort: tuple[int, int] = THOROUGH) -> None:
         """Improve the scalings of a goal for these models, on which its loop must be stable."""
         measure, before = self.task.goals[key[0]]._measure(), self.theta
         assert isinstance(measure, Peak)
 
         def worst() -> float:
-            return max(self.estimate(key, model).value for model in models)
+            return max(self.value(key, model) for model in models)
 
         old = worst() if effort == THOROUGH else np.inf
         loops = [self.loop(key, model) for model in models]

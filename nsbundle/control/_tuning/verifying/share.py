@@ -26,9 +26,9 @@ def stable_share(verdict: Verdict) -> float | None:
     shares = [
         _of_family(verdict, f)
         for f, family in enumerate(task.setting.families)
-        if family.uncertain or family.nominal.diagram.doubts
+        if verdict.results and (family.uncertain or family.nominal.diagram.doubts)
     ]
-    return min(shares) if shares and verdict.results else None
+    return min(shares, default=None)
 
 
 def _of_family(verdict: Verdict, f: int) -> float:
@@ -53,9 +53,6 @@ def _of_family(verdict: Verdict, f: int) -> float:
         if len(channel.doubts) > 1:  # A single scaling commutes with the whole loop.
             examiner.fit(key, [model for model in models if examiner.is_stable(f, model)])
 
-    def norm(model: Model) -> float:
-        return examiner.estimate(key, model).value
-
     fit(task.scenarios[f])
     if not family.uncertain:
         scaled = scalings[key].applied(examiner.loop(key, family.nominal).system, examiner.theta)
@@ -74,7 +71,7 @@ def _of_family(verdict: Verdict, f: int) -> float:
 
     share, suspects = 1.0, list(task.scenarios[f])
     measures = (
-        [norm]
+        [functools.partial(examiner.value, key)]
         if doubted
         else [functools.partial(m, f) for m in (examiner.abscissa, examiner.least_damping)]
     )

@@ -90,7 +90,10 @@ def verified(task: Task, outcome: Outcome, hurry: bool, tick: Callable[[], None]
     if outcome.assessment is None:
         return Verdict(task, outcome.x, {}, [], stable=False)
     examiner = Examiner.of(task, outcome.x)
-    found, complete = _worst_models(examiner, outcome.gamma if hurry else None, tick)
+    found, complete = [], True
+    for f in range(len(task.scenarios)):
+        models, whole = _worst_models(examiner, f, outcome.gamma if hurry else None, tick)
+        found, complete = [*found, *((f, model) for model in models)], complete and whole
     wide = examiner.task = task.with_models(found)
     bounds, assessment = _certified(examiner, outcome, wide is task)
 
@@ -101,29 +104,40 @@ def verified(task: Task, outcome: Outcome, hurry: bool, tick: Callable[[], None]
             unstable, misjudged = unstable + [i] * (not true), misjudged or rough != true
     stable = not unstable and assessment.abscissa < -task.min_decay
 
-    each: dict[Key, list[tuple[Estimate, float, Model]]] = {}
+    each: dict[Key, list[_Case]] = {}
     for (k, i), finding in assessment.findings.items():
         key, model, upper = (k, wide.family(i)), wide.models[i], finding.upper
         estimate = Estimate(finding.value, finding.frequencies, finding.gains)
         if key in bounds or model.diagram.times.any() or wide.goals[k]._measure().is_sampled:
             estimate = examiner.estimate(key, model, True, finding.frequencies)
             upper = estimate.value if upper < np.inf or not stable else np.inf
-        each.setdefault(key, []).append((estimate, upper, model))
-    results = {}
-    for key, own in each.items():
-        estimate, _, model = max(own, key=lambda item: item[0].value)
-        held = max(e.value for e, _, model in own if model in task.scenarios[key[1]])
-        upper = max(bounds.get(key, -np.inf), *(upper for _, upper, _ in own))
-        if key in bounds or upper == np.inf:
-            estimate = estimate._replace(value=upper)
-        if own[0][0].shown is not None:  # Another model may be the last to settle.
-            estimate, _, model = max(own, key=lambda item: (item[0].shown or 0, item[0].value))
-            estimate = estimate._replace(
-                value=upper, shown=estimate.shown if upper < np.inf else None
-            )
-        results[key] = Result(estimate, upper, model, held)
+        each.setdefault(key, []).append(_Case(estimate, upper, model))
+    results = {
+        key: _worst(cases, task.scenarios[key[1]], bounds.get(key)) for key, cases in each.items()
+    }
     x = task.coordinates.with_scalings(outcome.x, examiner.theta)
     return Verdict(wide, x, results, unstable, stable, misjudged, complete)
+
+
+class _Case(NamedTuple):
+    estimate: Estimate
+    upper: float
+    model: Model
+
+
+def _worst(cases: list[_Case], tuned_for: list[Model], bound: float | None) -> Result:
+    """`bound` is that on a worst-case gain, which is then the value."""
+    # The model that settles last need not be the one that is furthest off at the time asked.
+    estimate, _, model = max(
+        cases, key=lambda case: (case.estimate.shown or 0, case.estimate.value)
+    )
+    upper = max(-np.inf if bound is None else bound, *(case.upper for case in cases))
+    value = max(case.estimate.value for case in cases)
+    if upper == np.inf:
+        estimate, _, model = max(cases, key=lambda case: (case.estimate.value, case.upper))
+    value = value if bound is None and upper < np.inf else upper
+    held = max(case.estimate.value for case in cases if case.model in tuned_for)
+    return Result(estimate._replace(value=value), upper, model, held)
 
 
 def _decays(examiner: Examiner, channel: Channel, i: int, exact: bool) -> bool:
@@ -136,42 +150,37 @@ def _decays(examiner: Examiner, channel: Channel, i: int, exact: bool) -> bool:
 
 
 def _worst_models(
-    examiner: Examiner, gamma: float | None, tick: Callable[[], None]
-) -> tuple[list[tuple[int, Model]], bool]:
-    """Those found in each family, and whether the search was complete. It fits the scalings too."""
+    examiner: Examiner, f: int, gamma: float | None, tick: Callable[[], None]
+) -> tuple[list[Model], bool]:
+    """Those found in a family, and whether the search was complete. It fits the scalings too."""
     task, found, complete = examiner.task, [], True
-    for f, family in enumerate(task.setting.families):
-        models = list(task.scenarios[f])
+    family, models = task.setting.families[f], task.scenarios[f]
 
-        def search(fn: Callable[[Model], float], enough: float, f: int = f) -> float:
-            nonlocal complete
-            each = Search(task.setting.families[f], lambda model: (tick(), fn(model))[1])
-            complete &= each.run([*task.scenarios[f], *(m for g, m in found if g == f)], enough)
-            found.append((f, each.worst[0]))
-            return each.worst[1]
+    def search(fn: Callable[[Model], float], enough: float) -> float:
+        nonlocal complete
+        each = Search(family, fn, tick=tick)
+        complete &= each.run([*models, *found], enough)
+        found.append(each.worst[0])
+        return each.worst[1]
 
-        for fn in (examiner.abscissa, examiner.least_damping) if family.uncertain else ():
-            search(functools.partial(fn, f), np.inf if gamma is None else 0.0)
-            if not examiner.is_stable(f, found[-1][1]):
-                models.append(found[-1][1])
+    for fn in (examiner.abscissa, examiner.least_damping) if family.uncertain else ():
+        search(functools.partial(fn, f), np.inf if gamma is None else 0.0)
+        if not examiner.is_stable(f, found[-1]):
+            return found, complete
+    if not all(examiner.is_stable(f, model) for model in models):
+        return found, complete
+    for key in ((k, f) for k, goal in enumerate(task.goals) if goal._applies_to(f)):
+        value, own = functools.partial(examiner.value, key), models
+        enough = np.inf if gamma is None else limit_of(task, key, gamma, CLEARLY)
+        for _ in range(MAX_FITS if key in task.scalings else 1):
+            if key in task.scalings and all(examiner.loop(key, m).decays_at(0) for m in own):
+                examiner.fit(key, own)
+            if not family.uncertain:
                 break
-        if not all(examiner.is_stable(f, model) for model in models):
-            continue
-        for key in ((k, f) for k, goal in enumerate(task.goals) if goal._applies_to(f)):
-
-            def value(model: Model, key: Key = key) -> float:
-                return examiner.estimate(key, model).value
-
-            enough, own = np.inf if gamma is None else limit_of(task, key, gamma, CLEARLY), models
-            for _ in range(MAX_FITS if key in task.scalings else 1):
-                if key in task.scalings and all(examiner.loop(key, m).decays_at(0) for m in own):
-                    examiner.fit(key, own)
-                if not family.uncertain:
-                    break
-                worst = search(value, enough)
-                if worst > enough or not worst > (1 + NEGLIGIBLE) * max(map(value, own)):
-                    break
-                own = [*own, found[-1][1]]
+            worst = search(value, enough)
+            if worst > enough or not worst > (1 + NEGLIGIBLE) * max(map(value, own)):
+                break
+            own = [*own, found[-1]]
     return found, complete
 
 
@@ -185,7 +194,7 @@ def _certified(
         return {}, assessment
     levels = {key: int(s.level) for key, s in task.scalings.items() if s.level != NONE}
     bounds = {
-        key: max(TINY**0.25, *(examiner.estimate(key, m).value for m in task.scenarios[key[1]]))
+        key: max(TINY**0.25, *(examiner.value(key, m) for m in task.scenarios[key[1]]))
         for key in levels
     }
     bare = dataclasses.replace(task, safety=0.0) if levels else task

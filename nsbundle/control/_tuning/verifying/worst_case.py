@@ -1,5 +1,6 @@
 """The search for the values of uncertain parameters that make something largest."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,8 +28,15 @@ class _Found(Exception):
 class Search:
     """Of one family, within the box shrunk to `radius`."""
 
-    def __init__(self, family: Family, fn: Callable[[Model], float], radius: float = 1.0) -> None:
-        self.family, self.fn, self.radius = family, fn, radius
+    def __init__(
+        self,
+        family: Family,
+        fn: Callable[[Model], float],
+        radius: float = 1.0,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`tick` is called at each evaluation, to show progress."""
+        self.family, self.fn, self.radius, self.tick = family, fn, radius, tick
         self.values: dict[Model, float] = {}
 
     @property
@@ -52,9 +60,9 @@ class Search:
                 if self.worst[1] > enough:
                     return False
             for _ in range(MAX_SWEEPS):
-                (model, before), ends = self.worst, (-self.radius, self.radius)
-                for axis, end in ((axis, end) for axis in range(places.shape[1]) for end in ends):
-                    self.value(np.where(np.arange(places.shape[1]) == axis, end, _place(model)))
+                before, axes = self.worst[1], np.eye(places.shape[1], dtype=bool)
+                for axis, end in itertools.product(axes, (-self.radius, self.radius)):
+                    self.value(np.where(axis, end, _place(self.worst[0])))
                 if not self.worst[1] > before + TOLERANCE * spread:
                     break
                 self._climb(_place(self.worst[0]), spread)
@@ -65,6 +73,7 @@ class Search:
     def value(self, place: Place) -> float:
         if (model := self.family.at(place)) not in self.values:
             self.values[model] = self.fn(model)
+            self.tick()
         if self.values[model] == np.inf:
             raise _Found
         return self.values[model]
