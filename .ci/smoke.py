@@ -35,7 +35,7 @@ result = optimize.minimize(
 assert result.success and result.fun < 1e-9, result
 
 jax.config.update("jax_enable_x64", True)
-slope = jax.grad(lambda t: nsb.minimize(nsb.l1_norm(lambda x: x - t**2), 0.0).x)(1.5)
+slope = jax.grad(lambda t: nsb.minimize(lambda x: jnp.abs(x - t**2), 0.0).x)(1.5)
 assert abs(slope - 3) < 1e-6, slope
 
 # The reader depends on what each version of JAX makes of these functions.

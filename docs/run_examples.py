@@ -9,13 +9,15 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def passes(page):
-    code = "\n".join(
+def code_of(page):
+    return "\n".join(
         re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     )
-    result = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, timeout=1200
-    )
+
+
+def passes(page):
+    command = [sys.executable, "-c", code_of(page)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=1200)
     print(f"{page.name}: {'failed' if result.returncode else 'ran'}", flush=True)
     if result.returncode:
         print(result.stdout, result.stderr)

@@ -14,6 +14,7 @@ from ..parameters import Parameters
 from ..state import State
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
+from .scales import rounding_error
 from .slopes import FEW
 from .survey import offset
 from .whitening import IMBALANCE, Spectrum
@@ -115,6 +116,13 @@ def _is_coarse(parameters: Parameters, state: State) -> Flag:
     """Whether rounding, and not the tolerance, has set the accuracy, and has set it too low."""
     t, size = state.tolerances, jnp.abs(state.centre.value)
     error = jnp.maximum(t.value, jnp.where(state.noise.confirmed, 0, state.noise.level))
+    if (bundle := state.memory.objective.cutting_planes) is not None:
+        # Each active piece has its own rounding, and the centre's may have the least.
+        active = bundle.tangents.used & (bundle.weights > 0)
+        terms = jnp.abs(state.basis.outer_slopes(bundle.tangents.slopes)) @ jnp.abs(
+            state.centre.outer
+        )
+        error = jnp.maximum(error, rounding_error(size, jnp.max(jnp.where(active, terms, 0))))
     asked = parameters.relative_tolerance(size) * jnp.minimum(t.slope * t.length, 1 + size)
     enough = jnp.maximum(ACCURACY[size.dtype.name] * size, parameters.value_error)
     return error > jnp.maximum(2 * asked, enough)
