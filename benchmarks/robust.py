@@ -58,9 +58,14 @@ def passing_resonance():
 
     def gain(K, w, gain):
         G, F = parts(w, gain)
-        return np.hypot(1, K.D.item()) * norm(ct.feedback(ct.ss(G), K, 1) * ct.ss(F))
+        return np.hypot(1, 4 * K.D.item()) * norm(ct.feedback(ct.ss(G), K, 1) * ct.ss(F))
 
-    return nc.Uncertain(build, w=(1, 4), gain=(0.8, 1.2)), [nc.Hinf("d", ["y", "u"])], gain, 61
+    return (
+        nc.Uncertain(build, w=(1, 4), gain=(0.8, 1.2)),
+        [nc.Hinf("d", ["y", "u"], weight=np.diag([1, 4]))],
+        gain,
+        61,
+    )
 
 
 def on_grid(case, design=None):

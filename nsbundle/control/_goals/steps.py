@@ -10,6 +10,7 @@ from .._diagrams.channel import Channel
 from .._diagrams.diagram import Diagram
 from .._exact.closed_loop import ClosedLoop
 from .._exact.frequency import energy
+from .._exact.steps import Step, rational_step
 from .._norms.objective import Reading
 from .._norms.transient import read_transient, step_pairs
 from .._systems.axis import in_s
@@ -28,6 +29,8 @@ SETTLED = 0.02
 LEAST_OVERSHOOT = 1e-5
 # A final value this small beside the terms that make it up is zero.
 VANISHES = 1e-10
+# An approximant's step is corrected at so many times. Two this close, relatively, are one.
+MARKS, SAME_TIME = 4, 0.02
 
 
 class StepTracking(OnChannel):
@@ -102,19 +105,36 @@ class Transient(Measure):
 
     start: Any = eqx.field(converter=np.float64)
     both: Any = eqx.field(converter=np.bool_)
+    marks: Float[np.ndarray, "k 3"] = eqx.field(
+        default_factory=lambda: np.tile([-1.0, 0, 0], (MARKS, 1))
+    )
 
     is_sampled: ClassVar[bool] = True
 
     def read(
         self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
     ) -> Reading:
-        return read_transient(system, self.start, self.both)
+        return read_transient(system, self.start, self.both, self.marks)
+
+    def corrected(self, loop: ClosedLoop) -> "Transient":
+        """Exact at the time at which this loop is worst. An approximant rounds a delay's corners."""
+        true, rough = loop.step(2 * self.start), rational_step(loop.system)
+        errors, times = _errors(true), true.times
+        counted = np.where(
+            times[:, None] >= self.start, np.abs(errors) if self.both else errors, -np.inf
+        )
+        k, pair = np.unravel_index(counted.argmax(), counted.shape)
+        gap = errors[k, pair] - np.interp(times[k], rough.times, _errors(rough)[:, pair])
+        # It takes the place of one at about that time, or else of the oldest.
+        same = (np.abs(self.marks[:, 0] - times[k]) <= SAME_TIME * times[k]) & (
+            self.marks[:, 1] == pair
+        )
+        marks = np.vstack([np.delete(self.marks, same.argmax(), axis=0), [times[k], pair, gap]])
+        return Transient(self.start, self.both, marks)
 
     def estimate(self, loop: ClosedLoop) -> Estimate:
-        (times, outputs, final), dt = loop.step(2 * self.start), loop.system.dt
-        pairs = step_pairs(*final.shape)
-        with np.errstate(all="ignore"):
-            errors = np.nan_to_num(outputs[:, *pairs] / final[pairs] - 1, nan=np.inf, posinf=np.inf)
+        step, dt = loop.step(2 * self.start), loop.system.dt
+        times, errors = step.times, _errors(step)
         if not self.both:
             return Estimate(max(float(errors.max()), 0.0))
         errors = np.abs(errors).max(1)
@@ -125,6 +145,13 @@ class Transient(Measure):
             return Estimate(float(value), shown=0.0 if last < 0 else np.inf)
         time = np.interp(SETTLED, errors[[last + 1, last]], times[[last + 1, last]])
         return Estimate(float(value), shown=float(dt * np.ceil(time / dt - 1e-9) if dt else time))
+
+
+def _errors(step: Step) -> Float[np.ndarray, "k pairs"]:
+    pairs = step_pairs(*step.final.shape)
+    with np.errstate(all="ignore"):
+        errors = step.outputs[:, *pairs] / step.final[pairs] - 1
+    return np.where(np.isfinite(errors), errors, np.inf)
 
 
 class StepLimit(OnChannel):

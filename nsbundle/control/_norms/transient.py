@@ -32,8 +32,16 @@ def step_pairs(outputs: int, inputs: int) -> tuple[np.ndarray, np.ndarray]:
     return np.nonzero(np.eye(inputs) if outputs == inputs else np.ones((outputs, inputs)))  # pyright: ignore
 
 
-def read_transient(system: StateSpace, start: Float[Array, ""], both: Bool[Array, ""]) -> Reading:
-    """The peaks of y / y(∞) - 1 from the time `start` on, or of its size if `both`."""
+def read_transient(
+    system: StateSpace,
+    start: Float[Array, ""],
+    both: Bool[Array, ""],
+    marks: Float[Any, "k 3"] = np.zeros((0, 3)),  # noqa: B008
+) -> Reading:
+    """The peaks of y / y(∞) - 1 from the time `start` on, or of its size if `both`.
+
+    Each of `marks` is a further time to look at, or -1; a pair's number; and what to add there.
+    """
     A, B, C, D = (jnp.asarray(M) for M in (system.A, system.B, system.C, system.D))
     n, dt, (outputs, inputs) = len(A), system.dt, step_pairs(*D.shape)
     if n == 0:
@@ -52,8 +60,9 @@ def read_transient(system: StateSpace, start: Float[Array, ""], both: Bool[Array
         tick = jnp.where(first > 0, start / jnp.maximum(first, 1), tick)
     ticks, pairs, settled = _peaks(_over_tick(fixed, tick, dt), x0, c0, first, both)
     # The start is a candidate too, since the error need not peak there.
-    ticks = jnp.concatenate([ticks, jnp.full(len(x), first)])
-    pairs = jnp.concatenate([pairs, jnp.arange(len(x), dtype=pairs.dtype)])
+    ticks = jnp.concatenate([ticks, jnp.full(len(x), first), jnp.round(marks[:, 0] / (dt or tick))])
+    pairs = jnp.concatenate([pairs, jnp.arange(len(x)), marks[:, 1].astype(int)])
+    ticks = jnp.where(jnp.pad(marks[:, 0], (PEAKS + len(x), 0)) < 0, -1.0, ticks)
 
     # The corner of this matrix's exponential is the error's gradient in A, transposed.
     corners = x0[pairs, :, None] * c0[pairs, None, :]
@@ -63,6 +72,7 @@ def read_transient(system: StateSpace, start: Float[Array, ""], both: Bool[Array
     transition, slopes = power[:, :n, :n] + jnp.eye(n)[None], power[:, :n, n:]
     errors = jnp.einsum("ki,kij,kj->k", c[pairs], transition, x[pairs])
     errors += jnp.einsum("kji,ij->k", slopes, variation(rate))
+    errors += jnp.pad(marks[:, 2], (PEAKS + len(x), 0))
     errors = jnp.where(ticks >= 0, jnp.where(both & (errors < 0), -errors, errors), -jnp.inf)
     # In the end the error is zero.
     return Reading.of(jnp.append(errors, jnp.where(settled, 0.0, jnp.inf)))

@@ -11,14 +11,16 @@ from jaxtyping import Complex
 
 from ..._runtime.compile import is_traced
 from .precision import EPS
-from .state_space import StateSpace
+from .state_space import StateSpace, assembled
 
 # I - D22 Dk counts as singular if rounding leaves its inverse fewer than about three digits.
 MAX_LOOP_CONDITION = 1e-3 / EPS
 
 
 def namespace(*trees: Any) -> Any:
-    return jnp if is_traced(trees) else np
+    # Flattening a system as a pytree is slow beside the small products that follow.
+    parts = [list(vars(t).values()) if isinstance(t, StateSpace) else t for t in trees]
+    return jnp if is_traced(parts) else np
 
 
 def matrices(system: StateSpace, xp: Any) -> tuple[Any, Any, Any, Any]:
@@ -40,7 +42,7 @@ def zeros_and_gain(system: StateSpace) -> tuple[np.ndarray, float]:
 
 
 def static_gain(D: Any, dt: float) -> StateSpace:
-    return StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt)
+    return assembled(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt)
 
 
 def response(
@@ -63,9 +65,9 @@ def balanced(system: StateSpace) -> StateSpace:
 
 def diagonal(systems: Sequence[StateSpace], dt: float) -> StateSpace:
     """The systems side by side."""
-    join = jax.scipy.linalg.block_diag if is_traced(systems) else _block_diagonal
+    join = _block_diagonal if namespace(*systems) is np else jax.scipy.linalg.block_diag
     A, B, C, D = (join(*[getattr(system, name) for system in systems]) for name in "ABCD")
-    return StateSpace(A, B, C, D, dt)
+    return assembled(A, B, C, D, dt)
 
 
 def _block_diagonal(*blocks: Any) -> np.ndarray:
@@ -81,8 +83,8 @@ def series(first: StateSpace, second: StateSpace) -> StateSpace:
     """`second` driven by the output of `first`."""
     xp = namespace(first, second)
     (A, B, C, D), (a, b, c, d) = matrices(first, xp), matrices(second, xp)
-    joint = xp.block([[A, xp.zeros((len(A), len(a)))], [b @ C, a]])
-    return StateSpace(joint, xp.vstack([B, b @ D]), xp.hstack([d @ C, c]), d @ D, first.dt)
+    joint = xp.vstack([xp.hstack([A, xp.zeros((len(A), len(a)))]), xp.hstack([b @ C, a])])
+    return assembled(joint, xp.vstack([B, b @ D]), xp.hstack([d @ C, c]), d @ D, first.dt)
 
 
 def transposed(system: StateSpace) -> StateSpace:
@@ -127,7 +129,7 @@ def channel(system: StateSpace, inputs: Any, outputs: Any) -> StateSpace:
     """The part between some inputs and outputs; None takes all."""
     A, B, C, D = matrices(system, namespace(system))
     columns, rows = (slice(None) if i is None else np.array(i, int) for i in (inputs, outputs))
-    return StateSpace(A, B[:, columns], C[rows], D[rows][:, columns], system.dt)
+    return assembled(A, B[:, columns], C[rows], D[rows][:, columns], system.dt)
 
 
 def feedback(system: StateSpace, controller: StateSpace) -> StateSpace:

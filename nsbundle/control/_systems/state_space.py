@@ -80,6 +80,13 @@ class StateSpace(eqx.Module):
         return "\n".join(["StateSpace(", *lines, f"  dt={self.dt:g},", ")"])
 
 
+def assembled(A: Any, B: Any, C: Any, D: Any, dt: float) -> StateSpace:
+    """From matrices that are known to fit. Checking them would be most of the cost of a diagram."""
+    system = object.__new__(StateSpace)
+    vars(system).update(A=A, B=B, C=C, D=D, dt=float(dt))
+    return system
+
+
 def as_real_array(name: str, value: Any) -> Any:
     """`value` as a floating-point array, finite if it is concrete. Errors name it `name`."""
     traced = is_traced(value)

@@ -12,7 +12,7 @@ from nsbundle import control as nc
 from nsbundle import plot
 from nsbundle.control._tuning.posing.task import Task
 
-from ..helpers import assert_stays_on_a_gpu, s, single_loop
+from ..helpers import assert_stays_on_a_gpu, pi, s, single_loop
 
 pytestmark = pytest.mark.slow
 
@@ -55,6 +55,14 @@ def test_margins_and_a_step_hold_for_the_true_delay():
     np.testing.assert_allclose(drawn, np.interp(times, h * np.arange(len(y)), y), atol=3e-3)
     again = nc.tune(loop, design.controller, goals, starts=1)
     assert again.controller["u"].tf >= 0.05 and again.gamma == pytest.approx(design.gamma, rel=2e-3)
+
+
+def test_a_step_is_tuned_for_the_corners_of_a_pure_delay():
+    """Until twice the delay y is kp + ki (t - 1), and then it jumps down."""
+    goals = [nc.Hinf("r", "e", weight=1 / s), nc.StepResponse("r", "y", overshoot=0.02)]
+    design = nc.tune(single_loop(pi(0.3, 0.7), nc.Delay(1)), goals=goals, starts=1)
+    block = design.controller["u"]
+    assert design.success and 0.95 < block.kp + block.ki <= 1.021
 
 
 def test_the_program_lowers_for_cuda_and_stays_on_the_device():

@@ -62,15 +62,17 @@ def _on_gain_and_speed(task: Task, x: Float[np.ndarray, " n"]) -> list[str]:
 
     weighted = _controls_are_weighted(task)
     doubted = peak > HIGH_GAIN or not weighted
+    delayed = any(model.diagram.times.any() for model in task.models.values())
+    poles = "" if delayed else "Poles(max_frequency=...)"
     if _has_free_filter(task):
         slower = "Give the derivative filter a floor: PID(tf=Parameter(lower=...))."
     else:
-        slower = "Add StableController(max_frequency=...) or Poles(max_frequency=...)."
+        slower = "Add StableController(max_frequency=...)" + f" or {poles}" * bool(poles) + "."
     weight = "weight the controls more" if weighted else "weight the controls in a goal"
     if doubted and np.interp(fastest, w, loop_gains) > HIGH_LOOP_GAIN:
         return [
             f"The gains are very high, up to {peak:.2g}, and the optimum may lie at infinity. To "
-            f"keep them down, {weight}, bound the parameters, or add Poles(max_frequency=...)."
+            f"keep them down, {weight}, bound the parameters, or add {poles or 'Margins(...)'}."
         ]
     if doubted and (top := gains[w >= crossover].max(initial=0.0)) > HIGH_RISE * around > 0:
         return [

@@ -3,7 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._blocks.block import is_block
 from ..._blocks.parameters import Parameter, gathered, slots_of
@@ -153,3 +156,13 @@ def check_blocks_matter(
                 f"No goal depends on the block of {key!r}: it lies on no path from a goal's inputs "
                 "to its outputs. Add a goal for it, or check the names and the openings."
             )
+
+
+def has_foreign_code(tree: PyTree) -> bool:
+    """Whether it holds a function or a module that is not ours."""
+
+    def is_foreign(node: Any) -> bool:
+        ours = type(node).__module__.startswith("nsbundle.")
+        return not ours and (callable(node) or isinstance(node, eqx.Module))
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))

@@ -6,8 +6,6 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -17,7 +15,7 @@ from ..._blocks.tuned import with_limits
 from ..._diagrams.view import View
 from ..._goals.classical import LoopShape
 from ..._goals.custom import Custom
-from ..._goals.goal import Goal
+from ..._goals.goal import Goal, Measure
 from ..._goals.norms import H2, Hinf
 from ..._goals.poles import WorstPoles
 from ..._goals.scalings import POWER, SAFETY, Scaling
@@ -28,7 +26,13 @@ from ..._systems.state_space import StateSpace
 from ..._systems.units import Units
 from ..criterion import MARGIN, Criterion, Phase
 from ..harshness import Harshness
-from .arguments import check_blocks_matter, checked_block, checked_families, checked_goals
+from .arguments import (
+    check_blocks_matter,
+    checked_block,
+    checked_families,
+    checked_goals,
+    has_foreign_code,
+)
 from .batches import STABILITY, Key, Row, batches_of
 from .family import Model
 from .setting import Setting
@@ -66,6 +70,7 @@ class Task:
     # The rest, and the setting's approximants, change from one round of tuning to the next.
     scenarios: list[list[Model]]  # of each family
     tightened: dict[Key, float]  # what a goal's bound is lowered by, for a family
+    corrected: dict[tuple[int, Model], Measure]  # what stands for a goal's measure on a model
     power: float = POWER
     safety: float = SAFETY
 
@@ -103,9 +108,10 @@ class Task:
             min_decay=min_decay,
             target=target,
             infinite=infinite,
-            call=object() if _has_foreign_code((template, goals)) else None,
+            call=object() if has_foreign_code((template, goals)) else None,
             scenarios=[family.first for family in families],
             tightened={},
+            corrected={},
         )
 
     @property
@@ -214,17 +220,19 @@ class Task:
         batches = batches_of(spares(rows), spares(guards), setting.idle, setting.is_uncertain)
         return Criterion(batches, Harshness.of(self.units) if guarded else None, self.call)
 
+    def measure(self, k: int, model: Model) -> Measure:
+        return self.corrected.get((k, model)) or self.goals[k]._measure()
+
     def _row(self, k: int, i: int) -> Row:
         goal, key = self.goals[k], (k, self.family(i))
         if (scaling := self.scalings.get(key)) is not None:
             scaling = dataclasses.replace(scaling, power=self.power, safety=self.safety)
+        parts = self.views[k, i], self.measure(k, self.models[i]), scaling
         if goal.bound is None:
-            return Row(
-                self.views[k, i], goal._measure(), scaling, unit=_knee(self.goals), soft=True
-            )
+            return Row(*parts, unit=_knee(self.goals), soft=True)
         unit = goal._unit(self.units.speed)
         offset = goal.bound - MARGIN * unit - self.tightened.get(key, 0.0)
-        return Row(self.views[k, i], goal._measure(), scaling, offset=offset, unit=unit)
+        return Row(*parts, offset=offset, unit=unit)
 
     def _with_spares(self, rows: dict[Key, Row]) -> dict[Key, Row]:
         count, spares = len(self.scenarios), {}
@@ -282,16 +290,6 @@ class Task:
     def has_start(self) -> bool:
         slots = [slot for slot in slots_of(self.template) if not slot.fixed.all()]
         return bool(gathered(slots, "given").any())
-
-
-def _has_foreign_code(tree: PyTree) -> bool:
-    """Whether it holds a function or a module that is not ours."""
-
-    def is_foreign(node: Any) -> bool:
-        ours = type(node).__module__.startswith("nsbundle.")
-        return not ours and (callable(node) or isinstance(node, eqx.Module))
-
-    return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
 
 
 def _knee(goals: Sequence[Goal]) -> float:

@@ -5,10 +5,13 @@ import dataclasses
 import numpy as np
 
 from ..._goals.scalings import NONE, POWER
+from ..._goals.steps import Transient
 from ..assessment import FEASIBLE
 from ..criterion import MARGIN
+from ..posing.batches import Key
 from ..posing.task import Task
 from ..runs import Outcome
+from .examiner import Examiner
 from .verdict import NEGLIGIBLE, Verdict, limit_of, unit_of
 
 # Approximants are made to serve this many times as far, so long as that stays below this phase lag.
@@ -26,45 +29,53 @@ def revised(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
     """None if the design is as the solver saw it, or if nothing more can be done about it."""
     if outcome.assessment is None:
         return None
-    finer = verdict.misjudged
-    if outcome.rank[0] != FEASIBLE and not finer or task.is_analysis:
-        return _with_finer_approximants(task) if finer else None
-    wide, seen = verdict.task, {}
-    for (k, i), finding in outcome.assessment.findings.items():
-        seen[k, task.family(i)] = max(seen.get((k, task.family(i)), -np.inf), finding.value)
-    new = [(wide.family(i), wide.models[i]) for i in verdict.unstable]
-    tightened, power = dict(task.tightened), task.power
-    for key, result in verdict.results.items() if verdict.stable else ():
-        bound, value = task.goals[key[0]].bound, result.estimate.value
-        limit = limit_of(task, key, outcome.gamma, NEGLIGIBLE if bound is None else 0.0)
-        # With hard goals alone, a design counts as feasible however far it is from them.
-        if value <= limit or (bound is not None and seen[key] > bound):
-            continue
-        if value > result.held:
-            new.append((key[1], result.model))
-        error = SOFT_ERROR if bound is None else HARD_ERROR
-        is_far = result.held > limit_of(task, key, outcome.gamma, error)
-        robust = key in task.scalings and task.scalings[key].level != NONE
-        if robust and result.held > limit and task.power < MAX_POWER:
-            power = STRONGER * task.power
-        elif is_far and result.model.diagram.times.any() and not robust:
-            finer = True
-        if bound is not None and not is_far:
-            # A new model is tuned for, and then the worst case moves but little.
-            near = value <= limit_of(task, key, outcome.gamma, NEGLIGIBLE)
-            if (miss := (value if near else result.held) - bound) > 0:
-                tightened[key] = (
-                    tightened.get(key, 0) + OVERSHOOT * miss + MARGIN * unit_of(task, key)
-                )
-    following = task.with_models(new)
-    if (tightened, power) != (task.tightened, task.power):
-        following = dataclasses.replace(following, tightened=tightened, power=power)
+    following, finer = task, verdict.misjudged
+    # With hard goals alone, a design counts as feasible however far it is from them.
+    feasible = outcome.rank <= (FEASIBLE, np.inf if task.has_soft_goals else MARGIN)
+    if feasible and not task.is_analysis:
+        wide = verdict.task
+        following = task.with_models([(wide.family(i), wide.models[i]) for i in verdict.unstable])
+        for key in verdict.results if verdict.stable else ():
+            following, coarse = _for_goal(following, key, outcome, verdict)
+            finer |= coarse
     if finer:
         following = _with_finer_approximants(following) or following
     return None if following is task else following
 
 
+def _for_goal(task: Task, key: Key, outcome: Outcome, verdict: Verdict) -> tuple[Task, bool]:
+    """The task revised for one goal and family, and whether the approximants are too coarse."""
+    result, bound = verdict.results[key], task.goals[key[0]].bound
+    value, model = result.estimate.value, result.model
+
+    def limit(share: float) -> float:
+        return limit_of(task, key, outcome.gamma, share)
+
+    allowed = limit(NEGLIGIBLE if bound is None else 0.0)
+    if value <= allowed:
+        return task, False
+    if value > result.held:
+        task = task.with_models([(key[1], model)])
+    far = result.held > limit(SOFT_ERROR if bound is None else HARD_ERROR)
+    coarse, measure = far and model.diagram.times.any(), task.measure(key[0], model)
+    if key in task.scalings and task.scalings[key].level != NONE:
+        if result.held > allowed and verdict.task.power < MAX_POWER:
+            return dataclasses.replace(task, power=STRONGER * verdict.task.power), False
+    elif isinstance(measure, Transient) and limit(NEGLIGIBLE) < value < np.inf:
+        loop = Examiner.of(task, outcome.x).loop(key, model, exact=True)
+        corrected = task.corrected | {(key[0], model): measure.corrected(loop)}
+        return dataclasses.replace(task, corrected=corrected), False
+    # A new model is tuned for, unless the worst case has come to move but little.
+    missed = value if value <= limit(NEGLIGIBLE) else result.held
+    if bound is not None and not far and missed > bound:
+        more = OVERSHOOT * (missed - float(bound)) + MARGIN * unit_of(task, key)
+        task = dataclasses.replace(
+            task, tightened=task.tightened | {key: task.tightened.get(key, 0) + more}
+        )
+    return task, bool(coarse)
+
+
 def _with_finer_approximants(task: Task) -> Task | None:
     if (lag := FURTHER * task.setting.lag) > MAX_LAG:
         return None
-    return dataclasses.replace(task, setting=task.setting.with_lag(lag), tightened={})
+    return dataclasses.replace(task, setting=task.setting.with_lag(lag), tightened={}, corrected={})

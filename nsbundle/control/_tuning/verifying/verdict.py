@@ -17,12 +17,10 @@ from ..posing.family import Model
 from ..posing.task import Point, Task
 from ..runs import Outcome
 from .examiner import Examiner
-from .worst_case import Search
+from .worst_case import STARTS, Search
 
 # A model that is worse than those tuned for by less than this, relatively, is not worth a round.
 NEGLIGIBLE = 1e-3
-# A search may end once it has found one that is worse by this, since a round will follow.
-CLEARLY = 2e-2
 # Scalings are fitted anew to the worst model found, so many times at most.
 MAX_FITS = 4
 # A bound that fails its certificate is raised by this, beyond what that suggests, so many times.
@@ -156,22 +154,18 @@ def _worst_models(
     task, found, complete = examiner.task, [], True
     family, models = task.setting.families[f], task.scenarios[f]
 
-    def search(fn: Callable[[Model], float], enough: float) -> float:
+    def search(fn: Callable[[Model], float], enough: float, starts: int = STARTS) -> float:
         nonlocal complete
         each = Search(family, fn, tick=tick)
-        complete &= each.run([*models, *found], enough)
+        complete &= each.run([*models, *found], enough, starts)
         found.append(each.worst[0])
         return each.worst[1]
 
-    for fn in (examiner.abscissa, examiner.least_damping) if family.uncertain else ():
-        search(functools.partial(fn, f), np.inf if gamma is None else 0.0)
-        if not examiner.is_stable(f, found[-1]):
-            return found, complete
-    if not all(examiner.is_stable(f, model) for model in models):
-        return found, complete
-    for key in ((k, f) for k, goal in enumerate(task.goals) if goal._applies_to(f)):
+    slowest = max([*models, *family.samples], key=functools.partial(examiner.abscissa, f))
+    stable = examiner.is_stable(f, slowest)
+    for key in ((k, f) for k, goal in enumerate(task.goals) if stable and goal._applies_to(f)):
         value, own = functools.partial(examiner.value, key), models
-        enough = np.inf if gamma is None else limit_of(task, key, gamma, CLEARLY)
+        enough = np.inf if gamma is None else limit_of(task, key, gamma, NEGLIGIBLE)
         for _ in range(MAX_FITS if key in task.scalings else 1):
             if key in task.scalings and all(examiner.loop(key, m).decays_at(0) for m in own):
                 examiner.fit(key, own)
@@ -181,6 +175,12 @@ def _worst_models(
             if worst > enough or not worst > (1 + NEGLIGIBLE) * max(map(value, own)):
                 break
             own = [*own, found[-1]]
+    # Where a goal has called for another round, instability can wait until then.
+    for fn in (examiner.abscissa, examiner.least_damping) if family.uncertain and complete else ():
+        # The two measures, and the norms before them, mostly climb the same hills.
+        search(functools.partial(fn, f), np.inf if gamma is None else 0.0, STARTS // 2)
+        if not examiner.is_stable(f, found[-1]):
+            break
     return found, complete
 
 
