@@ -94,3 +94,16 @@ def test_a_sheared_matrix_acts_as_its_entries_do():
     np.testing.assert_allclose(np.eye(7) @ matrix.T, entries.T)
     np.testing.assert_allclose(entries @ matrix.inverse(), np.eye(7), atol=1e-12)
     assert np.all(np.eye(7) @ abs(matrix) >= abs(entries) - 1e-15)
+
+
+def test_least_squares_with_fixed_effects_and_a_raw_year_in_float32():
+    group, year, y, design = panel(400, 2400, 2000, 20)
+    optimum = np.linalg.lstsq(design.toarray(), y)[1][0]
+
+    def loss(x, year, y):
+        return ((x[group] + x[-1] * year - y) ** 2).sum()
+
+    with jax.enable_x64(False):
+        sol = nsb.minimize(loss, np.zeros(401), (year.astype(np.float32), y.astype(np.float32)))
+    assert sol.success
+    assert loss(np.asarray(sol.x, float), year, y) == pytest.approx(optimum, rel=1e-3)

@@ -18,7 +18,8 @@ from ..parameters import Parameters
 from ..tangent.conjugate import PerPlane
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, Rows, View
-from .pieces import LocalPieces, PieceModel, known_pieces
+from .local_pieces import LocalPieces
+from .pieces import PieceModel, known_pieces
 from .planes import LocalPlanes, PlaneModel
 from .violation import Violation
 

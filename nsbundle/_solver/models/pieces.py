@@ -16,7 +16,6 @@ from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import (
     Count,
     Flag,
-    Scalar,
     Vector,
     count,
     epsilon,
@@ -29,12 +28,11 @@ from ..._runtime.arrays import (
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
 from ..oracle import Box, Sample, Structure
-from ..tangent.implicit import solve_implicit
-from ..tangent.program import Aggregate, Multipliers, Program, Trial
+from ..tangent.program import Trial
 from ..tangent.terms import Group, Jacobian, Terms
 from .correction import Correction
-from .interface import AbstractLocalModel, AbstractModel, CheckPlan, Event, Rows, View
-from .violation import Violation
+from .interface import AbstractModel, CheckPlan, Event, Rows, View
+from .local_pieces import LocalPieces
 
 FEW_VARIABLES, FEW_ENTRIES = 64, 200_000
 """Up to these sizes the Jacobians are formed, so that the code for them is compiled only once."""
@@ -85,46 +83,6 @@ def _products(jacobians: Sequence[Jacobian], x: Vector) -> tuple[Callable, Calla
         )
 
     return apply, transpose
-
-
-@dataclasses.dataclass(frozen=True)
-class LocalPieces(AbstractLocalModel):
-    """The atoms, with arguments linearised at the distance `offset` from the centre."""
-
-    terms: Terms
-    offset: Scalar
-    correction: Correction | None = None
-
-    @property
-    def _posed(self) -> Terms:
-        return self.terms if self.correction is None else self.correction.terms
-
-    def decrease(self, step: Vector) -> Scalar:
-        return self._posed.decrease_at(step, self.terms.apply(step))
-
-    def decrease_again(self, trial: Trial) -> Scalar:
-        if self.correction is None:
-            return trial.full_objective
-        return trial.full_objective - self.correction.rise
-
-    def solve(
-        self, program: Program, violation: Violation | None, forces: Vector
-    ) -> tuple[Vector, Multipliers, Scalar]:
-        terms = self._posed if violation is None else violation.added_to(self._posed)
-        step, blocks, forces, bound = solve_implicit(terms, program, forces)
-        multipliers = Multipliers(
-            objective=blocks[: len(self.terms.groups)],
-            violation=None if violation is None else violation.multipliers(blocks[-1]),
-            forces=forces,
-        )
-        # A corrected model may gain little where the true one does not, so it shows no stop.
-        least = 0 if self.correction is None else self.correction.rise
-        return step, multipliers, jnp.maximum(2 * bound, least)
-
-    def aggregate(self, weights: Blocks) -> Aggregate:
-        slope = self.terms.slope + self.terms.combined(weights)
-        error = jnp.maximum(self.terms.error(weights), 0)
-        return Aggregate(slope=slope, error=error, misfit=error, radius=self.offset)
 
 
 class PieceModel(AbstractModel):

@@ -2,18 +2,20 @@
 
 A few slopes cannot show every direction, but they can judge a given one. So directions are
 proposed: for two variables whose slopes are nearly in proportion, as a year's and an intercept's
-are; and by the model, if it knows a Jacobian. The remedy is a shear, as centring the data is: the
-axes of some variables are tilted until the steep part of their slopes cancels.
+are; for a year and the sum of many dummies; and by the model, if it knows a Jacobian.
+The remedy is a shear, as centring the data is: the axes of some variables are tilted until the
+steep part of their slopes cancels.
 """
 
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio, select
+from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio
 from ..._runtime.sheared import Sheared
 from .basis import Basis
 from .dependence import SIMPLE
@@ -21,6 +23,9 @@ from .whitening import NULL, RESOLVED
 
 MOST_PAIRS = 4_000_000
 """Beyond so many pairs, only those with one of the steepest variables are compared."""
+
+MOST_HUBS = 64
+"""Beside dummies, so many variables may be much steeper than the rest."""
 
 CANCELS = 4
 """By chance, the slopes along two variables do not cancel by this factor."""
@@ -71,6 +76,21 @@ class Judge:
         amounts = jnp.where(paired[best], cosines[best] * ratio(sizes, sizes[steep[best]]), 0)
         return -parent.astype(sizes.dtype), amounts
 
+    def _beside_dummies(self) -> tuple[Vector, Vector]:
+        """The shear along the sum of all but the steepest variables, which may be an intercept."""
+        sizes = norm(self.rows.T) / self.basis.scales
+        weak = sizes <= CANCELS * lax.top_k(sizes, MOST_HUBS + 1)[0][-1]
+        along = jnp.where(weak & self.free, 1 / self.basis.scales, 0)
+        size = norm(slopes := self.rows @ along)
+        return along, jnp.where(weak | ~self.free, 0, -ratio(ratio(slopes, size) @ self.rows, size))
+
+    def _around(self, direction: Vector) -> tuple[Vector, Vector]:
+        """The shear that makes `direction` an axis."""
+        pivot = jnp.argmax(jnp.abs(direction) * norm(self.rows.T))
+        axis = jnp.arange(len(direction), dtype=pivot.dtype) == pivot
+        along = jnp.nan_to_num(jnp.where(axis, 0, direction / direction[pivot]), posinf=0, neginf=0)
+        return along, axis.astype(along.dtype)
+
     def _verdict(self, along: Vector, amounts: Vector) -> "Collinearity":
         """On the directions: each axis, plus its entry of `amounts` times `along`."""
         basis, dtype, eps = self.basis, self.z.dtype, epsilon(self.z)
@@ -97,15 +117,12 @@ class Judge:
         return Collinearity(along, amounts, gains, wanted, neglected & ~possible)
 
     def collinearity(self, proposed: Vector | None) -> "Collinearity":
-        """Among pairs, or else along a direction that the model has `proposed`."""
-        found = self._verdict(*self._among_pairs())
-        if proposed is None:
-            return found
-        pivot = jnp.argmax(jnp.abs(proposed) * norm(self.rows.T))
-        axis = jnp.arange(len(proposed), dtype=pivot.dtype) == pivot
-        along = jnp.nan_to_num(jnp.where(axis, 0, proposed / proposed[pivot]), posinf=0, neginf=0)
-        other = self._verdict(along, axis.astype(along.dtype))
-        return select(found.wanted | (found.hopeless & ~other.wanted), found, other)
+        """The shear that gains most, or else a hopeless one. The model may have `proposed` one."""
+        shears = [self._among_pairs(), *([] if proposed is None else [self._around(proposed)])]
+        alongs, amounts = map(jnp.stack, zip(*shears, self._beside_dummies(), strict=True))
+        found = jax.vmap(self._verdict)(alongs, amounts)
+        best = jnp.argmax(jnp.where(found.hopeless, 2, jnp.max(found.gains, axis=1)))
+        return jax.tree.map(lambda leaf: leaf[best], found)
 
 
 class Collinearity(eqx.Module):
