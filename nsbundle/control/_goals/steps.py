@@ -117,7 +117,7 @@ class Transient(Measure):
         return read_transient(system, self.start, self.both, self.marks)
 
     def corrected(self, loop: ClosedLoop) -> "Transient":
-        """Exact at the time at which this loop is worst. An approximant rounds a delay's corners."""
+        """Exact at the time when this loop is worst. An approximant rounds a delay's corners."""
         true, rough = loop.step(2 * self.start), rational_step(loop.system)
         errors, times = _errors(true), true.times
         counted = np.where(

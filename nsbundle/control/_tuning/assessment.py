@@ -51,13 +51,22 @@ def _findings(criterion: Criterion, x: Any, coordinates: Coordinates, phase: Pha
 def assess(
     task: Task, x: Float[np.ndarray, " n"], coordinates: Coordinates | None = None
 ) -> Assessment:
-    """`coordinates` may differ from the task's in the values of the fixed entries."""
+    """`coordinates` may differ from the task's in their values and their origin."""
     phase = Phase(False, True, -np.inf, task.min_decay, np.inf, 0.0)
-    inputs = task.everything, x, coordinates or task.coordinates, phase
+    coordinates = coordinates or task.coordinates
     if task.call is None:
-        found, abscissa = jax.device_get(program(_findings, inputs, light=True)())
+        results = program(_findings, (task.everything, x, coordinates, phase), light=True)()
     else:
-        found, abscissa = jax.device_get(as_it_is_now(lambda: _findings(*on_device(inputs)))())
+        # The user's code is traced once for a task, and compiled only if it is new.
+        def of_arrays(x: Any, values: Any, origin: Any) -> tuple:
+            moved = dataclasses.replace(task.coordinates, values=values, origin=origin)
+            return _findings(*on_device((task.everything, x, moved, phase)))
+
+        arrays = x, coordinates.values, coordinates.origin
+        if not task.traced:
+            task.traced.append(as_it_is_now(of_arrays, *arrays))
+        results = task.traced[0](*arrays)
+    found, abscissa = jax.device_get(results)
     columns = found.values.tolist(), found.upper.tolist(), found.frequencies, found.gains
     findings = {
         key: Finding(value if upper < np.inf else np.inf, upper, w, gains, value)

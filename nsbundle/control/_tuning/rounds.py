@@ -2,14 +2,14 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .assessment import FEASIBLE, UNSTABLE, assess
 from .buildable.mildest import best_of, chosen
-from .design import Run
+from .design import Design, Run
 from .posing.task import Point, Task
 from .runs import Outcome, Runner
 from .starts import search
@@ -56,16 +56,22 @@ class Rounds:
     _runner: Runner | None = None  # until its outcomes have become a candidate
     _drawn: float = 0.0
 
-    def run(self) -> Candidate:
-        """The best design of all rounds."""
+    def run(self, report: Callable[[Candidate], Design]) -> Design:
+        """The best design of all rounds. Only a second Ctrl-C loses it."""
         try:
             self._alternate()
+            return report(self._best())
         except KeyboardInterrupt:
+            if self.interrupted:
+                raise
             self.interrupted = True
             if self._runner is not None and self._runner.outcomes:
                 self._conclude(self._runner, hurry=False)
             if not self._candidates:
                 raise
+            return report(self._best())
+
+    def _best(self) -> Candidate:
         best, last = min(self._candidates[::-1], key=lambda c: c.verdict.rank), self._candidates[-1]
         if best is not last or not best.verdict.complete:
             # It has yet to meet the models that later rounds found, or a whole search.

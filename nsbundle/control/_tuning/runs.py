@@ -22,8 +22,7 @@ class Accuracy(NamedTuple):
     bound_stall: float
 
     def stall_for(self, task: Task) -> float:
-        dynamic = any(scaling.doubted[0] for scaling in task.scalings.values())
-        return self.bound_stall if dynamic else self.stall
+        return self.bound_stall if task.has_dynamic_scalings else self.stall
 
 
 # For comparing starts and making the best milder, and for refining it.

@@ -8,7 +8,7 @@ from .._systems.precision import GOLDEN
 from .assessment import FEASIBLE
 from .buildable.mildest import seek_milder
 from .posing.task import MAX_GAIN, Point
-from .runs import FINE, Runner
+from .runs import FINE, ROUGH, Runner
 
 # The loop gains of the starts cover these decades evenly, beginning with the second number.
 LEAST_DECADE, FIRST_DECADE, MOST_DECADE = -2.0, 0.0, 3.0
@@ -32,7 +32,7 @@ def search(
     if known is not None:
         bar.update(runner.from_points([known], barely=True))
     _run_starts(runner, starts, rng, bar)
-    if starts > 1:
+    if starts > 1 and not _bound_is_settled(runner, starts):
         _restart_near_best(runner, starts, rng)
     _finish(runner)
 
@@ -53,6 +53,15 @@ def _run_starts(runner: Runner, starts: int, rng: np.random.Generator, bar: Any)
         stable = runner.from_points(points, barely=given)
         drawn, tuned = batch.stop, tuned + stable
         bar.update(stable)
+        if _bound_is_settled(runner, starts):
+            break
+
+
+def _bound_is_settled(runner: Runner, starts: int) -> bool:
+    """With dynamic scalings a run is long, so it is enough that a third of the starts agree."""
+    values = [o.rank[1] for o in runner.outcomes if o.rank[0] == FEASIBLE]
+    close = sum(value <= min(values) + ROUGH.bound_stall for value in values)
+    return runner.task.has_dynamic_scalings and close >= max(QUORUM, starts // 3)
 
 
 def _restart_near_best(runner: Runner, starts: int, rng: np.random.Generator) -> None:

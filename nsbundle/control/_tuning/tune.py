@@ -15,7 +15,7 @@ from .posing.arguments import are_goals
 from .posing.faults import fault_of
 from .posing.task import Task
 from .report import design_of
-from .rounds import Rounds, untuned
+from .rounds import Candidate, Rounds, untuned
 
 
 def tune(
@@ -77,10 +77,13 @@ def tune(
         rng = np.random.default_rng(seed)
         if fault := fault_of(task, failed=False):
             return design_of(untuned(task, rng), fault=fault)
+
+        def report(best: Candidate) -> Design:
+            fault = "" if best.outcome.assessment else fault_of(best.task, failed=True)
+            return design_of(best, rounds.runs, fault=fault, interrupted=rounds.interrupted)
+
         with progress_bar(desc="tune", total=0, unit="start", disable=not progress) as bar:
             rounds = Rounds(task, starts, rng, devices, bar)
-            best = rounds.run()
-        fault = "" if best.outcome.assessment else fault_of(best.task, failed=True)
-        return design_of(best, rounds.runs, fault=fault, interrupted=rounds.interrupted)
+            return rounds.run(report)
 
     return in_float64("tune", run, plant, block, goals)

@@ -17,6 +17,8 @@ from ..._goals.scalings import Scaling
 # A plant is padded to at most this multiple of its states, plus so many. Beyond that, the time
 # that each evaluation loses outweighs what compiling saves.
 GROWTH, SPARE_STATES = 1.5, 20
+# Places for the models of an uncertain plant come so many at a time. Each new lot compiles anew.
+PLACES = 32
 
 Key = tuple[int, int]  # the numbers of a goal and of a model
 # In place of a goal's number, for the poles of a whole loop. Those of the loop that goal k opens
@@ -46,13 +48,17 @@ class Batch(eqx.Module):
 
 
 def batches_of(
-    rows: dict[Key, Row], guards: dict[Key, Row], idle: float, has_spares: bool
+    rows: dict[Key, Row], guards: dict[Key, Row], idle: float, used: list[int]
 ) -> tuple[Batch, ...]:
-    """The rows in batches, with those of `guards` whose poles are not found anyway."""
+    """The rows in batches, with those of `guards` whose poles are not found anyway.
+
+    `used` is the number of each family's models if that may grow, and otherwise 0.
+    """
+    rows, guards = _with_spares(rows, used), _with_spares(guards, used)
 
     def batch(chosen: dict[Key, Row], keys: list[Key], with_poles: Sequence[int]) -> Batch:
         stacked = _stacked([chosen[key] for key in keys], idle)
-        return Batch(stacked, tuple(keys), has_spares, tuple(with_poles))
+        return Batch(stacked, tuple(keys), any(used), tuple(with_poles))
 
     batches, missing = [], dict(guards)
     for keys in _groups(rows):
@@ -67,6 +73,15 @@ def batches_of(
                 del missing[guard]
         batches.append(batch(rows, keys, with_poles))
     return (*batches, *(batch(missing, keys, range(len(keys))) for keys in _groups(missing)))
+
+
+def _with_spares(rows: dict[Key, Row], used: list[int]) -> dict[Key, Row]:
+    spares, count = {}, len(used)
+    for (k, f), row in rows.items():
+        if f < count and used[f]:
+            spare, places = dataclasses.replace(row, active=False), used[f] + -used[f] % PLACES
+            spares |= {(k, f + j * count): spare for j in range(used[f], places)}
+    return rows | spares
 
 
 def _groups(rows: dict[Key, Row]) -> list[list[Key]]:

@@ -1,6 +1,7 @@
 """The models and the controller's structure: all that it takes to close any goal's loop."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..._diagrams.pade import orders_for
 from ..._diagrams.view import View
 from ..._exact.closed_loop import ClosedLoop
 from ..._goals.goal import Goal
+from ..._goals.scalings import Scaling
 from ..._systems.state_space import StateSpace
 from ..._systems.units import units_of
 from .family import Family, Model
@@ -66,6 +68,16 @@ class Setting:
     @property
     def is_uncertain(self) -> bool:
         return any(family.uncertain for family in self.families)
+
+    def scalings(self, goals: Sequence[Goal]) -> tuple[dict[tuple[int, int], Scaling], int]:
+        """Of each goal and family that has any, and the number of their parameters."""
+        found, indices = {}, itertools.count()
+        for (k, goal), (f, family) in itertools.product(enumerate(goals), enumerate(self.families)):
+            if goal._applies_to(f):
+                channel = goal._shaped(self.channel(goal, family.nominal))
+                if channel.doubts or (goal._diagonal and channel.sizes[0] > 1):
+                    found[k, f] = Scaling.of(channel, goal._diagonal, self.structure.units, indices)
+        return found, next(indices)
 
     def with_lag(self, lag: float) -> "Setting":
         orders = [_orders(family, lag) for family in self.families]

@@ -49,8 +49,6 @@ TARGET_MARGIN = 2e-6
 # infimum lies at infinite gain, the search would otherwise end only at overflow. From about
 # 5e7, python-control refuses to close a loop.
 MAX_GAIN = 1e7
-# Places for the models of an uncertain plant come so many at a time. Each new lot compiles anew.
-PLACES = 32
 
 Point = Float[np.ndarray, " n"]
 
@@ -73,6 +71,7 @@ class Task:
     corrected: dict[tuple[int, Model], Measure]  # what stands for a goal's measure on a model
     power: float = POWER
     safety: float = SAFETY
+    traced: list = dataclasses.field(init=False, default_factory=list)  # kept by `assess`
 
     @classmethod
     def of(
@@ -84,7 +83,7 @@ class Task:
         if target is not None and all(goal.bound is not None for goal in goals):
             raise ValueError("target applies to soft goals, but every goal has a bound.")
         setting, infinite = Setting.of(families, block, goals, min_decay)
-        template, units = setting.structure.template, setting.structure.units
+        template = setting.structure.template
         free = not gathered(slots_of(template), "fixed").all()
         if not free and families[0].nominal.diagram.is_plant and not setting.is_uncertain:
             raise ValueError(
@@ -93,17 +92,12 @@ class Task:
                 "floating-point arrays."
             )
         check_blocks_matter(families, goals, template, setting.structure.example)
-        scalings, indices = {}, itertools.count()
-        for (k, goal), (f, family) in itertools.product(enumerate(goals), enumerate(families)):
-            if goal._applies_to(f):
-                channel = goal._shaped(setting.channel(goal, family.nominal))
-                if channel.doubts or (goal._diagonal and channel.sizes[0] > 1):
-                    scalings[k, f] = Scaling.of(channel, goal._diagonal, units, indices)
+        scalings, count = setting.scalings(goals)
         return cls(
             setting=setting,
             goals=goals,
             # The criterion needs a variable, even if nothing depends on it.
-            coordinates=Coordinates.of(template, max(next(indices), int(not free))),
+            coordinates=Coordinates.of(template, max(count, int(not free))),
             scalings=scalings,
             min_decay=min_decay,
             target=target,
@@ -129,6 +123,10 @@ class Task:
     @property
     def has_soft_goals(self) -> bool:
         return any(goal.bound is None for goal in self.goals)
+
+    @property
+    def has_dynamic_scalings(self) -> bool:
+        return any(scaling.doubted[0] for scaling in self.scalings.values())
 
     def counts_in_gamma(self, k: int) -> bool:
         goal = self.goals[k]
@@ -216,8 +214,9 @@ class Task:
 
     def _criterion(self, rows: dict[Key, Row], guarded: bool) -> Criterion:
         guards = {key: Row(view, WorstPoles(0)) for key, view in self.guards.items() if guarded}
-        setting, spares = self.setting, self._with_spares
-        batches = batches_of(spares(rows), spares(guards), setting.idle, setting.is_uncertain)
+        families = zip(self.setting.families, self.scenarios, strict=True)
+        used = [len(own) if family.uncertain else 0 for family, own in families]
+        batches = batches_of(rows, guards, self.setting.idle, used)
         return Criterion(batches, Harshness.of(self.units) if guarded else None, self.call)
 
     def measure(self, k: int, model: Model) -> Measure:
@@ -233,14 +232,6 @@ class Task:
         unit = goal._unit(self.units.speed)
         offset = goal.bound - MARGIN * unit - self.tightened.get(key, 0.0)
         return Row(*parts, offset=offset, unit=unit)
-
-    def _with_spares(self, rows: dict[Key, Row]) -> dict[Key, Row]:
-        count, spares = len(self.scenarios), {}
-        for (k, f), row in rows.items():
-            if f < count and self.setting.families[f].uncertain:
-                used, spare = len(self.scenarios[f]), dataclasses.replace(row, active=False)
-                spares |= {(k, f + j * count): spare for j in range(used, used + -used % PLACES)}
-        return rows | spares
 
     def level(self, gamma: float) -> float:
         """The objective's value where the worst soft goal is `gamma`."""

@@ -19,7 +19,7 @@ BEHIND = 0.5
 STEP = 1e-6
 # A climb's accuracy, and its evaluations: so many, and so many more for each parameter.
 TOLERANCE, EVALUATIONS, EVALUATIONS_EACH = 1e-6, 15, 3
-# It ends where the slope would gain less than this over a half-width, relative to the samples' spread.
+# It ends where the slope would gain less than this share of the samples' spread over a half-width.
 FLAT = 2e-4
 # From the best point, each parameter is tried at its ends, so many times over at most.
 MAX_SWEEPS = 3
