@@ -38,7 +38,7 @@ def _on_diagonal(gain: Any, shape: tuple[int, ...]) -> Any:
     value = gain.value if isinstance(gain, Parameter) else gain
     if value is None or np.ndim(value) or not shape:
         return gain
-    value = value * np.eye(*shape)
+    value = value * np.eye(shape[0], shape[1])
     return eqx.tree_at(lambda p: p.value, gain, value) if isinstance(gain, Parameter) else value
 
 

@@ -110,7 +110,7 @@ class Diagram:
         """
         A, B, C, D = matrices(self.system, np)
         each = np.eye(len(D))
-        passed = 1 - each[opened].any(0)[:, None]
+        passed = 1 - each[opened].max(0, initial=0)[:, None]
         around = _joined([self.controlled, self.delays, *(self.doubts if uncertain else ())])
         # Each signal, from the states, the disturbances and what comes from around.
         own = np.hstack([C, 0 * each[:, inputs], each[:, around.outputs]])

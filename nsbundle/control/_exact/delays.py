@@ -128,7 +128,10 @@ class Delayed:
         at low frequencies, and its winding tells by how many the two loops differ.
         """
         own = np.linalg.eigvals(np.asarray(approximants(self.times, self.orders).A))
-        count, top = np.sum(np.real(poles) > edge) - np.sum(own.real > edge), self._rolled_off(edge)
+        count, top = (
+            np.count_nonzero(np.real(poles) > edge) - np.count_nonzero(own.real > edge),
+            self._rolled_off(edge),
+        )
         if top > MAX_STEPS * self.step:
             return np.inf
         w, ratio = self._followed(edge, max(top, 2 * self.exact_below), np.imag(poles))

@@ -159,7 +159,7 @@ def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     def mirrored(coefficients: Any) -> np.ndarray:
         coefficients = np.trim_zeros(np.atleast_1d(coefficients).astype(float), "f")
         roots = np.roots(coefficients).astype(complex)
-        beyond = np.abs(roots) > 1 + UNSTABLE if dt else roots.real > UNSTABLE * np.abs(roots)
+        beyond = np.abs(roots) > 1 + UNSTABLE if dt else np.real(roots) > UNSTABLE * np.abs(roots)
         if not beyond.any():
             return coefficients
         gain = coefficients[0] * (np.abs(roots[beyond]).prod() if dt else 1)
