@@ -160,7 +160,7 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 def _functions(merit: Merit, pieces: Any, n: int, rest: PyTree) -> _Functions:
-    traced = {"value": merit.value, "constraints": merit.constraints}
+    traced: dict[str, Any] = {"value": merit.value, "constraints": merit.constraints}
     known = isinstance(pieces, Pieces) and pieces.complete and not pieces.guarded
     # Kinks in the constraints only sampling finds, and it has room for no more than so many.
     if not known or not (merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
