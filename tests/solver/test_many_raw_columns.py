@@ -48,7 +48,7 @@ def columns(rows, n, seed):
     return X, X[:, 1:6].sum(axis=1) + 0.3 * rng.normal(size=rows)
 
 
-@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=MAY_STALL), np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_black_box_is_right_or_says_why_not(dtype):
     X, y = columns(1200, 270, 0)
     optimum = np.linalg.lstsq(X, y)[1][0]

@@ -105,7 +105,9 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
     blind = (fitness.blind | fitness.coarse) & regular
-    unfit = (fitness.neglected | blind) & regular & (fruitless < MOST_FRUITLESS)
+    # A few slopes judge a sheared basis only roughly, so a run that stalls in one begins again.
+    stuck = (status == Status.stalled.value) & state.basis.changed & (not state.basis.is_full)
+    unfit = (fitness.neglected | blind | stuck) & regular & (fruitless < MOST_FRUITLESS)
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
     # The slopes near a minimiser are too few to show which of many variables are collinear.
     survey = (unfit if state.basis.is_full else regular) & allowed & ~last.surveyed & ~last.blocked
