@@ -57,7 +57,7 @@ def advance(
         after = replace(new, memory=memory, table=table)
         return _step(parameters, structure, old, after, sample, outcome)
 
-    branches = lambda: survey_on(new, kept), step
+    branches = lambda: survey_on(new, kept, outcome), step
     if surveying is None:
         return lax.cond(old.review.surveying, *branches)
     return branches[not surveying]()

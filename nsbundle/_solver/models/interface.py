@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Flag, Scalar, Vector, replace
+from ..flatness import FlatSearch
 from ..oracle import Sample, Structure
 from ..tangent.program import Aggregate, Multipliers, Program, Trial
 from .violation import Violation
@@ -130,10 +131,10 @@ class AbstractModel(eqx.Module):
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         """How a stop is to be checked."""
 
-    def flattest(
-        self, structure: Structure, x: Vector, slope: Vector, units: Vector
-    ) -> Vector | None:
-        """A direction in which `slope` meets little resistance, if it knows a Jacobian."""
+    def searched(
+        self, structure: Structure, x: Vector, search: FlatSearch, length: Scalar
+    ) -> FlatSearch | None:
+        """The search at its end, by steps of this `length`, if it knows slopes without samples."""
         return None
 
     def simplified(self, condition: Flag) -> tuple[Self, Flag]:

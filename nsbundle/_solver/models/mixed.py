@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from ..._atoms.interface import Blocks, PerTerm
 from ..._runtime.arrays import Flag, Scalar, Vector, norm, replace, select
+from ..flatness import FlatSearch
 from ..oracle import Planes, Sample, Structure
 from ..parameters import Parameters
 from ..tangent.conjugate import PerPlane
@@ -135,8 +136,10 @@ class MixedModel(AbstractModel):
         parts = (model.slopes_after(structure, x, steps) for model in (self.pieces, self.planes))
         return jnp.concatenate(list(parts))
 
-    def flattest(self, structure: Structure, x: Vector, slope: Vector, units: Vector) -> Vector:
-        return self.pieces.flattest(structure, x, slope, units)
+    def searched(
+        self, structure: Structure, x: Vector, search: FlatSearch, length: Scalar
+    ) -> FlatSearch:
+        return self.pieces.searched(structure, x, search, length)
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         return dataclasses.replace(self.planes.check_plan(structure, constrained), probes=2)

@@ -8,7 +8,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool
 
 from ..._atoms.interface import Block, Blocks, across, per_term
@@ -16,6 +15,7 @@ from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import (
     Count,
     Flag,
+    Scalar,
     Vector,
     count,
     epsilon,
@@ -27,6 +27,7 @@ from ..._runtime.arrays import (
 )
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.reductions import every, largest
+from ..flatness import FlatSearch
 from ..oracle import Box, Sample, Structure
 from ..tangent.program import Trial
 from ..tangent.terms import Group, Jacobian, Terms
@@ -39,9 +40,6 @@ FEW_VARIABLES, FEW_ENTRIES = 64, 200_000
 
 MOST_AT_ONCE = 4_000_000
 """The most arguments that are held in memory for several steps together."""
-
-FLAT_STEPS = 40
-"""Conjugate gradients find a direction that is much flatter than the rest within so many steps."""
 
 
 def known_pieces(structure: Structure) -> Pieces:
@@ -224,15 +222,25 @@ class PieceModel(AbstractModel):
             return jax.vmap(after)(rows)
         return lax.map(after, rows, batch_size=max(MOST_AT_ONCE // entries, 1))
 
-    def flattest(self, structure: Structure, x: Vector, slope: Vector, units: Vector) -> Vector:
+    def searched(
+        self, structure: Structure, x: Vector, search: FlatSearch, length: Scalar
+    ) -> FlatSearch:
         terms = self.terms(structure, x)[0]
+        here = jnp.add(*self.lagrangian_slopes(structure, x))
+        # A linear stand-in for the jumps, as if a step without pattern crossed every kink.
+        move = search.units * scatter(count(), len(x), x)
+        rates = [
+            ratio(jnp.count_nonzero(image).astype(x.dtype) ** 0.5, norm(image.ravel()))
+            for image in terms.apply(ratio(move, norm(move)))
+        ]
 
-        def resistance(v: Vector) -> Vector:
-            weighted = map(Group.weighted, terms.groups, terms.apply(units * v))
-            return units * terms.combined(tuple(weighted))
+        def step(search: FlatSearch) -> FlatSearch:
+            images = terms.apply(search.direction)
+            jumps = terms.combined(tuple(map(jnp.multiply, rates, images)))
+            there = jnp.add(*self.lagrangian_slopes(structure, x + length * search.direction))
+            return search.after(jumps + _finite(there - here))
 
-        side = ratio(units * slope, norm(units * slope))
-        return units * cg(resistance, side, tol=epsilon(x), maxiter=FLAT_STEPS)[0]
+        return lax.while_loop(lambda search: search.goes_on, step, search)
 
     def check_plan(self, structure: Structure, constrained: bool) -> CheckPlan:
         # A concave kink may cancel a convex one, so each of its sides has to pass by itself.

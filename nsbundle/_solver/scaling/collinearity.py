@@ -2,7 +2,7 @@
 
 A few slopes cannot show every direction, but they can judge a given one. So directions are
 proposed: for two variables whose slopes are nearly in proportion, as a year's and an intercept's
-are; for a year and the sum of many dummies; and by the model, if it knows a Jacobian.
+are; for a year and the sum of many dummies; and by the search in `flatness.py`.
 The remedy is a shear, as centring the data is: the axes of some variables are tilted until the
 steep part of their slopes cancels.
 """
@@ -17,9 +17,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio
 from ..._runtime.sheared import Sheared
+from ..flatness import NULL
 from .basis import Basis
 from .dependence import SIMPLE
-from .whitening import NULL, RESOLVED
+from .whitening import RESOLVED
 
 MOST_PAIRS = 4_000_000
 """Beyond so many pairs, only those with one of the steepest variables are compared."""
@@ -116,9 +117,9 @@ class Judge:
         along = jnp.where(wanted, allowed, 0)
         return Collinearity(along, amounts, gains, wanted, neglected & ~possible)
 
-    def collinearity(self, proposed: Vector | None) -> "Collinearity":
-        """The shear that gains most, or else a hopeless one. The model may have `proposed` one."""
-        shears = [self._among_pairs(), *([] if proposed is None else [self._around(proposed)])]
+    def collinearity(self, proposed: list[Vector]) -> "Collinearity":
+        """The shear that gains most, or else a hopeless one. Some directions are `proposed`."""
+        shears = [self._among_pairs(), *map(self._around, proposed)]
         alongs, amounts = map(jnp.stack, zip(*shears, self._beside_dummies(), strict=True))
         found = jax.vmap(self._verdict)(alongs, amounts)
         best = jnp.argmax(jnp.where(found.hopeless, 2, jnp.max(found.gains, axis=1)))

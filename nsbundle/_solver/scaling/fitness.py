@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import per_term
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, select
+from ..flatness import FlatSearch
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
@@ -16,7 +17,7 @@ from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
 from .scales import rounding_error
 from .slopes import FEW
-from .survey import offset
+from .survey import SEARCH_DISTANCE, offset
 from .whitening import IMBALANCE, Spectrum
 
 ACCURACY = {"float32": 2e-4, "float64": 4e-6}
@@ -69,9 +70,11 @@ def _collinearity(
     basis, z, left = state.basis, state.centre.x, state.trial.aggregate.slope
     rows, free = basis.inner_slopes(rows), state.memory.forces == 0
     units = jnp.where(free, ratio(1, norm(rows.T)), 0)
-    proposed = state.memory.objective.flattest(basis.of_structure(structure), z, left, units)
+    search, step = FlatSearch.of(left, units), SEARCH_DISTANCE * state.tolerances.length
+    searches = state.memory.objective.searched(basis.of_structure(structure), z, search, step)
+    searches = [search for search in (searches, state.review.search) if search is not None]
     judge = Judge(basis, z, rows, left, free, too_flat, _small_slope(parameters, z))
-    return judge.collinearity(proposed)
+    return judge.collinearity([search.found for search in searches])
 
 
 def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:

@@ -9,9 +9,10 @@ basis that makes all directions alike. This is costly, and is kept out of the lo
 import jax.numpy as jnp
 from jax import lax
 
-from ..._runtime.arrays import Flag, Vector, count, epsilon, replace
+from ..._runtime.arrays import Flag, Vector, count, epsilon, ratio, replace, select
 from ..._runtime.reductions import every
 from ..acceptance import Outcome
+from ..flatness import FlatSearch
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
 from ..state import State
@@ -63,18 +64,33 @@ def _asking(state: State) -> State:
     """For the next point of a survey if one is under way, and otherwise for the trial."""
     centre, basis, box = state.centre, state.basis, state.basis.inner_box
     far = survey_point(
-        basis, centre.x, centre.outer, state.tolerances.length, state.stats.evaluations
+        state.review,
+        basis,
+        centre.x,
+        centre.outer,
+        state.tolerances.length,
+        state.stats.evaluations,
     )
     trial = centre.x + state.trial.step
     point = jnp.where(state.review.surveying, far, trial if box is None else box.clip(trial))
     return replace(state, point=point, request=basis.outer(point))
 
 
-def survey_on(state: State, kept: Vector) -> State:
+def survey_on(state: State, kept: Vector, outcome: Outcome) -> State:
     """After a point of a survey. If one direction without pattern shows no curvature, none does."""
     straight = every(jnp.abs(kept) <= STRAIGHT * epsilon(kept) * state.slopes.steepest)
-    left = jnp.where(straight & state.memory.objective.knows_kinks, 0, state.review.left - 1)
-    return _asking(replace(state, review=replace(state.review, left=left, wanted=left == 0)))
+    last, search = state.review, state.review.search
+    left = last.left - count(~last.searching)
+    left = jnp.where(straight & state.memory.objective.knows_kinks, 0, left)
+    if search is not None:
+        search = select(last.searching, search.after(outcome.gradient_change), search)
+    return _asking(replace(state, review=replace(last, left=left, wanted=left == 0, search=search)))
+
+
+def _new_search(state: State) -> FlatSearch:
+    slope = state.trial.aggregate.slope
+    unit = ratio(len(slope) ** 0.5, state.tolerances.slope)
+    return FlatSearch.of(slope, jnp.where(state.memory.forces == 0, unit, 0))
 
 
 def _in_new_basis(state: State, spectrum: Spectrum, change: Flag) -> State:
@@ -133,6 +149,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
         floor=jnp.where(change, jnp.where(met, t.value, 0), last.floor),
         strained=last.strained | (change & (fitness.spectrum.condition > epsilon(z) ** -0.25)),
+        search=last.search and _new_search(state),
     )
     status = jnp.where(lost, Status.ill_conditioned.value, status)
     state = _asking(

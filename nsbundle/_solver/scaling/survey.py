@@ -2,17 +2,21 @@
 
 A run need not have moved in all directions, and one that it has not tried looks as flat as one
 that is. So before the basis is changed, a point is evaluated for each flat direction, and two more.
+Among many variables there are a few such points, after a search for the flattest direction.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, scatter
+from ..flatness import FlatSearch
 from ..status import Status
 from .basis import Basis
+from .slopes import FEW
 
-DISTANCE = 0.3
-"""How far the points are from the centre, relative to the problem's length."""
+DISTANCE, SEARCH_DISTANCE = 0.3, 0.05
+"""How far the points are from the centre, relative to the problem's length; and those of the
+search, which is faster where the slopes change linearly."""
 
 FIRST_DUE = 15
 """A run that is still going is reviewed after this many times n + 10 evaluations, and again each
@@ -36,6 +40,7 @@ class Review(eqx.Module):
     merit: Scalar  # ...from this.
     floor: Scalar  # The tolerance that the last stop met, which a new basis need not better.
     strained: Flag  # Whether the variables were found to be nearly collinear.
+    search: FlatSearch | None  # Among many variables, where the model cannot make it alone.
 
     @classmethod
     def first(cls, x: Vector, n: Count, knows_kinks: bool, full: bool) -> "Review":
@@ -54,12 +59,20 @@ class Review(eqx.Module):
             merit=scalar(jnp.inf, x),
             floor=scalar(0, x),
             strained=no,
+            search=None if knows_kinks or full else FlatSearch.of(0 * x, 0 * x),
         )
 
     @property
     def surveying(self) -> Flag:
         """Whether the point asked for belongs to a survey."""
         return self.left > 0
+
+    @property
+    def searching(self) -> Flag:
+        """Whether it belongs to the search, with which that survey begins."""
+        if self.search is None:
+            return jnp.array(False)
+        return (self.left == FEW) & self.search.goes_on
 
     def called_off(self, condition: Flag) -> "Review":
         """With no survey under way, if `condition` holds."""
@@ -73,9 +86,15 @@ def offset(index: Count, centre: Vector, length: Scalar) -> Vector:
     return length * draw / norm(draw)
 
 
-def survey_point(basis: Basis, z: Vector, x: Vector, length: Scalar, index: Count) -> Vector:
+def survey_point(
+    review: Review, basis: Basis, z: Vector, x: Vector, length: Scalar, index: Count
+) -> Vector:
     """A point of a survey around the centre `z`, which is the user's `x`."""
     step = offset(index, z, DISTANCE * length)
     if (box := basis.inner_box) is not None:
-        step = box.clip(z + jnp.where(box.clip(z + step) == z + step, step, -step)) - z
+        step = jnp.where(box.clip(z + step) == z + step, step, -step)
+    if review.search is not None:
+        step = jnp.where(review.searching, SEARCH_DISTANCE * length * review.search.direction, step)
+    if box is not None:
+        step = box.clip(z + step) - z
     return z + basis.room(x, step) * step

@@ -8,14 +8,11 @@ from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Scalar, Vector, epsilon, norm, ratio
 from ..._runtime.sheared import Sheared
+from ..flatness import NULL
 from .basis import Basis
 
 IMBALANCE = 16
 """Slopes within this factor of each other are alike enough."""
-
-NULL = {"float32": 2.5, "float64": 1000}
-"""Slopes of up to so many rounding errors count as none. Float64 has digits to spare for a
-gradient that is the small sum of large terms, as at the minimum of a sum of squares."""
 
 RESOLVED = 30
 """A slope must be this many rounding errors for its sign to be known to any purpose."""
@@ -122,9 +119,10 @@ class Spectrum:
 
     def flatness(self, rows: Float[Array, "rows n"]) -> Vector:
         """How many times flatter each direction is in the present basis than its steepest axis."""
-        steepest = jnp.max(norm(self.basis.inner_slopes(rows).T))
         if self.directions is None:
             steepest = jnp.max(self.steepness / self.lengths(inner=True))
+        else:
+            steepest = jnp.max(norm(self.basis.inner_slopes(rows).T))
         return jnp.where(self.is_null, 1, ratio(steepest * self.lengths(True), self.steepness, 1))
 
     def whitened(self, held: Bool[Array, " n"]) -> Basis:
