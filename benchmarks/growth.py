@@ -1,8 +1,11 @@
-"""Time and memory at the usual size and at ten times that, in variables, rows and states.
+"""Time and memory at the usual size and at ten times that, in variables, rows, states and loops.
 
-python -m benchmarks.growth
+python -m benchmarks.growth [WORK ...]
 """
 
+import sys
+
+import control as ct
 import jax
 import numpy as np
 
@@ -13,6 +16,7 @@ from .common import error, header, in_own_process, peak_megabytes, row, timed
 from .plain_problems import quantile_fit, total_variation
 
 jax.config.update("jax_enable_x64", True)
+s = ct.tf("s")
 
 
 def variables(n):
@@ -72,20 +76,58 @@ def norm(states):
     return "`hinf_norm`, 4 × 4", f"{states} states", 1, warm, compiling
 
 
+def _tuned(name, size, *arguments, **options):
+    design, compiling, warm = timed(lambda: nc.tune(*arguments, **options))
+    assert design.success
+    return name, size, sum(run.evaluations for run in design.runs), warm, compiling
+
+
 def tuning(states):
     plant = nc.Plant(random_system(states), 2, 2)
-    design, compiling, warm = timed(lambda: nc.tune(plant, nc.Gain(), starts=3))
-    assert design.success
-    return (
-        "`tune(starts=3)`, 2 × 2 gain",
-        f"{states} states",
-        sum(r.evaluations for r in design.runs),
-        warm,
-        compiling,
-    )
+    return _tuned("`tune(starts=3)`, 2 × 2 gain", f"{states} states", plant, nc.Gain(), starts=3)
 
 
-USUAL = {variables: 50, rows: 4000, samples: 3000, groups: 1000, norm: 30, tuning: 10}
+def loops(n):
+    """Tanks in a row, each with a PI and disturbed by the one before."""
+    entries, PI = {"y0": "d"}, nc.PID(kd=nc.Parameter(fixed=True))
+    for k in range(1, n + 1):
+        entries |= {
+            f"e{k}": f"r{k} - y{k}",
+            f"u{k}": (PI, f"e{k}"),
+            f"v{k}": f"u{k} + 0.3*y{k - 1}",
+            f"y{k}": (1 / (s + 1) / ((1 + k / n) * s + 1), f"v{k}"),
+        }
+    r, e = ([f"{signal}{k}" for k in range(1, n + 1)] for signal in "re")
+    goals = [nc.Hinf(r, e, weight=(s / 2 + 0.3) / s)]
+    return _tuned("`tune(starts=3)`, a diagram", f"{n} PI loops", nc.Loop(entries), goals, starts=3)
+
+
+def parameters(n):
+    """Seven lags and two zeros, which with the gain are uncertain by 15%."""
+    nominal = np.array([1, 4, 2, 1, 0.5, 0.25, -0.3, 0.2, 0.1, 0.05])
+
+    def build(**factors):
+        p = nominal * np.append(list(factors.values()), np.ones(10 - n))
+        above, below = (
+            np.poly(-1 / times) * times.prod() for times in (p[6:8], p[[*range(1, 6), 8, 9]])
+        )
+        return nc.Loop({"e": "r - y", "u": (nc.PID(), "e"), "y": (ct.tf(p[0] * above, below), "u")})
+
+    family = nc.Uncertain(build, **{f"p{k}": (0.85, 1.15) for k in range(n)})
+    goals = [nc.Hinf("r", "e", weight=(s / 2 + 0.1) / s), nc.Hinf("r", "u", bound=20)]
+    return _tuned("`tune`, a PID for the worst case", f"{n} uncertain", family, goals)
+
+
+USUAL = {
+    variables: 50,
+    rows: 4000,
+    samples: 3000,
+    groups: 1000,
+    norm: 30,
+    tuning: 10,
+    loops: 2,
+    parameters: 1,
+}
 
 
 def measure(work, size):
@@ -103,5 +145,5 @@ def measure(work, size):
 if __name__ == "__main__":
     header("Growth", "Work", "Size", "Evaluations", "Warm, s", "ms each", "Compiling, s", "Peak MB")
     for work, size in USUAL.items():
-        for factor in (1, 10):
+        for factor in (1, 10) if work.__name__ in sys.argv or not sys.argv[1:] else ():
             row(*in_own_process(measure, work, factor * size))

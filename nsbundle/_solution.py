@@ -32,6 +32,12 @@ class Multipliers(eqx.Module):
     equalities: Float[Array, " equalities"]
     bounds: PyTree
 
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Multipliers(<traced>)"
+        parts = ", ".join(f"{name}={_short(value)}" for name, value in vars(self).items())
+        return f"Multipliers({parts})"
+
 
 class Solution(eqx.Module):
     """What `minimize` found, and what it has shown.

@@ -1,6 +1,7 @@
 """Between the user's pytree of variables and the solver's flat vector."""
 
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,8 @@ from jaxtyping import Array, PyTree
 from .._runtime.arrays import Vector
 from .._runtime.compile import is_traced, is_transformed
 from .._solver.oracle import Box
+
+FROM_PAIRS = "For a (low, high) of each variable, as in SciPy, pass tuple(zip(*bounds))."
 
 
 def _is_number(value: Any) -> bool:
@@ -52,6 +55,11 @@ def as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(
         convert, tree, is_leaf=lambda node: isinstance(node, eqx.Module) or _is_numbers(node)
     )
+
+
+def _may_be_pairs(bounds: Any) -> bool:
+    """Whether they are written as SciPy's are."""
+    return type(bounds) is list and all(type(b) is tuple and len(b) == 2 for b in bounds)
 
 
 class Layout(eqx.Module):
@@ -156,10 +164,16 @@ class Layout(eqx.Module):
         if bounds is None:
             return None
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise ValueError("bounds must be a pair (lower, upper).")
+            raise ValueError(f"bounds must be a pair (lower, upper). {FROM_PAIRS}")
         lower = self._bound(bounds[0], -np.inf, "lower")
         upper = self._bound(bounds[1], np.inf, "upper")
         if not is_traced((lower, upper)):
+            if self.size == 2 and _may_be_pairs(bounds):
+                warnings.warn(
+                    f"bounds={bounds} is read as (lower, upper); as a tuple it gives no warning. "
+                    + FROM_PAIRS,
+                    stacklevel=2,
+                )
             wrong = np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
             if len(wrong):
                 i = wrong[0]

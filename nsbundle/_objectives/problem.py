@@ -74,6 +74,20 @@ def _on_device(item: Any) -> Any:
     return on_device(item)
 
 
+def _advise(error: Exception, arguments: int) -> None:
+    """Add a note to the errors that newcomers meet."""
+    errors = jax.errors
+    if isinstance(error, errors.TracerArrayConversionError | errors.ConcretizationTypeError):
+        error.add_note(
+            "nsbundle traces your function. Use jax.numpy for NumPy, and jnp.maximum and jnp.where "
+            "for Python's max and if. For other code, use nsbundle.BlackBox or scipy_method."
+        )
+    elif isinstance(error, TypeError) and "positional argument" in str(error):
+        error.add_note(
+            f"The objective and every constraint are called with x and all of args ({arguments})."
+        )
+
+
 def _planes(result: Evaluation, layout: Layout) -> tuple[Array, Array]:
     value = real_scalar(result.value).astype(layout.dtype)
     try:
@@ -225,6 +239,7 @@ class Problem:
         try:
             forms, aux = traced(_on_device)
         except Exception as error:
+            _advise(error, len(args))
             # The code may need NumPy's arrays as they are, to branch on them or to size others.
             if not any(map(is_numeric, arrays_in((fn, *args)))):
                 raise

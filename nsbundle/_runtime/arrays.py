@@ -10,6 +10,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .reductions import largest, total
@@ -20,6 +21,10 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]
 Count = Int[Array, ""]
 Flag = Bool[Array, ""]
+
+FUSED = 4096
+"""From this size on, jaxlib 0.10.2 fuses a sum with a matrix product before it, and can get it
+wrong. Under the user's `jit`, the option in `compile.py` cannot prevent that."""
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
@@ -80,6 +85,8 @@ def count(value: ArrayLike = 0) -> Count:
 
 def norm(v: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """The Euclidean norm along the last axis."""
+    if v.ndim > 1 and v.size >= FUSED:
+        v = lax.optimization_barrier(v)
     if v.dtype == jnp.float64 or v.shape[-1] == 0:
         return jnp.sqrt(total(v * v))
     # In float32, squares leave the range at sizes that are quite ordinary.

@@ -25,6 +25,8 @@ QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     # This finds most copies of the loop's state needless, which saves a tenth of a step.
     "xla_cpu_copy_insertion_use_region_analysis": True,
+    # jaxlib 0.10.2 gives wrong numbers where it fuses a matrix product with a reduction.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 """Options for XLA on a CPU. Each is used only if the installed version knows it."""
 

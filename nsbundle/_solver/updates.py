@@ -94,11 +94,12 @@ def update_proximity(
         proximity = proximity.standing_in(awaiting, spare, share)
     shortfall = outcome.rise + trial.predicted
     check = new.check.zoomed(futile | outcome.is_useless, outcome.finite, shortfall, new.tolerances)
-    return replace(
-        new,
-        proximity=select(outcome.stepping & ~old.check.active, proximity, last),
-        check=select(outcome.null & new.check.active, check, new.check),
-    )
+    check = select(outcome.null & new.check.active, check, new.check)
+    if new.memory.objective.knows_kinks:  # Its trials bring no planes that have to be local.
+        cut_short = trial.predicted < trial.full_predicted
+        check = check.lengthened(outcome.serious & cut_short & check.active, new.tolerances)
+    proximity = select(outcome.stepping & ~old.check.active, proximity, last)
+    return replace(new, proximity=proximity, check=check)
 
 
 def update_curvature(parameters: Parameters, old: State, new: State, outcome: Outcome) -> State:

@@ -13,8 +13,6 @@ from nsbundle._runtime.sheared import Sheared
 
 pytestmark = pytest.mark.slow
 
-MAY_STALL = pytest.mark.xfail(reason="rounding in a sheared basis can keep the check from passing")
-
 
 def panel(groups, rows, offset, span):
     rng = np.random.default_rng(groups)
@@ -26,7 +24,7 @@ def panel(groups, rows, offset, span):
 
 @pytest.mark.parametrize(
     ("dtype", "offset", "span"),
-    [pytest.param(np.float64, 1.7e9, 1e4, marks=MAY_STALL), (np.float32, 2000, 20)],
+    [(np.float64, 1.7e9, 1e4), (np.float32, 2000, 20)],
 )
 def test_a_median_regression_with_fixed_effects_and_a_raw_time(dtype, offset, span):
     group, time, y, design = panel(1200, 6000, offset, span)

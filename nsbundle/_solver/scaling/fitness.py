@@ -13,6 +13,7 @@ from ..flatness import FlatSearch
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
+from ..status import Status
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
 from .scales import rounding_error
@@ -141,6 +142,7 @@ class Fitness:
         coarse: Whether the tolerance on f is too wide, because of rounding.
         blind: Whether rounding may hide the slope in some direction. Neither of these two counts
             before the run has ended, nor where f is zero.
+        sheared: Whether `spectrum` is of a basis with one more shear, which is known to be due.
         points: How many a survey would take.
     """
 
@@ -148,13 +150,15 @@ class Fitness:
     neglected: Flag
     coarse: Flag
     blind: Flag
+    sheared: Flag
     points: Count
 
     @classmethod
     def of(
-        cls, parameters: Parameters, structure: Structure, state: State, ended: Flag
+        cls, parameters: Parameters, structure: Structure, state: State, status: Count
     ) -> "Fitness":
-        """For a run that has `ended`, or that is still going."""
+        """For a run that has ended with this `status`, or that is still going."""
+        ended = status != Status.running.value
         z, basis, (rows, axes) = state.centre.x, state.basis, _known_slopes(structure, state)
         spectrum, zero = Spectrum.of(basis, rows, axes), _is_zero(state, rows)
         # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
@@ -168,10 +172,12 @@ class Fitness:
         far_out = norm(flatness * effects) > too_flat * norm(effects)
         far_out &= ended & (norm(z) >= state.tolerances.length)
         neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out
+        # Likewise, a probe can be too far in the steep directions for the check to pass.
+        neglected |= jnp.any(flat) & (status == Status.stalled.value)
         judged, no = ended & ~zero, jnp.array(False)
         blind = lax.cond(judged, lambda: _is_blind(structure, state, spectrum), lambda: no)
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
-        points = 2 + unexplored if basis.is_full else count(FEW)
+        points, now = 2 + unexplored if basis.is_full else count(FEW), no
         if not basis.is_full:
             found = _collinearity(parameters, structure, state, rows, enough)
             neglected, blind = neglected | (found.wanted & ~zero), blind | (found.hopeless & judged)
@@ -179,4 +185,5 @@ class Fitness:
             now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat))
             sheared = select(now, found.sheared(basis), basis)
             spectrum = Spectrum.of(sheared, rows, axes)
-        return cls(spectrum, neglected, _is_coarse(parameters, state) & judged, blind, points)
+        coarse = _is_coarse(parameters, state) & judged
+        return cls(spectrum, neglected, coarse, blind, now, points)

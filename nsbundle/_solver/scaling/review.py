@@ -26,7 +26,8 @@ MOST_CHANGES = 12
 """Bases that are tried, beside two for each variable that may meet a bound."""
 
 MOST_FRUITLESS = 2
-"""After so many changes of basis in a row that gain nothing, a stop is believed."""
+"""After so many changes of basis in a row that gain nothing, a stop is believed, unless a shear
+is due. Those are few."""
 
 AGAIN = 30
 """The evaluations after which a new basis is reviewed, unless it is full."""
@@ -114,16 +115,14 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     last, z, evaluations = state.review, state.centre.x, state.stats.evaluations
     status = jnp.where(last.surveyed, last.status, state.status)
     ended = status != Status.running.value
-    fitness = Fitness.of(parameters, structure, state, ended)
+    fitness = Fitness.of(parameters, structure, state, status)
 
     gained = last.merit - state.merit > state.tolerances.slack
     fruitless = jnp.where(gained, 0, last.fruitless + 1)
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
     blind = (fitness.blind | fitness.coarse) & regular
-    # A few slopes judge a sheared basis only roughly, so a run that stalls in one begins again.
-    stuck = (status == Status.stalled.value) & state.basis.changed & (not state.basis.is_full)
-    unfit = (fitness.neglected | blind | stuck) & regular & (fruitless < MOST_FRUITLESS)
+    unfit = (fitness.neglected | blind) & regular & ((fruitless < MOST_FRUITLESS) | fitness.sheared)
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
     # The slopes near a minimiser are too few to show which of many variables are collinear.
     survey = (unfit if state.basis.is_full else regular) & allowed & ~last.surveyed & ~last.blocked

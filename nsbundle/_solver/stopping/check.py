@@ -154,6 +154,11 @@ class Check(eqx.Module):
         )
         return select(too_bad | ~finite, zoomed, self)
 
+    def lengthened(self, condition: Flag, tolerances: Tolerances) -> "Check":
+        """With longer trials, if `condition` holds: short ones would creep down a gentle slope."""
+        reach = jnp.minimum(self.reach * ZOOM, tolerances.length)
+        return replace(self, reach=jnp.where(condition, reach, self.reach))
+
     def is_settled(
         self, parameters: Parameters, trial: Trial, tolerances: Tolerances, knows_kinks: bool
     ) -> Flag:
@@ -176,18 +181,17 @@ class Check(eqx.Module):
         tolerances: Tolerances,
         plan: CheckPlan,
         noisy: Flag,
-        first_slope: Scalar,
+        typical_slope: Scalar,
     ) -> tuple["Check", Count]:
         """Go on with a check that has not passed, or give it up; with the status that follows."""
         stuck = self.futile >= plan.futile
         failed = self.active & (stuck | (self.steps >= plan.steps))
         # Only errors can make every short trial useless. That is still a success if the slope
         # left is small: for noise, by its standard, and otherwise by that of rounding.
-        t, eps = tolerances, epsilon(first_slope)
+        t, eps = tolerances, epsilon(typical_slope)
         left = norm(trial.aggregate.slope) * t.length
         left += jnp.maximum(trial.aggregate.error - t.noise, 0)
-        # A wild trial can inflate the typical slope, but not the first.
-        variation = jnp.maximum(jnp.minimum(t.slope, first_slope) * t.length, t.variation)
+        variation = jnp.maximum(typical_slope * t.length, t.variation)
         status = jnp.where(self.hit_edge, Status.domain_edge.value, Status.stalled.value)
         close = (left <= eps**0.33 * variation) & (trial.aggregate.error <= t.slack)
         status = jnp.where(stuck & close, Status.converged.value, status)

@@ -69,9 +69,10 @@ def stopping_test(
     check, tolerances, model = new.check, new.tolerances, new.memory.objective
     settled = check.is_settled(parameters, new.trial, tolerances, model.knows_kinks)
     plan = model.check_plan(structure, constrained=new.memory.penalty is not None)
-    went_on, status = check.verdict(
-        new.trial, tolerances, plan, _is_noisy(parameters, new), new.scales.first_slope
-    )
+    # A wild trial can inflate the typical slope, but not the first, unless that was at a minimiser.
+    slope = jnp.where(new.basis.changed, jnp.inf, new.scales.first_slope)
+    slope = jnp.minimum(slope, tolerances.slope)
+    went_on, status = check.verdict(new.trial, tolerances, plan, _is_noisy(parameters, new), slope)
 
     passed = settled & check.active
     one_sided = passed & (check.side < plan.probes)

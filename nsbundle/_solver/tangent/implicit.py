@@ -40,7 +40,7 @@ AIM, SPARE_STEPS = 0.999, 10
 """Once a step is good enough, so many more Newton steps aim at this share of the bound. They are
 the ones that converge fast, and the next program would have to begin again from short lengths."""
 
-GROWTH, FAST_GROWTH = 5.0, 20.0
+GROWTH, FAST_GROWTH = 3.0, 20.0
 """The factor from one implicit step length to the next; and that if it took one Newton step."""
 
 ROUGHLY = 1e-2

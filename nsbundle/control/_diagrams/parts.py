@@ -35,6 +35,18 @@ class Delay:
             G if is_number(G) else system_or_gain("The G of a Delay", G),
         )
 
+    def __mul__(self, G: Any) -> "Delay":
+        """`Delay(time) * G`, in either order, is `Delay(time, G)`."""
+        if not is_number(self.G) or self.G != 1 or isinstance(G, Delay):
+            raise TypeError(
+                "Only a bare Delay(time) can multiply a system. Write Delay(time, G * H), or give "
+                "each part an entry of the Loop."
+            )
+        return Delay(self.time, G)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # So that NumPy leaves the product to `__rmul__`.
+
     def __repr__(self) -> str:
         return f"Delay({self.time:g}, {self.G!r})"
 

@@ -154,7 +154,8 @@ def _not_stabilised(best: Candidate, well_posed: bool) -> str:
         f"No stabilising controller was found{models} from {tries} start{'s' * (tries > 1)}, "
         f"though one may exist. The least spectral abscissa was {best.outcome.rank[1]:.3g}, and "
         f"must be below {-task.min_decay:g}. Try more starts, a higher order, fewer fixed entries "
-        "and bounds, or a starting value that is known to stabilise."
+        "and bounds, or a starting value that is known to stabilise. Where gains are bounded, "
+        "check the sign of the feedback."
     )
 
 
@@ -193,6 +194,11 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
             " This is the closest design found, though a better one may exist. Relax these goals, "
             "or try more starts or a richer block."
         )
+        if any(row.quantity == "settling time" for row in missed):
+            advice += (
+                " It is closest in the error left at the settling time asked for. A time far below "
+                "the one shown may be within reach, so relax that a little at a time."
+            )
         return [f"Hard goals not met: {names(missed)}." + advice * (not task.is_analysis)]
     if task.is_analysis:
         return ["There was nothing to tune. The loop is stable."]
