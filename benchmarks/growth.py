@@ -3,6 +3,7 @@
 python -m benchmarks.growth [WORK ...]
 """
 
+import itertools
 import sys
 
 import control as ct
@@ -13,6 +14,7 @@ import nsbundle as nsb
 from nsbundle import control as nc
 
 from .common import error, header, in_own_process, peak_megabytes, row, timed
+from .diagrams import pid
 from .plain_problems import quantile_fit, total_variation
 
 jax.config.update("jax_enable_x64", True)
@@ -76,9 +78,9 @@ def norm(states):
     return "`hinf_norm`, 4 × 4", f"{states} states", 1, warm, compiling
 
 
-def _tuned(name, size, *arguments, **options):
+def _tuned(name, size, *arguments, check=lambda design: True, **options):
     design, compiling, warm = timed(lambda: nc.tune(*arguments, **options))
-    assert design.success
+    assert design.success and check(design)
     return name, size, sum(run.evaluations for run in design.runs), warm, compiling
 
 
@@ -104,18 +106,30 @@ def loops(n):
 
 def parameters(n):
     """Seven lags and two zeros, which with the gain are uncertain by 15%."""
-    nominal = np.array([1, 4, 2, 1, 0.5, 0.25, -0.3, 0.2, 0.1, 0.05])
+    nominal = np.array([1, -0.3, 0.2, 4, 2, 1, 0.5, 0.25, 0.1, 0.05])
+
+    def plant(factors):
+        p = nominal * np.append(factors, np.ones(10 - n))
+        above, below = (np.poly(-1 / times) * times.prod() for times in (p[1:3], p[3:]))
+        return p[0] * above, below
 
     def build(**factors):
-        p = nominal * np.append(list(factors.values()), np.ones(10 - n))
-        above, below = (
-            np.poly(-1 / times) * times.prod() for times in (p[6:8], p[[*range(1, 6), 8, 9]])
-        )
-        return nc.Loop({"e": "r - y", "u": (nc.PID(), "e"), "y": (ct.tf(p[0] * above, below), "u")})
+        G = ct.tf(*plant(list(factors.values())))
+        return nc.Loop({"e": "r - y", "u": (nc.PID(), "e"), "y": (G, "u")})
+
+    def is_worst(design):
+        """By NumPy, at every corner and at 1,000 points inside."""
+        jw = 1j * np.geomspace(1e-4, 1e3, 3000)
+        K = pid(design.controller["u"], jw)
+        inside = np.random.default_rng(0).uniform(0.85, 1.15, (1000, n))
+        models = map(plant, [*itertools.product((0.85, 1.15), repeat=n), *inside])
+        loops = (K * np.polyval(above, jw) / np.polyval(below, jw) for above, below in models)
+        worst = max(np.abs((jw / 2 + 0.1) / jw / (1 + L)).max() for L in loops)
+        return abs(worst / design.gamma - 1) < 1e-3
 
     family = nc.Uncertain(build, **{f"p{k}": (0.85, 1.15) for k in range(n)})
     goals = [nc.Hinf("r", "e", weight=(s / 2 + 0.1) / s), nc.Hinf("r", "u", bound=20)]
-    return _tuned("`tune`, a PID for the worst case", f"{n} uncertain", family, goals)
+    return _tuned("`tune`, a worst-case PID", f"{n} uncertain", family, goals, check=is_worst)
 
 
 USUAL = {

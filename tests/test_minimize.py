@@ -195,6 +195,8 @@ def test_bundle_too_large_for_memory_is_refused():
         (cb2, START, {"bounds": (1, 0)}, ValueError, "bounds: lower must not be above"),
         (cb2, START, {"bounds": (np.nan, 0)}, ValueError, "bounds"),
         (cb2, START, {"bounds": (np.zeros(3), 1)}, ValueError, "bounds: lower"),
+        (lambda x: np.abs(x).sum(), START, {}, TypeError, "Use jax.numpy"),
+        (distance, START, {"args": 1, "constraints": lambda x: x}, TypeError, "all of args"),
         (cb2, START, {"bounds": (0, 1, 2)}, ValueError, "bounds must be a pair"),
         (cb2, START, {"constraints": 0.0}, TypeError, "constraints"),
         (cb2, START, {"constraints": lambda x: x > 0}, TypeError, "constraints must return floats"),
@@ -232,3 +234,12 @@ def test_a_state_with_other_atoms_begins_afresh():
     old = nsb.minimize(cb2, START)
     new = nsb.minimize(distance, old.x, 1.0, state=old.state)
     assert new.success and new.value < 1e-9
+
+
+def test_bounds_that_look_like_scipys_warn_and_the_advice_works():
+    pairs, target = [(0, 5), (0, None)], np.array([3.0, -2.0])
+    with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
+        nsb.minimize(distance, START, target, bounds=pairs)
+    solution = nsb.minimize(distance, START, target, bounds=tuple(zip(*pairs, strict=True)))
+    np.testing.assert_allclose(solution.x, [3, 0], atol=1e-9)
+    assert "bounds=[" in repr(solution.multipliers)

@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import nsbundle as nsb
+from nsbundle._runtime.arrays import norm
+from nsbundle._runtime.compile import program
 from nsbundle._runtime.sheared import Sheared
 
 pytestmark = pytest.mark.slow
@@ -108,3 +110,50 @@ def test_least_squares_with_fixed_effects_and_a_raw_year_in_float32():
         sol = nsb.minimize(loss, np.zeros(401), (year.astype(np.float32), y.astype(np.float32)))
     assert sol.success
     assert loss(np.asarray(sol.x, float), year, y) == pytest.approx(optimum, rel=1e-3)
+
+
+def squares(b, X, y):
+    return jnp.sum((X @ b - y) ** 2)
+
+
+def partly_penalised(b, X, y):
+    return squares(b, X, y) + 1e-12 * jnp.abs(b[-20:]).sum()
+
+
+@pytest.mark.parametrize(
+    ("loss", "dtype"),
+    [(squares, np.float64), (partly_penalised, np.float64), (partly_penalised, np.float32)],
+)
+@pytest.mark.parametrize("parts", [3, 10, 100])
+def test_a_column_that_is_nearly_the_sum_of_others(loss, dtype, parts):
+    rng = np.random.default_rng(parts)
+    X, hidden = rng.normal(size=(1200, 300)), rng.normal(size=1200)
+    y = X[:, :5].sum(axis=1) + hidden + 0.3 * rng.normal(size=1200)
+    gap = 1e-7 if dtype == np.float64 else 1e-3 / parts
+    X[:, parts] = X[:, :parts].sum(axis=1) / parts**0.5 + gap * hidden
+    X, y = X.astype(dtype), y.astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        sol = nsb.minimize(loss, np.zeros(300, dtype), (X, y))
+    X, y = X.astype(float), y.astype(float)
+    error = np.sum((X @ np.asarray(sol.x, float) - y) ** 2) / np.linalg.lstsq(X, y)[1][0] - 1
+    if dtype == np.float64:
+        assert sol.success and error < 1e-6
+    else:
+        assert error < 1e-3 if sol.success else sol.status == nsb.Status.ill_conditioned
+
+
+def test_sums_after_products_are_compiled_correctly():
+    """jaxlib 0.10.2 gets this wrong if it may fuse the two."""
+    rows, moves = (np.random.default_rng(k).normal(size=(k, 1201)) for k in (26, 3))
+
+    def lengths(rows, moves, length=np.linalg.norm):
+        return length(rows[None] + (moves @ rows.T)[:, :, None] * moves[:, None], axis=1)
+
+    def ours(rows, moves):
+        return lengths(rows, moves, lambda v, axis: norm(v.swapaxes(1, 2)))
+
+    def users(rows, moves):
+        return lengths(rows, moves, jnp.linalg.norm)
+
+    for compiled in (jax.jit(ours), program(users, ())):
+        np.testing.assert_allclose(compiled(rows, moves), lengths(rows, moves))

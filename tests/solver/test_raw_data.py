@@ -142,3 +142,19 @@ def test_an_exact_function_is_never_noisy(solver):
         )
         assert status(solution) == Status.converged
         np.testing.assert_allclose(solution.x, 1, atol=1e-4)
+
+
+def test_an_arrhenius_fit_whose_factor_grows_by_eight_decades():
+    T = np.linspace(300, 400, 30)
+    rates = 3e8 * np.exp(-7200 / T) * (1 + 0.02 * np.random.default_rng(1).normal(size=30))
+
+    def loss(p, xp=jnp):
+        return xp.abs(p[0] * xp.exp(-p[1] / 8.314 / T) / rates - 1).sum()
+
+    def through(i, j):
+        energy = np.log(rates[i] / rates[j]) / (1 / T[j] - 1 / T[i])
+        return rates[i] * np.exp(energy / T[i]), 8.314 * energy
+
+    solution = nsb.minimize(loss, [1, 1e4])
+    best = min(loss(through(i, j), np) for i in range(30) for j in range(i))
+    assert solution.success and solution.value == pytest.approx(best, rel=1e-8)

@@ -13,7 +13,6 @@ from ..flatness import FlatSearch
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
-from ..status import Status
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
 from .scales import rounding_error
@@ -155,10 +154,9 @@ class Fitness:
 
     @classmethod
     def of(
-        cls, parameters: Parameters, structure: Structure, state: State, status: Count
+        cls, parameters: Parameters, structure: Structure, state: State, ended: Flag
     ) -> "Fitness":
-        """For a run that has ended with this `status`, or that is still going."""
-        ended = status != Status.running.value
+        """For a run that has `ended`, or that is still going."""
         z, basis, (rows, axes) = state.centre.x, state.basis, _known_slopes(structure, state)
         spectrum, zero = Spectrum.of(basis, rows, axes), _is_zero(state, rows)
         # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
@@ -172,8 +170,6 @@ class Fitness:
         far_out = norm(flatness * effects) > too_flat * norm(effects)
         far_out &= ended & (norm(z) >= state.tolerances.length)
         neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out
-        # Likewise, a probe can be too far in the steep directions for the check to pass.
-        neglected |= jnp.any(flat) & (status == Status.stalled.value)
         judged, no = ended & ~zero, jnp.array(False)
         blind = lax.cond(judged, lambda: _is_blind(structure, state, spectrum), lambda: no)
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)

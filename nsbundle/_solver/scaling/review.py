@@ -115,14 +115,17 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     last, z, evaluations = state.review, state.centre.x, state.stats.evaluations
     status = jnp.where(last.surveyed, last.status, state.status)
     ended = status != Status.running.value
-    fitness = Fitness.of(parameters, structure, state, status)
+    fitness = Fitness.of(parameters, structure, state, ended)
 
     gained = last.merit - state.merit > state.tolerances.slack
     fruitless = jnp.where(gained, 0, last.fruitless + 1)
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
     blind = (fitness.blind | fitness.coarse) & regular
-    unfit = (fitness.neglected | blind) & regular & ((fruitless < MOST_FRUITLESS) | fitness.sheared)
+    # After a long way, a probe is too far out for curved pieces. A new beginning forgets the way.
+    stuck = (status == Status.stalled.value) & gained & state.memory.objective.knows_kinks
+    hopeful = (fruitless < MOST_FRUITLESS) | fitness.sheared
+    unfit = (fitness.neglected | blind | stuck) & regular & hopeful
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
     # The slopes near a minimiser are too few to show which of many variables are collinear.
     survey = (unfit if state.basis.is_full else regular) & allowed & ~last.surveyed & ~last.blocked

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+# The builds that a search takes grow with the square of their number.
+MAX_PARAMETERS = 40
+
 
 class Uncertain:
     """A family of plants or loops. It stands wherever one does, and each goal is its worst case.
@@ -26,6 +29,12 @@ class Uncertain:
             )
         if not ranges:
             raise ValueError("Uncertain needs a range for at least one parameter, as k=(0.5, 2).")
+        if len(ranges) > MAX_PARAMETERS:
+            raise ValueError(
+                f"Uncertain takes at most {MAX_PARAMETERS} parameters, not {len(ranges)}: the "
+                "search would take hours. Fix the least important, or cover them with "
+                "UncertainDynamics."
+            )
         self.build, self.ranges = build, {name: _range(name, r) for name, r in ranges.items()}
 
     def __repr__(self) -> str:

@@ -10,12 +10,13 @@ from .._systems.state_space import StateSpace
 from .._systems.weighting.weight import Weight
 from .diagram import Diagram, Link
 from .names import table_of
+from .pade import MIN_ORDER
 from .parts import Delay, UncertainDynamics, is_number
 
 # A delay is a whole number of periods to within this, relatively, as 0.3 is of 0.1.
 WHOLE = 1e-9
-# Each period of a delay is a state, and an evaluation costs their cube.
-MAX_PERIODS = 1000
+# Each period of a delay is a state, and an evaluation costs the cube of all states.
+MAX_PERIODS, MAX_STATES = 1000, 2000
 
 
 class Entry(NamedTuple):
@@ -84,6 +85,13 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
             wiring.add(part, inputs, outputs, owner)
         else:
             blocks[key], links[key] = part, Link(inputs, outputs)
+    scaled = sum(len(link.inputs) + len(link.outputs) for link in doubts)
+    states = sum(len(part.A) for part, _, _ in wiring.parts) + MIN_ORDER * len(delays) + 4 * scaled
+    if states > MAX_STATES:
+        raise ValueError(
+            f"With its delays and scalings this Loop has at least {states} states, and at most "
+            f"{MAX_STATES} are taken. Reduce the models, or sample more slowly."
+        )
     if not links:  # Every plant has a control and a measurement, here with no effect.
         links[None] = Link(wiring.new("", 1), wiring.new("", 1))
     defined = [name for entry in entries for name in entry.outputs]

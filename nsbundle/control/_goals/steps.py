@@ -222,10 +222,10 @@ class StepResponse(Limits):
         if overshoot is None and settling_time is None:
             raise ValueError("StepResponse needs overshoot, settling_time or both.")
         most, time = number("overshoot", overshoot), number("settling_time", settling_time, 0)
-        if most is not None and not 0 <= most < 1:
+        if most is not None and not 0 <= most <= 1:
             raise ValueError(
-                "overshoot is a fraction, as 0.05 for 5%. It must not be negative and must be "
-                f"below 1, but is {overshoot}."
+                "overshoot is a fraction, as 0.05 for 5%. It must not be negative or above 1, "
+                f"but is {overshoot}."
             )
         limits: list[Goal] = [
             StepLimit(*pair, (inputs, outputs), plants, name, opened)

@@ -221,6 +221,9 @@ SAMPLED, TRACK = ct.c2d(G, 0.1), nc.Hinf("r", "e")
         (lambda: nc.Loop({"y": G}), "entry for 'y'"),
         (lambda: nc.Loop({"y": "r", ("y", "z"): (SQUARE, "u")}), "'y' is defined twice"),
         (lambda: nc.Delay(-1), "not negative"),
+        (lambda: nc.Delay(1, G) * G, "bare Delay"),
+        (lambda: single_loop(nc.Gain(), nc.Delay(1, np.eye(700))), "at least 2100 states"),
+        (lambda: nc.StepResponse(overshoot=5), "0.05 for 5%"),
         (lambda: nc.LoopShape("u", SQUARE), "scalar"),
         (lambda: nc.StepResponse("r", "y"), "needs overshoot"),
     ],
@@ -248,3 +251,8 @@ def test_a_mode_that_no_controller_reaches_is_named_with_its_part():
 def test_a_mode_that_the_structure_holds_is_named_once_a_search_has_failed(loop, goal, words):
     fault = fault_of(Task.of(loop, None, goal, 1e-8, None), failed=True)
     assert words in fault and "starts" not in fault if words else fault == ""
+
+
+def test_a_bare_delay_multiplies_a_system_from_either_side():
+    for delay in (G * nc.Delay(0.5), nc.Delay(0.5) * G):
+        assert delay.time == 0.5 and delay.G.to_control()(1j) == pytest.approx(G(1j))

@@ -50,6 +50,7 @@ def tuned(build):
         (lambda: tuned(lambda k: single_loop(nc.Gain(), np.eye(1 + (k > 1)))), "sizes.*k = 2"),
         (lambda: nc.UncertainDynamics(1 / (s - 1)), "must be stable"),
         (lambda: nc.UncertainDynamics(1 / s), "must be stable"),
+        (lambda: nc.Uncertain(print, **{f"k{i}": (0, 1) for i in range(41)}), "at most 40"),
     ],
 )
 def test_mistakes_name_their_cause(call, words):
