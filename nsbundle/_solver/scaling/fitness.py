@@ -169,9 +169,12 @@ class Fitness:
         effects = spectrum.coordinates(state.centre.outer) * spectrum.steepness
         far_out = norm(flatness * effects) > too_flat * norm(effects)
         far_out &= ended & (norm(z) >= state.tolerances.length)
-        neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out
+        neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum))
         judged, no = ended & ~zero, jnp.array(False)
         blind = lax.cond(judged, lambda: _is_blind(structure, state, spectrum), lambda: no)
+        # In float32, a new basis that gains nothing is no evidence that the slope leads nowhere.
+        blind |= judged & neglected & (z.dtype == jnp.float32)
+        neglected |= far_out
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
         points, now = 2 + unexplored if basis.is_full else count(FEW), no
         if not basis.is_full:

@@ -11,6 +11,10 @@ from ..state import State
 from ..stopping.noise import Noise, Step
 from .scales import Scales, rounding_error
 
+FINER = 100
+"""Float32's tolerance would let a check overlook the gentle slope of a long valley. Planes can
+cancel whatever slope rounding leaves, so their check has a τ that is so many times smaller."""
+
 
 def _scales(old: State, new: State, sample: Sample, outcome: Outcome, first: Scales) -> Scales:
     distance, valid = norm(outcome.event.step), outcome.stepping & outcome.finite
@@ -54,6 +58,8 @@ def update_scaling(
     last = new.review
     floor = jnp.where(last.merit - new.merit > 100 * last.floor, 0, last.floor)
     tolerances = scales.tolerances(parameters, z, new.merit, rounding, noise.level, grain, floor)
+    if z.dtype == jnp.float32 and not new.memory.objective.knows_kinks:
+        tolerances = replace(tolerances, tau=tolerances.tau / FINER)
     near = jnp.where(outcome.has_slope & (old.check.followed == 0), norm(sample.slope), 0)
     steepest = jnp.maximum(new.check.steepest, jnp.where(old.check.active, near, 0))
     check = replace(new.check, steepest=jnp.where(new.fresh, 0, steepest))

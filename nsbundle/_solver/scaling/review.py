@@ -18,7 +18,7 @@ from ..parameters import Parameters
 from ..state import State
 from ..status import Status, is_success
 from ..stopping.failure import simplify_if_failed
-from .fitness import Fitness
+from .fitness import ACCURACY, Fitness
 from .survey import survey_point
 from .whitening import Spectrum
 
@@ -110,6 +110,13 @@ def _in_new_basis(state: State, spectrum: Spectrum, change: Flag) -> State:
     )
 
 
+def _has_lost_ground(state: State) -> Flag:
+    """Whether rounding in the last basis has moved the centre to a clearly worse point."""
+    before = jnp.maximum(state.review.merit, state.best.value)
+    rise = state.centre.value - before
+    return (rise > ACCURACY[rise.dtype.name] * jnp.abs(before)) & (rise > state.review.slack)
+
+
 def review(parameters: Parameters, structure: Structure, state: State) -> State:
     """Let the run end or go on, survey first, or begin again in another basis."""
     last, z, evaluations = state.review, state.centre.x, state.stats.evaluations
@@ -135,6 +142,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
 
     lost = blind | (unfit & ended) | last.blocked
     lost |= fitness.blind & (status == Status.stalled.value)  # It can fake a pole.
+    lost |= is_success(status) & _has_lost_ground(state)
     t = state.tolerances  # One that rounding set may be finer in a new basis.
     met = is_success(status) & ~fitness.coarse & (t.value > 2 * t.rounding)
     due = jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due)
@@ -151,6 +159,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         changes=last.changes + count(change),
         fruitless=jnp.where(change & ~last.blocked, fruitless, last.fruitless),
         merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
+        slack=jnp.where(change & ~last.blocked, t.slack, last.slack),
         floor=jnp.where(change, jnp.where(met, t.value, 0), last.floor),
         strained=last.strained | (change & (fitness.spectrum.condition > epsilon(z) ** -0.25)),
         search=last.search and _new_search(state),

@@ -37,7 +37,8 @@ class Review(eqx.Module):
     status: Count  # That is held back until then.
     changes: Count  # Of the basis.
     fruitless: Count  # How many of them in a row gained nothing...
-    merit: Scalar  # ...from this.
+    merit: Scalar  # ...from this,
+    slack: Scalar  # ...which was known so well.
     floor: Scalar  # The tolerance that the last stop met, which a new basis need not better.
     strained: Flag  # Whether the variables were found to be nearly collinear.
     search: FlatSearch | None  # Among many variables, where the model cannot make it alone.
@@ -57,6 +58,7 @@ class Review(eqx.Module):
             changes=count(),
             fruitless=count(),
             merit=scalar(jnp.inf, x),
+            slack=scalar(0, x),
             floor=scalar(0, x),
             strained=no,
             search=None if knows_kinks or full else FlatSearch.of(0 * x, 0 * x),
