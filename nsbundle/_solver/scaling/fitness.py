@@ -112,7 +112,10 @@ def _is_zero(state: State, rows: Float[Array, "rows n"]) -> Flag:
     # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
     tight = (t.slack <= accuracy) | (size <= 2 * t.rounding)
     tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
-    return uncancelled & (size <= t.slack) & tight
+    # Rounding that has only grown with a new basis does not make it so.
+    last = state.review
+    earned = (size <= last.slack) | (2 * size < jnp.abs(last.merit))
+    return uncancelled & (size <= t.slack) & tight & earned
 
 
 def _is_coarse(parameters: Parameters, state: State) -> Flag:

@@ -159,7 +159,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         changes=last.changes + count(change),
         fruitless=jnp.where(change & ~last.blocked, fruitless, last.fruitless),
         merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
-        slack=jnp.where(change & ~last.blocked, t.slack, last.slack),
+        slack=jnp.where(change & ~last.blocked & gained, t.slack, last.slack),
         floor=jnp.where(change, jnp.where(met, t.value, 0), last.floor),
         strained=last.strained | (change & (fitness.spectrum.condition > epsilon(z) ** -0.25)),
         search=last.search and _new_search(state),

@@ -38,7 +38,7 @@ class Review(eqx.Module):
     changes: Count  # Of the basis.
     fruitless: Count  # How many of them in a row gained nothing...
     merit: Scalar  # ...from this,
-    slack: Scalar  # ...which was known so well.
+    slack: Scalar  # ...which was known so well when it was first reached.
     floor: Scalar  # The tolerance that the last stop met, which a new basis need not better.
     strained: Flag  # Whether the variables were found to be nearly collinear.
     search: FlatSearch | None  # Among many variables, where the model cannot make it alone.
