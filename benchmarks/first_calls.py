@@ -12,6 +12,7 @@ import numpy as np
 import optimistix
 
 import nsbundle as nsb
+from nsbundle import control as nc
 
 from .common import header, in_own_process, peak_megabytes, row, timed
 
@@ -83,6 +84,19 @@ def many_problems(count=1000):
     return peaks
 
 
+def many_plants(count=1000):
+    """Likewise for `tune`, on plants of four sizes."""
+    rng, peaks = np.random.default_rng(0), []
+    for index in range(count):
+        n = 1 + index % 4
+        system = nc.StateSpace(
+            -np.diag(rng.uniform(1, 2, n)), rng.normal(size=(n, 2)), rng.normal(size=(2, n))
+        )
+        nc.tune(nc.Plant(system, 1, 1), nc.Gain(), starts=1)
+        peaks += [round(peak_megabytes())] * ((index + 1) % (count // 4) == 0)
+    return peaks
+
+
 def cold():
     header(
         "Ten problems",
@@ -114,6 +128,7 @@ def repeated():
 
 def memory():
     print("\nPeak MB after each 250 of 1,000 problems:", *in_own_process(many_problems))
+    print("The same for `tune`:", *in_own_process(many_plants))
 
 
 PARTS = {"cold": cold, "derivative": derivative, "warm": repeated, "memory": memory}

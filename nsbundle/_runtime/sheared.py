@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .arrays import Vector
 
@@ -38,6 +38,11 @@ class Sheared(eqx.Module):
     def __pow__(self, power: int) -> "Sheared":
         """Entry by entry, which is exact where the terms do not overlap."""
         return Sheared(self.diagonal**power, self.left**power, self.right**power)
+
+    @property
+    def unused(self) -> Bool[Array, " rank"]:
+        """The places that are free for a shear."""
+        return jnp.all(self.right == 0, axis=1)
 
     def with_diagonal(self, diagonal: Vector) -> "Sheared":
         """With its columns scaled to make that the diagonal term."""

@@ -84,16 +84,10 @@ class Basis(eqx.Module):
         return not isinstance(self.matrix, Sheared)
 
     @property
-    def scales(self) -> Vector:
-        """Unless it is full, by how much it stretches each axis, shears apart."""
+    def sheared(self) -> Sheared:
+        """T, unless it is full."""
         assert isinstance(self.matrix, Sheared)
-        return self.matrix.diagonal
-
-    @property
-    def has_room_to_shear(self) -> Flag:
-        """Unless it is full, whether it can take one more shear."""
-        assert isinstance(self.matrix, Sheared)
-        return jnp.any(jnp.all(self.matrix.right == 0, axis=1))
+        return self.matrix
 
     @property
     def unbounded(self) -> Bool[Array, " n"]:

@@ -8,6 +8,7 @@ steep part of their slopes cancels.
 """
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio
 from ..._runtime.sheared import Sheared
 from ..flatness import NULL
 from .basis import Basis
-from .dependence import SIMPLE
+from .dependence import least_coefficient
 from .whitening import RESOLVED
 
 MOST_PAIRS = 4_000_000
@@ -54,16 +55,24 @@ class Judge:
     too_flat: Scalar
     tolerance: Scalar
 
+    @functools.cached_property
+    def _sizes(self) -> Vector:
+        return norm(self.rows.T)
+
+    @property
+    def _scales(self) -> Vector:
+        return self.basis.sheared.diagonal
+
     def _is_flat(self, size: Array, rest: Array) -> Array:
         """Whether a shear that leaves this `rest` of an axis's slopes shows a flat direction."""
-        return (CANCELS * rest < size) & (self.too_flat * rest < jnp.max(norm(self.rows.T)))
+        return (CANCELS * rest < size) & (self.too_flat * rest < jnp.max(self._sizes))
 
     def _among_pairs(self) -> tuple[Vector, Vector]:
         """The shear along the variable whose pair has the most slope left."""
-        sizes = jnp.where(self.free, norm(self.rows.T), 0)
+        sizes = jnp.where(self.free, self._sizes, 0)
         units, left = ratio(self.rows, sizes[None]), ratio(self.left, sizes)
         n, eps = len(sizes), epsilon(sizes)
-        steep = lax.top_k(sizes / self.basis.scales, max(min(n, MOST_PAIRS // n), 1))[1]
+        steep = lax.top_k(sizes / self._scales, max(min(n, MOST_PAIRS // n), 1))[1]
         cosines = units[:, steep].T @ units
         sines = jnp.sqrt(jnp.maximum(1 - cosines**2, 4 * eps))
         neglect = jnp.abs(left[None] - cosines * left[steep][:, None]) / sines
@@ -79,15 +88,15 @@ class Judge:
 
     def _beside_dummies(self) -> tuple[Vector, Vector]:
         """The shear along the sum of all but the steepest variables, which may be an intercept."""
-        sizes = norm(self.rows.T) / self.basis.scales
+        sizes = self._sizes / self._scales
         weak = sizes <= CANCELS * lax.top_k(sizes, MOST_HUBS + 1)[0][-1]
-        along = jnp.where(weak & self.free, 1 / self.basis.scales, 0)
+        along = jnp.where(weak & self.free, 1 / self._scales, 0)
         size = norm(slopes := self.rows @ along)
         return along, jnp.where(weak | ~self.free, 0, -ratio(ratio(slopes, size) @ self.rows, size))
 
     def _around(self, direction: Vector) -> tuple[Vector, Vector]:
         """The shear that makes `direction` an axis."""
-        pivot = jnp.argmax(jnp.abs(direction) * norm(self.rows.T))
+        pivot = jnp.argmax(jnp.abs(direction) * self._sizes)
         axis = jnp.arange(len(direction), dtype=pivot.dtype) == pivot
         along = jnp.nan_to_num(jnp.where(axis, 0, direction / direction[pivot]), posinf=0, neginf=0)
         return along, axis.astype(along.dtype)
@@ -95,11 +104,11 @@ class Judge:
     def _verdict(self, along: Vector, amounts: Vector) -> "Collinearity":
         """On the directions: each axis, plus its entry of `amounts` times `along`."""
         basis, dtype, eps = self.basis, self.z.dtype, epsilon(self.z)
-        sizes = norm(self.rows.T)
+        sizes = self._sizes
         rest = norm((self.rows + jnp.outer(self.rows @ along, amounts)).T)
         # A dependence that is exact has coefficients of like size, and is left alone.
-        factors = jnp.abs(amounts) * jnp.max(jnp.abs(along) * basis.scales) / basis.scales
-        least = eps**0.75 if dtype == jnp.float64 else 1 / SIMPLE
+        factors = jnp.abs(amounts) * jnp.max(jnp.abs(along) * self._scales) / self._scales
+        least = least_coefficient(factors)
         null = rest <= max(NULL[dtype.name], RESOLVED) * eps * sizes
         exact = null & (factors >= least) & (least * factors <= 1)
         flat = (amounts != 0) & self._is_flat(sizes, rest) & ~exact
@@ -110,7 +119,7 @@ class Judge:
         # Only variables without bounds can be moved along with another.
         allowed = jnp.where(basis.unbounded, along, 0)
         spilt = norm(self.rows @ (along - allowed)) * jnp.abs(amounts)
-        possible = basis.has_room_to_shear & jnp.all(~flat | (spilt <= 2 * rest))
+        possible = jnp.any(basis.sheared.unused) & jnp.all(~flat | (spilt <= 2 * rest))
         wanted = (neglected | far_out) & possible
         amounts = jnp.where(flat & wanted, amounts, 0)
         gains = jnp.where(amounts == 0, 1, ratio(sizes, jnp.maximum(rest, RESOLVED * eps * sizes)))
@@ -142,10 +151,8 @@ class Collinearity(eqx.Module):
 
     def sheared(self, basis: Basis) -> Basis:
         """`basis`, with the axes tilted."""
-        matrix = basis.matrix
-        assert isinstance(matrix, Sheared)
-        used = jnp.any(matrix.right != 0, axis=1)
-        place = (~used & (jnp.cumsum(~used) == 1))[:, None]
+        matrix = basis.sheared
+        place = (matrix.unused & (jnp.cumsum(matrix.unused) == 1))[:, None]
         # Each term is kept with entries of at most 1 on the left, so that the inverse is accurate.
         move = basis.move(self.along)
         size = jnp.max(jnp.abs(move))

@@ -13,10 +13,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Flag, Vector, count, epsilon, ratio
-from .whitening import Spectrum
+from .whitening import Principal, Spectrum
 
 SIMPLE = 12
 """Simple coefficients are multiples of the largest over this."""
+
+
+def least_coefficient(like: Array) -> float:
+    """The least in a dependence that is exact, beside a largest of 1."""
+    return epsilon(like) ** 0.75 if like.dtype == jnp.float64 else 1 / SIMPLE
 
 
 def _echelon(rows: Float[Array, "n n"], given: Bool[Array, " n"]) -> Float[Array, "n n"]:
@@ -36,7 +41,7 @@ def _echelon(rows: Float[Array, "n n"], given: Bool[Array, " n"]) -> Float[Array
 
 def is_doubtful(spectrum: Spectrum, is_level: Callable[[Vector], Flag]) -> Flag:
     """Whether some null direction cannot be trusted, or is shown not to be exactly level."""
-    if spectrum.directions is None:
+    if not isinstance(spectrum, Principal):
         return jnp.array(False)
     eps, terms = epsilon(spectrum.units), _echelon(spectrum.directions.T, spectrum.is_null)
     error = jnp.minimum(10 * eps * spectrum.condition, 1e-2)
@@ -44,7 +49,7 @@ def is_doubtful(spectrum: Spectrum, is_level: Callable[[Vector], Flag]) -> Flag:
     moves = jnp.where(involved, terms * spectrum.units[None], 0)
     moves = ratio(moves, jnp.max(jnp.abs(moves), axis=1, keepdims=True))
     if moves.dtype == jnp.float64:
-        return jnp.any(involved & (jnp.abs(moves) < eps**0.75))
+        return jnp.any(involved & (jnp.abs(moves) < least_coefficient(moves)))
     whole = jnp.sign(moves) * jnp.maximum(jnp.round(SIMPLE * jnp.abs(moves)), 1)
     error /= jnp.min(jnp.where(involved, jnp.abs(terms), 1), axis=1, keepdims=True)
     simple = jnp.all(jnp.abs(SIMPLE * moves - whole) <= error * jnp.abs(whole))

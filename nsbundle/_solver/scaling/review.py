@@ -148,6 +148,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     due = jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due)
     if not state.basis.is_full:  # It is mended one shear at a time.
         due = jnp.where(change, evaluations + AGAIN, due)
+    anew = change & ~last.blocked
     kept = replace(
         last,
         wanted=jnp.array(False),
@@ -157,9 +158,9 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
         surveyed=survey,
         status=status,
         changes=last.changes + count(change),
-        fruitless=jnp.where(change & ~last.blocked, fruitless, last.fruitless),
-        merit=jnp.where(change & ~last.blocked, state.merit, last.merit),
-        slack=jnp.where(change & ~last.blocked & gained, t.slack, last.slack),
+        fruitless=jnp.where(anew, fruitless, last.fruitless),
+        merit=jnp.where(anew, state.merit, last.merit),
+        slack=jnp.where(anew & gained, t.slack, last.slack),
         floor=jnp.where(change, jnp.where(met, t.value, 0), last.floor),
         strained=last.strained | (change & (fitness.spectrum.condition > epsilon(z) ** -0.25)),
         search=last.search and _new_search(state),

@@ -1,5 +1,6 @@
 """How steep a function is in each direction, from some of its slopes; and a basis to match."""
 
+import abc
 import dataclasses
 
 import jax.numpy as jnp
@@ -38,79 +39,52 @@ def _with_axes(matrix: Float[Array, "n n"], held: Bool[Array, " n"]) -> Float[Ar
 
 
 @dataclasses.dataclass(frozen=True)
-class Spectrum:
-    """Directions in the user's variables along which some slopes are uncorrelated.
+class Spectrum(abc.ABC):
+    """Directions in the user's variables, and how steep some slopes are along each.
 
     Attributes:
         units: For each variable, the power of two that makes its slopes like the steepest's.
-        directions: Orthonormal columns in those units, or None for the basis's own axes.
         steepness: The root of the sum of the squared slopes along each.
         blurred: Along which rounding spoils the slopes.
     """
 
     basis: Basis
     units: Vector
-    directions: Float[Array, "n n"] | None
     steepness: Vector
     blurred: Bool[Array, " n"]
 
-    @classmethod
-    def of(cls, basis: Basis, rows: Float[Array, "rows n"], axes: Vector) -> "Spectrum":
+    @staticmethod
+    def of(basis: Basis, rows: Float[Array, "rows n"], axes: Vector) -> "Spectrum":
         """From slopes along the user's variables, and some that are known of each by itself."""
-        eps = epsilon(rows)
-        if not basis.is_full:
-            # Along a sheared axis the slopes cancel, and what is left may be rounding.
-            least, sizes = RESOLVED * eps * norm(rows.T), norm(basis.inner_slopes(rows).T)
-            blurred, sizes = sizes < least * basis.scales, jnp.maximum(sizes / basis.scales, least)
-            # Slopes from long ago give the first scales. Later ones must rest on a survey.
-            sizes = jnp.where(basis.changed, sizes, jnp.maximum(sizes, axes))
-            units = _units(sizes)
-            return cls(basis, units, None, sizes * units, blurred)
-        sizes = jnp.hypot(norm(rows.T), axes)
-        units = _units(sizes)
-        # A variable that nothing depends on must not mix with the other null directions.
-        alone = jnp.diag(jnp.where(sizes == 0, jnp.max(sizes), axes * units))
-        triangle = jnp.linalg.qr(jnp.concatenate([rows * units[None], alone]), mode="r")
-        _, steepness, directions = jnp.linalg.svd(triangle)
-        errors = ratio(steepness, eps * steepness[0])
-        blurred = (errors > NULL[rows.dtype.name]) & (errors < RESOLVED)
-        return cls(basis, units, directions.T, steepness, blurred)
+        return (_principal if basis.is_full else _on_axes)(basis, rows, axes)
 
+    @abc.abstractmethod
     def along(self, slope: Vector) -> Vector:
         """The size in each direction of a slope along the user's variables."""
-        if self.directions is None:
-            return jnp.abs(self.basis.inner_slopes(slope)) * self.lengths(inner=True)
-        return jnp.abs(slope * self.units @ self.directions)
 
+    @abc.abstractmethod
     def coordinates(self, x: Vector) -> Vector:
         """The size in each direction of the user's `x`."""
-        if self.directions is None:
-            return jnp.abs(self.basis.inner(x)) / self.lengths(inner=True)
-        return self.along(x / self.units / self.units)
 
+    @abc.abstractmethod
     def lengths(self, inner: bool) -> Vector:
         """The length of each direction in the user's variables, or in the `inner` ones."""
-        if self.directions is None:
-            return self.units / self.basis.scales if inner else self.units
-        moves = self.directions.T * self.units[None]
-        return norm(moves @ self.basis.inverse.T if inner else moves)
 
     @property
-    def rounding(self) -> Scalar:
-        """The steepness that rounding alone would give."""
-        return epsilon(self.units) * jnp.max(self.steepness)
+    @abc.abstractmethod
+    def is_null(self) -> Bool[Array, " n"]:
+        """Where the slopes are all rounding. To stretch such a direction would ruin the run."""
+
+    @abc.abstractmethod
+    def _steepest_axis(self, rows: Float[Array, "rows n"]) -> Scalar: ...
+
+    @abc.abstractmethod
+    def _stretched(self, factors: Vector, held: Bool[Array, " n"]) -> Array | Sheared: ...
 
     @property
     def null(self) -> Scalar:
-        """The most that counts as none."""
-        return NULL[self.units.dtype.name] * self.rounding
-
-    @property
-    def is_null(self) -> Bool[Array, " n"]:
-        """Where the slopes are all rounding. To stretch such a direction would ruin the run."""
-        if self.directions is None:
-            return self.steepness == 0
-        return self.steepness <= self.null
+        """The most steepness that counts as none."""
+        return NULL[self.units.dtype.name] * (epsilon(self.units) * jnp.max(self.steepness))
 
     @property
     def condition(self) -> Scalar:
@@ -119,11 +93,8 @@ class Spectrum:
 
     def flatness(self, rows: Float[Array, "rows n"]) -> Vector:
         """How many times flatter each direction is in the present basis than its steepest axis."""
-        if self.directions is None:
-            steepest = jnp.max(self.steepness / self.lengths(inner=True))
-        else:
-            steepest = jnp.max(norm(self.basis.inner_slopes(rows).T))
-        return jnp.where(self.is_null, 1, ratio(steepest * self.lengths(True), self.steepness, 1))
+        steepest = self._steepest_axis(rows) * self.lengths(inner=True)
+        return jnp.where(self.is_null, 1, ratio(steepest, self.steepness, 1))
 
     def whitened(self, held: Bool[Array, " n"]) -> Basis:
         """A better basis, in which each `held` variable has an axis of its own.
@@ -131,18 +102,87 @@ class Spectrum:
         Slopes that jump at kinks call for the inverse of the steepness, and those that grow with
         curvature for its root. The root is safe for both, and comes to the inverse if repeated.
         """
-        basis = self.basis
-        lengths = jnp.where(basis.changed, self.lengths(True), 1)
+        lengths = jnp.where(self.basis.changed, self.lengths(inner=True), 1)
         slopes = jnp.where(self.is_null, 0, self.steepness / lengths)
         factors = jnp.sqrt(ratio(jnp.max(slopes), slopes, 1)) / lengths
-        if self.directions is None:
-            assert isinstance(basis.matrix, Sheared)
-            first = jnp.where(self.units > IMBALANCE, self.units, 1)
-            scales = jnp.where(basis.changed, self.units * factors, first)
-            return Basis.of(basis.matrix.with_diagonal(scales / jnp.min(scales)), basis.box)
+        return Basis.of(self._stretched(factors, held), self.basis.box)
+
+
+@dataclasses.dataclass(frozen=True)
+class Principal(Spectrum):
+    """For a full basis: orthonormal columns in `units`, along which the slopes are uncorrelated."""
+
+    directions: Float[Array, "n n"]
+
+    def along(self, slope: Vector) -> Vector:
+        return jnp.abs(slope * self.units @ self.directions)
+
+    def coordinates(self, x: Vector) -> Vector:
+        return self.along(x / self.units / self.units)
+
+    def lengths(self, inner: bool) -> Vector:
+        moves = self.directions.T * self.units[None]
+        return norm(moves @ self.basis.inverse.T if inner else moves)
+
+    @property
+    def is_null(self) -> Bool[Array, " n"]:
+        return self.steepness <= self.null
+
+    def _steepest_axis(self, rows: Float[Array, "rows n"]) -> Scalar:
+        return jnp.max(norm(self.basis.inner_slopes(rows).T))
+
+    def _stretched(self, factors: Vector, held: Bool[Array, " n"]) -> Array:
         factors = jnp.where(self.is_null, 1, factors / factors[0])
         matrix = self.units[:, None] * self.directions * factors[None]
-        if basis.box is not None:
+        if self.basis.box is not None:
             matrix = _with_axes(matrix, held)
-        turns = self.condition > IMBALANCE
-        return Basis.of(jnp.where(turns, matrix, jnp.diag(self.units)), basis.box)
+        return jnp.where(self.condition > IMBALANCE, matrix, jnp.diag(self.units))
+
+
+def _principal(basis: Basis, rows: Float[Array, "rows n"], axes: Vector) -> Principal:
+    sizes = jnp.hypot(norm(rows.T), axes)
+    units = _units(sizes)
+    # A variable that nothing depends on must not mix with the other null directions.
+    alone = jnp.diag(jnp.where(sizes == 0, jnp.max(sizes), axes * units))
+    triangle = jnp.linalg.qr(jnp.concatenate([rows * units[None], alone]), mode="r")
+    _, steepness, directions = jnp.linalg.svd(triangle)
+    errors = ratio(steepness, epsilon(rows) * steepness[0])
+    blurred = (errors > NULL[rows.dtype.name]) & (errors < RESOLVED)
+    return Principal(basis, units, steepness, blurred, directions.T)
+
+
+@dataclasses.dataclass(frozen=True)
+class OnAxes(Spectrum):
+    """For a sheared basis: its own axes."""
+
+    def along(self, slope: Vector) -> Vector:
+        return jnp.abs(self.basis.inner_slopes(slope)) * self.lengths(inner=True)
+
+    def coordinates(self, x: Vector) -> Vector:
+        return jnp.abs(self.basis.inner(x)) / self.lengths(inner=True)
+
+    def lengths(self, inner: bool) -> Vector:
+        return self.units / self.basis.sheared.diagonal if inner else self.units
+
+    @property
+    def is_null(self) -> Bool[Array, " n"]:
+        return self.steepness == 0
+
+    def _steepest_axis(self, rows: Float[Array, "rows n"]) -> Scalar:
+        return jnp.max(self.steepness / self.lengths(inner=True))
+
+    def _stretched(self, factors: Vector, held: Bool[Array, " n"]) -> Sheared:
+        first = jnp.where(self.units > IMBALANCE, self.units, 1)
+        scales = jnp.where(self.basis.changed, self.units * factors, first)
+        return self.basis.sheared.with_diagonal(scales / jnp.min(scales))
+
+
+def _on_axes(basis: Basis, rows: Float[Array, "rows n"], axes: Vector) -> OnAxes:
+    # Along a sheared axis the slopes cancel, and what is left may be rounding.
+    least, scales = RESOLVED * epsilon(rows) * norm(rows.T), basis.sheared.diagonal
+    sizes = norm(basis.inner_slopes(rows).T)
+    blurred, sizes = sizes < least * scales, jnp.maximum(sizes / scales, least)
+    # Slopes from long ago give the first scales. Later ones must rest on a survey.
+    sizes = jnp.where(basis.changed, sizes, jnp.maximum(sizes, axes))
+    units = _units(sizes)
+    return OnAxes(basis, units, sizes * units, blurred)
