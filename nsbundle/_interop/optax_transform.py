@@ -85,6 +85,9 @@ def _reconciled(
 ) -> State:
     """The solver's state, made to agree with where the parameters are and with their value."""
     moved, z, best = request.is_missed_by(x), flat.basis.inner(x), reported(flat).value
+    # A rise that the caller has brought about is not the fault of a basis.
+    review = replace(flat.review, merit=jnp.where(moved, jnp.inf, flat.review.merit))
+    flat = replace(flat, review=review)
     if inner_loop:
         state = flat.restarted(moved | flat.starting, z)
     else:
