@@ -144,7 +144,9 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     lost |= fitness.blind & (status == Status.stalled.value)  # It can fake a pole.
     lost |= is_success(status) & _has_lost_ground(state)
     t = state.tolerances  # One that rounding set may be finer in a new basis.
-    met = is_success(status) & ~fitness.coarse & (t.value > 2 * t.rounding)
+    # Next to a zero of f, a new beginning would find smaller scales each time, and never end.
+    met = (is_success(status) & ~fitness.coarse) | (~ended & (jnp.abs(state.merit) <= t.slack))
+    met &= t.value > 2 * t.rounding
     due = jnp.where(evaluations >= last.due, 2 * jnp.minimum(evaluations, 2**30 - 1), last.due)
     if not state.basis.is_full:  # It is mended one shear at a time.
         due = jnp.where(change, evaluations + AGAIN, due)
