@@ -158,3 +158,17 @@ def test_an_arrhenius_fit_whose_factor_grows_by_eight_decades():
     solution = nsb.minimize(loss, [1, 1e4])
     best = min(loss(through(i, j), np) for i in range(30) for j in range(i))
     assert solution.success and solution.value == pytest.approx(best, rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model, side, seed, n",
+    [
+        ("pieces", "constraint", 3014, 8),
+        ("planes", "constraint", 2050, 4),
+        ("planes", "free", 3126, 4),
+    ],
+)
+def test_minimax_fits_that_float32_can_barely_do_are_no_false_success(model, side, seed, n):
+    problem = case(seed, "minimax", side, np.float32, n=n)
+    assert trust.outcome(problem, trust.MODELS[model])[0] != "false"

@@ -23,7 +23,7 @@ from .basis import Basis
 from .dependence import least_coefficient
 from .whitening import RESOLVED
 
-MOST_PAIRS = 4_000_000
+MOST_PAIRS = 500_000
 """Beyond so many pairs, only those with one of the steepest variables are compared."""
 
 MOST_HUBS = 64

@@ -109,13 +109,12 @@ def _is_zero(state: State, rows: Float[Array, "rows n"]) -> Flag:
     t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.outer
     accuracy = ACCURACY[size.dtype.name]
     uncancelled = 2 * epsilon(x) * norm(jnp.abs(rows) @ jnp.abs(x)) <= accuracy * norm(rows @ x)
-    # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
-    tight = (t.slack <= accuracy) | (size <= 2 * t.rounding)
-    tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
     # Rounding that has only grown with a new basis does not make it so.
-    last = state.review
-    earned = (size <= last.slack) | (2 * size < jnp.abs(last.merit))
-    return uncancelled & (size <= t.slack) & tight & earned
+    earned = (size <= state.review.slack) | (2 * size < jnp.abs(state.review.merit))
+    # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
+    tight = (t.slack <= accuracy) | ((size <= 2 * t.rounding) & earned)
+    tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
+    return uncancelled & (size <= t.slack) & tight
 
 
 def _is_coarse(parameters: Parameters, state: State) -> Flag:
@@ -181,7 +180,11 @@ class Fitness:
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
         points, now = 2 + unexplored if basis.is_full else count(FEW), no
         if not basis.is_full:
-            found = _collinearity(parameters, structure, state, rows, enough)
+            found = lax.cond(  # It is dear, and counts only after the survey that is to come.
+                state.review.surveyed,
+                lambda: _collinearity(parameters, structure, state, rows, enough),
+                lambda: Collinearity(0 * z, 0 * z, jnp.ones_like(z), no, no),
+            )
             neglected, blind = neglected | (found.wanted & ~zero), blind | (found.hopeless & judged)
             # Until each variable has its scale, the steepest makes all slopes look alike.
             now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat))

@@ -137,7 +137,7 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     unfit = (fitness.neglected | blind | stuck) & regular & hopeful
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
     # The slopes near a minimiser are too few to show which of many variables are collinear.
-    survey = (unfit if state.basis.is_full else regular) & allowed & ~last.surveyed & ~last.blocked
+    survey = (unfit & allowed if state.basis.is_full else regular) & ~last.surveyed & ~last.blocked
     change = (unfit | last.blocked) & allowed & ~survey
 
     lost = blind | (unfit & ended) | last.blocked
