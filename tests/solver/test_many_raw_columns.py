@@ -68,17 +68,32 @@ def lasso(b, X, y):
     return jnp.sum((X @ b - y) ** 2) / 2 + 10 * jnp.abs(b[1:]).sum()
 
 
-@pytest.mark.parametrize(("raw", "offset"), [(1, 2000), (1, 1e7), (299, 1e4)])
-def test_a_lasso_on_columns_that_are_not_centred(raw, offset):
-    X, y = columns(150, 300, raw)
-    b = cp.Variable(300)
-    optimum = cp.Problem(cp.Minimize(cp.sum_squares(X @ b - y) / 2 + 10 * cp.norm1(b[1:]))).solve(
-        solver="CLARABEL"
-    )
+def lasso_by_clarabel(X, y):
+    b = cp.Variable(X.shape[1])
+    objective = cp.sum_squares(X @ b - y) / 2 + 10 * cp.norm1(b[1:])
+    return cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize(
+    ("n", "raw", "offset"),
+    [(300, 1, 2000), (300, 1, 1e7), (300, 299, 10), (300, 299, 1e4), (240, 239, 100), (90, 89, 10)],
+)
+def test_a_lasso_on_columns_that_are_not_centred(n, raw, offset):
+    X, y = columns(150, n, raw)
+    optimum = lasso_by_clarabel(X, y)
     X[:, 1 : 1 + raw] += offset
-    sol = nsb.minimize(lasso, np.zeros(300), (X, y))
-    assert sol.success
+    sol = nsb.minimize(lasso, np.zeros(n), (X, y))
+    assert sol.success and sol.stats.evaluations < 400
     assert sol.value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("n", [90, 300])
+def test_a_lasso_on_columns_with_a_common_factor(n):
+    X, y = columns(150, n, 0)
+    X[:, 1:] += 5 * np.random.default_rng(1).normal(size=(150, 1))
+    sol = nsb.minimize(lasso, np.zeros(n), (X, y))
+    assert sol.success and sol.stats.evaluations < 400
+    assert sol.value == pytest.approx(lasso_by_clarabel(X, y), rel=1e-6)
 
 
 def test_bounds_that_forbid_a_shear_give_no_false_success():

@@ -155,7 +155,9 @@ def test_bounds_and_curvature_against_scipy(form):
         slopes += rng.normal(size=N) * (seed % 3)
         added = rng.normal(size=(2, N))
         q, on = 0.1 * np.eye(N) + 0.75 * added.T @ added, np.array(True)
-        matrix = Dense(q, on) if form == "dense" else LowRank(np.array(0.1), added, added / 2, on)
+        values, vectors = np.linalg.eigh(q)
+        low_rank = LowRank(np.array(0.1), vectors.T[-2:], values[-2:], on)
+        matrix = Dense(q, on) if form == "dense" else low_rank
         lower, upper = -0.1 * rng.exponential(size=N), 0.1 * rng.exponential(size=N)
         lower[0], upper[1], lower[2], upper[2] = -np.inf, 0, 0, 0
         model, tau = Cuts(slopes, errors, np.eye(PLANES)[0], errors, errors), 10.0 ** -(seed % 4)

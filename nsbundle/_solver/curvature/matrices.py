@@ -109,41 +109,38 @@ class Dense(Matrix):
 
 
 class LowRank(Matrix):
-    """Q = shift·I + addedᵀ added - removedᵀ removed, which must be positive semidefinite."""
+    """Q with these eigenvalues along some orthonormal directions, and `shift` along all others."""
 
     shift: Scalar
-    added: Rows
-    removed: Rows
+    directions: Rows
+    values: Float[Array, " rows"]
     on: Flag
 
     def _times(self, v: Vector) -> Vector:
-        return self.shift * v + (self.added @ v) @ self.added - (self.removed @ v) @ self.removed
+        excess = (self.values - self.shift) * (self.directions @ v)
+        return self.shift * v + excess @ self.directions
 
     def _typical(self) -> Scalar:
         return self.shift
 
     def root(self, tau: Scalar, free: Free = None) -> Root:
-        rank, n = 2 * len(self.added), self.added.shape[1]
-        shift = jnp.where(self.on, self.shift, 0)
+        shift, directions, values = jnp.where(self.on, self.shift, 0), self.directions, self.values
 
-        def diagonalise() -> tuple[Array, Array]:
-            rows = jnp.concatenate([self.added, self.removed])
-            if free is not None:
-                rows = jnp.where(free[None], rows, 0)
-            basis, triangle = jnp.linalg.qr(rows.T)
-            added, removed = jnp.split(triangle, 2, axis=1)
-            values, vectors = jnp.linalg.eigh(added @ added.T - removed @ removed.T)
-            shrink = 1 - jnp.sqrt((shift + tau) / (jnp.maximum(shift + values, 0) + tau))
-            return (basis @ vectors).T, shrink
+        def restricted() -> tuple[Rows, Array]:
+            assert free is not None
+            basis, triangle = jnp.linalg.qr(jnp.where(free[None], self.directions, 0).T)
+            excess, vectors = jnp.linalg.eigh((triangle * (self.values - shift)[None]) @ triangle.T)
+            return (basis @ vectors).T, jnp.maximum(shift + excess, 0)
 
-        def nothing() -> tuple[Array, Array]:
-            return jnp.zeros((min(rank, n), n), tau.dtype), jnp.zeros(min(rank, n), tau.dtype)
-
-        basis, shrink = lax.cond(self.on, diagonalise, nothing)
+        if free is not None:
+            directions, values = lax.cond(self.on, restricted, lambda: (directions, values))
+        shrink = 1 - jnp.sqrt((shift + tau) / (values + tau))
 
         def whiten(rows: Rows) -> Rows:
             rows = lax.cond(
-                self.on, lambda: rows - ((rows @ basis.T) * shrink[None]) @ basis, lambda: rows
+                self.on,
+                lambda: rows - ((rows @ directions.T) * shrink[None]) @ directions,
+                lambda: rows,
             )
             return rows * lax.rsqrt(shift + tau)
 

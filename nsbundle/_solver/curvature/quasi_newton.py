@@ -5,40 +5,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, ratio, replace, scalar, select
+from ..._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, ratio, scalar
 from ..._runtime.reductions import dot, total
 from .interface import AbstractCurvature, CurvatureState, Secant
-from .matrices import Dense, LowRank, Matrix
+from .matrices import Dense, LowRank
 
 DENSE_LIMIT = 250
 """The most variables for which BFGS is held in full; it is factorised at every step."""
 
-MEMORY = 8
-"""The pairs that limited-memory BFGS keeps."""
+RANK = 16
+"""Beyond that, Q differs from a multiple of the identity in so many directions."""
 
 ISOTROPIC = 0.99
-"""The squared cosine between a step and its change in gradient that shows Q ∝ I. A few pairs only
-make the tangent program harder, but that Q makes it no harder than τ does."""
+"""The squared cosine between a step and its change in gradient that shows Q ∝ I. A low rank only
+makes the tangent program harder, but that Q makes it no harder than τ does."""
 
 DAMPING = 0.2
 """Powell's damping: one update lowers the curvature along its step by at most this factor."""
 
+GUESS_FACTORS = 0.1, 2.0
+"""The least and the most by which one step rescales the part of Q that no step has replaced. That
+part is a guess from the first step, which follows the steepest direction. With correlated columns
+it is decades too stiff for all others, and BFGS would unlearn that one direction at a time."""
 
-class _Pairs(eqx.Module):
-    steps: Float[Array, "memory n"]
-    changes: Float[Array, "memory n"]
-
-
-def _bfgs(matrix: Matrix, step: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
-    """The vectors a, r of the damped update Q + aaᵀ - rrᵀ, and the damped `change`."""
-    image = matrix.times(step)
-    assumed, seen = dot(step, image), dot(step, change)
-    share = jnp.where(seen < DAMPING * assumed, ratio((1 - DAMPING) * assumed, assumed - seen), 1)
-    change = share * change + (1 - share) * image
-    seen = dot(step, change)
-    added, removed = change * lax.rsqrt(seen), image * lax.rsqrt(assumed)
-    valid = (assumed > 0) & (seen > 0) & jnp.isfinite(total(added**2 + removed**2))
-    return jnp.where(valid, added, 0), jnp.where(valid, removed, 0), jnp.where(valid, change, 0)
+Square = Float[Array, "n n"]
 
 
 class QuasiNewton(AbstractCurvature):
@@ -61,9 +51,11 @@ class QuasiNewton(AbstractCurvature):
     def init(self, x: Vector) -> CurvatureState:
         n, zero, off = len(x), scalar(0, x), jnp.array(False)
         if n <= DENSE_LIMIT:
-            return CurvatureState(Dense(jnp.zeros((n, n), x.dtype), off), zero)
-        rows = jnp.zeros((MEMORY, n), x.dtype)
-        return CurvatureState(LowRank(zero, rows, rows, off), zero, _Pairs(rows, rows))
+            zeros = jnp.zeros((n, n), x.dtype)
+            return CurvatureState(Dense(zeros, off), zero, zeros)
+        zeros = jnp.zeros((RANK, RANK), x.dtype)
+        matrix = LowRank(zero, jnp.eye(RANK, n, dtype=x.dtype), zeros[0], off)
+        return CurvatureState(matrix, zero, zeros)
 
     def update(self, state: CurvatureState, secant: Secant) -> CurvatureState:
         along = ratio(dot(secant.step, secant.change), dot(secant.step, secant.step))
@@ -77,7 +69,7 @@ class QuasiNewton(AbstractCurvature):
         begin = due & (initial > epsilon(along) ** 0.5 * secant.tau)
         learn, usable = _learn_dense, secant.usable
         if not isinstance(state.matrix, Dense):
-            # A few pairs cannot describe many kinks, and only get in the way of the planes.
+            # A low rank cannot describe many kinks, and only gets in the way of the planes.
             learn, usable = _learn_limited, usable & (secant.smooth | secant.quadratic)
         return lax.cond(
             usable & (state.matrix.on | begin),
@@ -91,49 +83,67 @@ def _softening(secant: Secant) -> Scalar:
     return scalar(jnp.where(secant.too_stiff, 0.5, 1.0), secant.tau)
 
 
+def _guess_factor(entries: Square, guess: Square, step: Vector, change: Vector) -> Scalar:
+    """The factor for the part of Q that is still a `guess`, by its share in the step's misfit."""
+    assumed = dot(step, entries @ step)
+    misfit = ratio(dot(step, change), assumed, 1) - 1
+    return jnp.clip(1 + misfit * ratio(dot(step, guess @ step), assumed), *GUESS_FACTORS)
+
+
+def _updated(entries: Square, guess: Square, step: Vector, change: Vector) -> tuple[Square, Square]:
+    """Q after the damped update, and what is left in it of the `guess`."""
+    image, guessed = entries @ step, guess @ step
+    assumed, seen = dot(step, image), dot(step, change)
+    share = jnp.where(seen < DAMPING * assumed, ratio((1 - DAMPING) * assumed, assumed - seen), 1)
+    change = share * change + (1 - share) * image
+    seen = dot(step, change)
+    added, removed = change * lax.rsqrt(seen), image * lax.rsqrt(assumed)
+    valid = (assumed > 0) & (seen > 0) & jnp.isfinite(total(added**2 + removed**2))
+    added, removed = jnp.where(valid, added, 0), jnp.where(valid, removed, 0)
+    normal = jnp.where(valid, image / assumed, 0)
+    replaced = jnp.outer(guessed - dot(step, guessed) * normal / 2, normal)
+    # Raising the diagonal covers the rounding errors, which could make Q indefinite.
+    entries = entries + jnp.diag(len(step) * epsilon(entries) * jnp.diagonal(entries))
+    entries = entries + jnp.outer(added, added) - jnp.outer(removed, removed)
+    return entries, guess - replaced - replaced.T
+
+
 def _learn_dense(state: CurvatureState, secant: Secant, initial: Scalar) -> CurvatureState:
     assert isinstance(state.matrix, Dense)
-    n, on = len(secant.x), state.matrix.on
-    entries = jnp.where(on, state.matrix.entries, initial * jnp.eye(n, dtype=initial.dtype))
-    added, removed, _ = _bfgs(Dense(entries, jnp.array(True)), secant.step, secant.change)
-    # Raising the diagonal covers the rounding errors, which could make Q indefinite.
-    entries = entries + jnp.diag(n * epsilon(entries) * jnp.diagonal(entries))
-    entries = entries + jnp.outer(added, added) - jnp.outer(removed, removed)
+    on, first = state.matrix.on, initial * jnp.eye(len(secant.x), dtype=initial.dtype)
+    entries, guess = jnp.where(on, state.matrix.entries, first), jnp.where(on, state.memory, first)
+    if secant.smooth:
+        factor = _guess_factor(entries, guess, secant.step, secant.change)
+        entries, guess = entries + (factor - 1) * guess, factor * guess
+    entries, guess = _updated(entries, guess, secant.step, secant.change)
     scale = jnp.minimum(_softening(secant), secant.bound / total(jnp.diagonal(entries)))
-    return replace(state, matrix=Dense(scale * entries, jnp.array(True)))
+    guess = scale * guess if secant.smooth else state.memory
+    return CurvatureState(Dense(scale * entries, jnp.array(True)), state.lowest, guess)
 
 
 def _learn_limited(state: CurvatureState, secant: Secant, initial: Scalar) -> CurvatureState:
-    assert isinstance(state.matrix, LowRank)
-    last = replace(state.matrix, on=jnp.array(True))
-    last = select(state.matrix.on, last, LowRank(initial, 0 * last.added, 0 * last.added, last.on))
-    *_, change = _bfgs(last, secant.step, secant.change)
-    # The curvature of one piece says little about that of a combination of many.
-    typical = initial if secant.smooth else ratio(change @ change, secant.step @ change)
-    shift = jnp.where((typical > 0) & (secant.smooth | secant.alone), typical, last.shift)
-    pairs = _Pairs(
-        jnp.concatenate([state.memory.steps[1:], secant.step[None]]),
-        # Pairs from before Q was last switched off are in another basis.
-        jnp.concatenate([jnp.where(state.matrix.on, state.memory.changes[1:], 0), change[None]]),
-    )
+    """Update Q in the span of its directions and the secant, and keep the most unusual of those."""
+    assert isinstance(last := state.matrix, LowRank)
+    rows = jnp.concatenate([last.directions, secant.step[None], secant.change[None]])
+    basis, triangle = jnp.linalg.qr(rows.T)
+    old, step, change = triangle[:, :RANK], triangle[:, RANK], triangle[:, RANK + 1]
+    shift, identity = jnp.where(last.on, last.shift, initial), jnp.eye(RANK + 2, dtype=rows.dtype)
 
-    def replay(index: Count, matrix: LowRank) -> LowRank:
-        step, change = pairs.steps[index], pairs.changes[index]
-        image = matrix.times(step)
-        valid = (step @ change > 0) & (step @ image > 0)
-        return replace(
-            matrix,
-            added=matrix.added.at[index].set(
-                jnp.where(valid, change * lax.rsqrt(step @ change), 0)
-            ),
-            removed=matrix.removed.at[index].set(
-                jnp.where(valid, image * lax.rsqrt(step @ image), 0)
-            ),
-        )
+    def widened(part: Square) -> Square:
+        excess = jnp.where(last.on, part - shift * identity[:RANK, :RANK], 0)
+        return shift * identity + old @ excess @ old.T
 
-    rows = jnp.zeros_like(last.added)
-    matrix = lax.fori_loop(0, MEMORY, replay, LowRank(shift, rows, rows, last.on))
-    scale = jnp.minimum(_softening(secant), secant.bound / (shift + jnp.sum(matrix.added**2)))
-    root = jnp.sqrt(scale)
-    matrix = LowRank(scale * shift, root * matrix.added, root * matrix.removed, last.on)
-    return CurvatureState(matrix, state.lowest, replace(pairs, changes=scale * pairs.changes))
+    entries, guess = widened(jnp.diag(last.values)), widened(state.memory)
+    if secant.smooth:
+        factor = _guess_factor(entries, guess, step, change)
+    else:  # The curvature of one piece says little about that of a combination of many.
+        typical = ratio(change @ change, step @ change)
+        factor = jnp.where((typical > 0) & secant.alone, typical / shift, 1)
+    entries, guess = _updated(entries + (factor - 1) * guess, factor * guess, step, change)
+    values, vectors = jnp.linalg.eigh(entries)
+    values, shift = jnp.maximum(values, epsilon(values) * values[-1]), factor * shift
+    kept = lax.top_k(jnp.abs(jnp.log(values / shift)), RANK)[1]
+    scale = jnp.minimum(_softening(secant), secant.bound / jnp.maximum(shift, values[-1]))
+    values, vectors = values[kept], vectors[:, kept]
+    matrix = LowRank(scale * shift, (basis @ vectors).T, scale * values, jnp.array(True))
+    return CurvatureState(matrix, state.lowest, scale * vectors.T @ guess @ vectors)

@@ -124,7 +124,7 @@ class Judge:
         amounts = jnp.where(flat & wanted, amounts, 0)
         gains = jnp.where(amounts == 0, 1, ratio(sizes, jnp.maximum(rest, RESOLVED * eps * sizes)))
         along = jnp.where(wanted, allowed, 0)
-        return Collinearity(along, amounts, gains, wanted, neglected & ~possible)
+        return Collinearity(along, amounts, gains, wanted, neglected & ~possible, jnp.array(False))
 
     def collinearity(self, proposed: list[Vector]) -> "Collinearity":
         """The shear that gains most, or else a hopeless one. Some directions are `proposed`."""
@@ -141,6 +141,7 @@ class Collinearity(eqx.Module):
     Attributes:
         gains: By how much each axis is to be stretched after that.
         hopeless: Whether a flat direction is neglected, and no shear can be made.
+        centres: Whether it is from `centring.py`, which needs no scales.
     """
 
     along: Vector
@@ -148,6 +149,7 @@ class Collinearity(eqx.Module):
     gains: Vector
     wanted: Flag
     hopeless: Flag
+    centres: Flag
 
     def sheared(self, basis: Basis) -> Basis:
         """`basis`, with the axes tilted."""

@@ -13,6 +13,8 @@ from ..flatness import FlatSearch
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
+from ..status import is_success
+from .centring import centring, is_kinkless
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
 from .scales import rounding_error
@@ -74,7 +76,14 @@ def _collinearity(
     searches = state.memory.objective.searched(basis.of_structure(structure), z, search, step)
     searches = [search for search in (searches, state.review.search) if search is not None]
     judge = Judge(basis, z, rows, left, free, too_flat, _small_slope(parameters, z))
-    return judge.collinearity([search.found for search in searches])
+    found = judge.collinearity([search.found for search in searches])
+    if not state.memory.objective.knows_kinks:
+        return found
+    parents = is_kinkless(structure, state.centre.outer) & basis.unbounded
+    parents &= jnp.any(basis.sheared.unused) & ~is_success(state.review.status)
+    bends = basis.inner_slopes(state.slopes.newest(FEW))
+    centred = centring(bends, parents, jnp.minimum(state.tolerances.slope, norm(state.slope)))
+    return select(centred.wanted, centred, found)
 
 
 def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:
@@ -163,7 +172,7 @@ class Fitness:
         spectrum, zero = Spectrum.of(basis, rows, axes), _is_zero(state, rows)
         # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
         too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
-        # A Q of a few pairs is slowed by far less than would deceive the stopping test.
+        # A Q of low rank is slowed by far less than would deceive the stopping test.
         enough = too_flat if basis.is_full else jnp.where(ended, too_flat, IMBALANCE)
         too_flat, flatness = jnp.where(basis.changed, enough, too_flat), spectrum.flatness(rows)
         flat = flatness > too_flat
@@ -183,11 +192,11 @@ class Fitness:
             found = lax.cond(  # It is dear, and counts only after the survey that is to come.
                 state.review.surveyed,
                 lambda: _collinearity(parameters, structure, state, rows, enough),
-                lambda: Collinearity(0 * z, 0 * z, jnp.ones_like(z), no, no),
+                lambda: Collinearity(0 * z, 0 * z, jnp.ones_like(z), no, no, no),
             )
             neglected, blind = neglected | (found.wanted & ~zero), blind | (found.hopeless & judged)
             # Until each variable has its scale, the steepest makes all slopes look alike.
-            now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat))
+            now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat) | found.centres)
             sheared = select(now, found.sheared(basis), basis)
             spectrum = Spectrum.of(sheared, rows, axes)
         coarse = _is_coarse(parameters, state) & judged

@@ -29,6 +29,10 @@ class Slopes(eqx.Module):
         """The steepest, where the latest are too few to show every variable."""
         return self.steepest * float(len(self.latest) < len(self.steepest))
 
+    def newest(self, number: int) -> Float[Array, "number n"]:
+        """So many of the latest."""
+        return self.latest[(self.seen - 1 - jnp.arange(number, dtype=jnp.int32)) % len(self.latest)]
+
     def observe(self, slope: Vector) -> "Slopes":
         """Take note of a subgradient."""
         slope = jnp.where(every(jnp.isfinite(slope)), slope, 0)

@@ -20,11 +20,12 @@ from ..._atoms.interface import Block, Face, across
 from ..._atoms.pieces import NARROW
 from ..._runtime.arrays import Count, Scalar, Vector, count, epsilon, ratio
 from ..._runtime.sharding import may_be_sharded
+from ..curvature.quasi_newton import DENSE_LIMIT
 from .banded import Rows, banded_solver
 from .program import Program
 from .terms import Group, Jacobian, Terms
 
-DIRECT_VARIABLES, DIRECT_IF_DENSE, DIRECT_IF_TALL = 100, 500, 2500
+DIRECT_VARIABLES, DIRECT_IF_DENSE, DIRECT_IF_TALL = DENSE_LIMIT, 500, 2500
 """The equation is factorised up to so many variables: always; unless it is banded; and if the
 dense rows are more than three times as many."""
 
