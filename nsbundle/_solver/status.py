@@ -56,7 +56,8 @@ _MESSAGES = {
     ),
     Status.unbounded: (
         "The objective seems unbounded below: it reached -inf or kept falling as x ran away. "
-        "Check its sign, or add bounds or constraints."
+        "Check its sign, or add bounds or constraints. If the minimiser is only very far out, as "
+        "with raw timestamps, centre or rescale the data."
     ),
     Status.nonfinite_start: (
         "The start is not finite: x0, or the objective or a constraint there, is NaN or "

@@ -74,6 +74,20 @@ def test_float32_solves_years_and_owns_up_to_seconds(solver):
     assert all(word in seconds.message for word in ("collinear", "Centre", "x64"))
 
 
+@pytest.mark.parametrize(
+    "solver, dtype, offset",
+    [(None, np.float32, 1.7e8), (None, np.float64, 1.7e17), (PLANES, np.float64, 1.7e15)],
+)
+def test_slopes_that_cancel_between_the_middle_readings_are_no_standard(solver, dtype, offset):
+    # With half of the readings on each side of the line, only rounding and the trend are left.
+    for seed in (2, 3):
+        noise = 0.3 * np.random.default_rng(seed).laplace(size=100)
+        t = dtype(offset + K * (1 + 2 * (seed % 2)))
+        y = dtype(20 + 0.05 * K + noise + (seed % 3) ** 2 * (K >= 50))
+        solution = nsb.minimize(misfit, np.zeros(2, dtype), (t, y), solver=solver)
+        assert not solution.success and "collinear" in solution.message
+
+
 @pytest.mark.parametrize("degree, top", [(4, 1e3), (6, 1e2), (6, 1e4)])
 def test_a_minimax_polynomial_in_raw_powers(degree, top):
     t = np.linspace(0, 1, 60)

@@ -17,7 +17,7 @@ from ..status import is_success
 from .centring import centring, is_kinkless
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
-from .scales import rounding_error
+from .scales import RESOLVABLE, rounding_error
 from .slopes import FEW
 from .survey import SEARCH_DISTANCE, offset
 from .whitening import IMBALANCE, Spectrum
@@ -30,10 +30,12 @@ has been up to five times as large."""
 def capped(state: State, rows: Float[Array, "rows n"], met: Scalar) -> Float[Array, "rows n"]:
     """Slopes cut to the typical length, or to one `met` near the centre if that is larger.
 
-    A start or a wild trial may be steeper by any factor.
+    A start or a wild trial may be steeper by any factor. But a slope that hardly changes f is no
+    standard: it may be what rounding has left of steep terms that cancel.
     """
-    sizes = norm(state.basis.inner_slopes(rows))
-    rows *= jnp.minimum(ratio(jnp.maximum(state.tolerances.slope, met), sizes, 1), 1)[:, None]
+    t, sizes = state.tolerances, norm(state.basis.inner_slopes(rows))
+    most = jnp.maximum(jnp.maximum(t.slope, met), RESOLVABLE * t.rounding / t.length)
+    rows *= jnp.minimum(ratio(most, sizes, 1), 1)[:, None]
     return jnp.where(jnp.isfinite(sizes)[:, None], rows, 0)
 
 
@@ -88,12 +90,9 @@ def _collinearity(
 
 def _is_neglected(parameters: Parameters, state: State, spectrum: Spectrum) -> Bool[Array, " n"]:
     """The directions by whose own standard the slope that is left is not small."""
-    z = state.centre.x
-    # In float32 a slope the size of a rounding error can still matter.
-    errors = spectrum.null if z.dtype == jnp.float64 else 0
-    errors += 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
+    errors = 2 * parameters.subgradient_error * spectrum.lengths(inner=False)
     left = spectrum.along(state.basis.outer_slopes(state.trial.aggregate.slope))
-    return left > _small_slope(parameters, z) * spectrum.steepness + errors
+    return left > _small_slope(parameters, state.centre.x) * spectrum.steepness + errors
 
 
 def _is_blind(structure: Structure, state: State, spectrum: Spectrum) -> Flag:
