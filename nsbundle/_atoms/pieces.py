@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.arrays import Scalar, Vector
+from .._runtime.arrays import Scalar, Vector, count, scatter
+from .._runtime.sheared import Sheared
 from .interface import Atom, Blocks, PerTerm
 
 NARROW = 32
@@ -64,6 +65,7 @@ class Pieces:
         separate: For each block, whether each of its entries depends on one variable at most.
             Where the pieces come from a `Table`, both have an entry for each term.
         jacobians: For the blocks where it is known, x ↦ their Jacobian.
+        banding: If a shear may have filled the band, x ↦ the matrix whose columns restore it.
     """
 
     atoms: tuple[Atom, ...]
@@ -77,6 +79,7 @@ class Pieces:
     separate: tuple[Any, ...]
     band: Band
     jacobians: tuple[Callable[[Vector], Float[Array, "*block n"]] | None, ...] = ()
+    banding: Callable[[Vector], Sheared] | None = None
 
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
         """The atoms' values."""
@@ -91,6 +94,15 @@ class Pieces:
     ) -> tuple[Vector, tuple[PerTerm, ...]]:
         """The gradient of the outer function: in x, and the weight of each atom."""
         return jax.grad(self.outer, argnums=(0, 1))(x, values)
+
+    def involved(self, x: Vector, banded: bool = False) -> Bool[Array, " n"]:
+        """The variables that some atom depends on, or some entry that is `banded`."""
+        arguments, pull_back = jax.vjp(self.arguments, x)
+        draws = [2 + scatter(count(), g.size, x).reshape(g.shape) for g in arguments]
+        if banded:
+            pairs = zip(self.band.members, draws, strict=True)
+            draws = [jnp.where(False if m is None else m, draw, 0) for m, draw in pairs]
+        return pull_back(type(arguments)(draws))[0] != 0
 
     @property
     def dense_rows(self) -> int:

@@ -173,7 +173,8 @@ class PieceModel(AbstractModel):
             groups.append(group)
             linearised.append(across(jnp.where(convex, 0, weights), g) * start)
         concave = jnp.zeros_like(x) if pieces.declared else transpose(tuple(linearised))
-        return Terms(tuple(groups), concave, apply, transpose, pieces.band), slope
+        banding = pieces.banding and pieces.banding(x)
+        return Terms(tuple(groups), concave, apply, transpose, pieces.band, banding), slope
 
     def at(self, structure: Structure, x: Vector, view: View) -> tuple["PieceModel", LocalPieces]:
         terms, slope = self.terms(structure, x)

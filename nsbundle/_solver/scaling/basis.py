@@ -167,7 +167,14 @@ class Basis(eqx.Module):
         objective = replace(sample.objective, slopes=self.inner_slopes(sample.objective.slopes))
         return replace(sample, objective=objective, constraints=constraints)
 
+    def _banding(self, pieces: Pieces, z: Vector) -> Sheared:
+        """Undoes the shears that tie a variable in the band to others, outside its border."""
+        left = jnp.where(pieces.involved(self.outer(z), banded=True)[None], self.sheared.left, 0)
+        right = self.sheared.right.at[:, list(pieces.band.border) or slice(0)].set(0)
+        return Sheared(jnp.ones_like(z), -(left @ self.inverse.T), right)
+
     def _of_pieces(self, pieces: Pieces) -> Pieces:
+        shears = not self.is_full and len(self.sheared.left) > 0
         return dataclasses.replace(
             pieces,
             arguments=lambda z: pieces.arguments(self.outer(z)),
@@ -176,6 +183,7 @@ class Basis(eqx.Module):
                 known and (lambda z, known=known: self.inner_slopes(known(self.outer(z))))
                 for known in pieces.jacobians
             ),
+            banding=(lambda z: self._banding(pieces, z)) if shears else None,
         )
 
     def of_structure(self, structure: Structure) -> Structure:

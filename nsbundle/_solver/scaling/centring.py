@@ -5,22 +5,12 @@ behind those of the penalty, but a survey's changes of slope show it. Since no k
 intercept, a shear along it leaves the atoms as they are.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._runtime.arrays import Scalar, Vector, count, norm, ratio, scatter
-from ..models.pieces import known_pieces
-from ..oracle import Structure
+from ..._runtime.arrays import Scalar, norm, ratio
 from .collinearity import Collinearity
 from .whitening import IMBALANCE
-
-
-def is_kinkless(structure: Structure, x: Vector) -> Bool[Array, " n"]:
-    """The variables that no atom depends on."""
-    arguments, pull_back = jax.vjp(known_pieces(structure).arguments, x)
-    draws = [2 + scatter(count(), g.size, x).reshape(g.shape) for g in arguments]
-    return pull_back(type(arguments)(draws))[0] == 0
 
 
 def centring(

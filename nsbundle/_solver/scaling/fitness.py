@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float
 from ..._atoms.interface import per_term
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, select
 from ..flatness import FlatSearch
+from ..models.pieces import known_pieces
 from ..oracle import Structure
 from ..parameters import Parameters
 from ..state import State
 from ..status import is_success
-from .centring import centring, is_kinkless
+from .centring import centring
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
 from .scales import RESOLVABLE, rounding_error
@@ -81,7 +82,7 @@ def _collinearity(
     found = judge.collinearity([search.found for search in searches])
     if not state.memory.objective.knows_kinks:
         return found
-    parents = is_kinkless(structure, state.centre.outer) & basis.unbounded
+    parents = ~known_pieces(structure).involved(state.centre.outer) & basis.unbounded
     parents &= jnp.any(basis.sheared.unused) & ~is_success(state.review.status)
     bends = basis.inner_slopes(state.slopes.newest(FEW))
     centred = centring(bends, parents, jnp.minimum(state.tolerances.slope, norm(state.slope)))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import Block, Face, across
 from ..._atoms.pieces import NARROW
-from ..._runtime.arrays import Count, Scalar, Vector, count, epsilon, ratio
+from ..._runtime.arrays import Count, Scalar, Vector, count, epsilon, ratio, scalar
 from ..._runtime.sharding import may_be_sharded
 from ..curvature.quasi_newton import DENSE_LIMIT
 from .banded import Rows, banded_solver
@@ -194,16 +194,30 @@ def _with_rows(
     return lambda sides: solve(sides, corrections, chunks)
 
 
+def _band_solver(
+    terms: Terms, times: Callable[[Vector], Vector], shift: Vector
+) -> Callable[[Rows], Rows]:
+    """After a shear, the shift is wrong in two directions, but the far stiffer band is right."""
+    if (columns := terms.banding) is None:
+        return banded_solver(times, shift, terms.band)
+    solve = banded_solver(lambda v: times(v @ columns.T) @ columns, shift, terms.band)
+    return lambda rows: solve(rows @ columns) @ columns.T
+
+
 def _iterative(terms: Terms, program: Program, dense: list[int]) -> Solver:
     everything = list(range(len(terms.groups)))
     sparse = [index for index in everything if terms.groups[index].banded is not None]
     jacobians = {index: terms.groups[index].jacobian() for index in dense}
+    reduction = scalar(CG_REDUCTION, terms.slope)
+    if (columns := terms.banding) is not None:  # Two directions may then make up all the residual.
+        tilted = jnp.any(jnp.any(columns.left != 0, axis=1) & ~columns.unused)
+        reduction = jnp.where(tilted, jnp.maximum(reduction**2, epsilon(reduction)), reduction)
 
     def solve(faces: Faces, side: Vector) -> tuple[Vector, Count]:
-        approximately = banded_solver(
+        approximately = _band_solver(
+            terms,
             lambda v: _sparse_part(terms, faces, sparse, v, True),
             program.matrix.typical() + program.tau + faces.held,
-            terms.band,
         )
         if dense:
             parts = [
@@ -230,10 +244,10 @@ def _iterative(terms: Terms, program: Program, dense: list[int]) -> Solver:
                 length = ratio(size, new @ image)
                 return solution + length * new, residual - length * image, new
 
-            going = (size > CG_REDUCTION * first) & (steps < CG_STEPS)
+            going = (size > reduction * first) & (steps < CG_STEPS)
             vectors = lax.cond(going, advance, lambda: (solution, residual, direction))
             # After an exact preconditioner there is no need to apply it again.
-            going &= vectors[1] @ vectors[1] > CG_REDUCTION**2 * (side @ side)
+            going &= vectors[1] @ vectors[1] > reduction**2 * (side @ side)
             return *vectors, size, first, steps + 1, going
 
         zeros, zero = jnp.zeros_like(side), jnp.zeros((), side.dtype)

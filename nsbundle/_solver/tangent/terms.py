@@ -11,6 +11,7 @@ from ..._atoms.interface import Atom, Block, Blocks, PerTerm, across, pairing
 from ..._atoms.pieces import Band
 from ..._atoms.polyhedral import Maximum
 from ..._runtime.arrays import Scalar, Vector
+from ..._runtime.sheared import Sheared
 from .cuts import Cuts
 
 Jacobian = Float[Array, "*block n"]
@@ -61,6 +62,7 @@ class Terms:
     apply: Callable[[Vector], Blocks]
     transpose: Callable[[Sequence[Block | None]], Vector]  # None stands for zeros.
     band: Band
+    banding: Sheared | None = None  # The band holds for the columns of this matrix.
 
     def decrease_at(self, step: Vector, images: Blocks) -> Scalar:
         """The decrease predicted for a step whose image under `apply` is given."""
