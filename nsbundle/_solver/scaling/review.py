@@ -129,10 +129,11 @@ def review(parameters: Parameters, structure: Structure, state: State) -> State:
     # Beside a pole every other direction is flat, and a basis to match would only hide it.
     regular = (state.pole_slope == 0) & (status != Status.domain_edge.value)
     blind = (fitness.blind | fitness.coarse) & regular
-    # A basis that was chosen on the way may not suit the end. And after a long way, which a new
-    # beginning forgets, a probe is too far out for curved pieces.
-    stuck = state.basis.changed | (gained & state.memory.objective.knows_kinks)
-    stuck &= status == Status.stalled.value
+    # A basis that was chosen on the way may not suit the end; but among nearly collinear variables
+    # a second stop in a full one is not to be believed. And after a long way, which a new beginning
+    # forgets, a probe is too far out for curved pieces.
+    rough = state.basis.changed & ~(last.strained & state.basis.is_full)
+    stuck = (status == Status.stalled.value) & (rough | gained & state.memory.objective.knows_kinks)
     hopeful = (fruitless < MOST_FRUITLESS) | fitness.sheared
     unfit = (fitness.neglected | blind | stuck) & regular & hopeful
     allowed = last.changes < MOST_CHANGES + (0 if structure.box is None else 2 * len(z))
