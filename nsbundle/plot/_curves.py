@@ -101,7 +101,7 @@ def curves_of(study: Study, subject: Subject, with_start: bool, shaped: bool = T
     def loop(model: Any, dynamics: Any = None, at_start: bool = False) -> ClosedLoop:
         channel = study.channel(subject, model, dynamics)
         return study.closed(
-            subject, study.displayed(subject, channel) if shaped else channel, at_start
+            subject, model, study.displayed(subject, channel) if shaped else channel, at_start
         )
 
     nominal = loop(family.nominal)

@@ -1,5 +1,6 @@
 """A block's parameters, and the coordinates in which the solver moves them."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -64,6 +65,7 @@ class Slot:
         self.value = self._shaped(name, given.value if self.given else np.zeros(()))
         self.origin = self._shaped(name, np.asarray(origin))
         self.fixed = self._shaped(f"The mask of {name}", given.fixed)
+        self.stated = self.fixed  # The user's own mask. A block may go on to hold more entries.
         self.lower = self._shaped(f"The lower bound of {name}", given.lower)
         self.upper = self._shaped(f"The upper bound of {name}", given.upper)
         if not np.all((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)):
@@ -75,6 +77,14 @@ class Slot:
     @property
     def is_restricted(self) -> bool:
         return bool(np.any(self.fixed | np.isfinite(self.lower) | np.isfinite(self.upper)))
+
+    def with_fixed(self, entries: Bool[np.ndarray, "*shape"], value: np.ndarray) -> "Slot":
+        """With these entries fixed at this value, as if the user had said so."""
+        new = copy.copy(self)
+        new.value = np.where(entries, value, self.value)
+        new.fixed, new.stated = self.fixed | entries, self.stated | entries
+        new.limits = Parameter(fixed=new.stated, lower=self.lower, upper=self.upper)
+        return new
 
     def _shaped(self, name: str, array: np.ndarray) -> np.ndarray:
         shape = self.scale.shape
@@ -99,6 +109,30 @@ def gathered(slots: list[Slot], field: str) -> np.ndarray:
     return np.concatenate([np.zeros(0, bool), *(np.ravel(getattr(s, field)) for s in slots)])
 
 
+class Layout(eqx.Module):
+    """How the values of all parameters, in one vector, make a block. Any more are left over."""
+
+    rest: PyTree  # the block, with None for each parameter
+    free: Int[np.ndarray, " n"]
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def filled(self, values: Float[Array | np.ndarray, " all"], free: Any) -> Any:
+        """`values`, with these in place of the free ones."""
+        xp = namespace(self, values, free)
+        if xp is not np:
+            return xp.asarray(values).at[self.free].set(free, unique_indices=True)
+        values = np.array(values)
+        values[self.free] = free
+        return values
+
+    def block(self, values: Float[Array | np.ndarray, " all"]) -> PyTree:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes], dtype=int)
+        parts = zip(namespace(values).split(values, ends)[:-1], self.shapes, strict=True)
+        leaves = [part.reshape(shape)[()] for part, shape in parts]
+        return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
+
+
 class Coordinates(eqx.Module):
     """The free parameters are `origin + scale * x`: the block's, and then those of scalings.
 
@@ -106,15 +140,12 @@ class Coordinates(eqx.Module):
     steps follow and a logarithmic map would bend.
     """
 
-    rest: PyTree  # the block, with None for each parameter
+    layout: Layout
     values: Float[np.ndarray, " all"]
-    free: Int[np.ndarray, " n"]
     origin: Float[np.ndarray, " n"]
     scale: Float[np.ndarray, " n"]
     lower: Float[np.ndarray, " n"]
     upper: Float[np.ndarray, " n"]
-    structure: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     n_scalings: int = eqx.field(static=True)
 
     @classmethod
@@ -127,8 +158,12 @@ class Coordinates(eqx.Module):
         free = np.flatnonzero(~gathered(slots, "fixed"))
         names = "origin", "scale", "lower", "upper"
         origin, scale, lower, upper = (gathered(slots, name)[free] for name in names)
-        values = gathered(slots, "value")
-        return cls(rest, values, free, origin, scale, lower, upper, structure, shapes, scalings)
+        layout = Layout(rest, free, shapes, structure)
+        return cls(layout, gathered(slots, "value"), origin, scale, lower, upper, scalings)
+
+    @property
+    def free(self) -> Int[np.ndarray, " n"]:
+        return self.layout.free
 
     @property
     def of_block(self) -> Bool[np.ndarray, " n"]:
@@ -145,28 +180,27 @@ class Coordinates(eqx.Module):
         """With the block's coordinates multiplied."""
         return np.where(self.of_block, x * factor, x)
 
+    def _free_values(self, x: Float[Array | np.ndarray, " n"]) -> Any:
+        free = self.origin + self.scale * x
+        # Mapping a bound there and back can leave it by a rounding error.
+        return np.clip(free, self.lower, self.upper) if namespace(self, x) is np else free
+
+    def shared_values(self, x: Float[Array | np.ndarray, " n"]) -> Any:
+        """Those of the block's free parameters, which all loops share."""
+        return self._free_values(x)[: len(x) - self.n_scalings]
+
     def flat(self, x: Float[Array | np.ndarray, " n"]) -> Any:
         """The values of all parameters."""
-        xp, free = namespace(self, x), self.origin + self.scale * x
-        if xp is not np:
-            return xp.asarray(self.values).at[self.free].set(free, unique_indices=True)
-        values = np.array(self.values)
-        # Mapping a bound there and back can leave it by a rounding error.
-        values[self.free] = np.clip(free, self.lower, self.upper)
-        return values
+        return self.layout.filled(self.values, self._free_values(x))
 
     def block(self, x: Float[Array | np.ndarray, " n"]) -> PyTree:
-        xp, values = namespace(self, x), self.flat(x)
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes], dtype=int)
-        parts = zip(xp.split(values, ends)[:-1], self.shapes, strict=True)
-        leaves = [part.reshape(shape)[()] for part, shape in parts]
-        return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
+        return self.layout.block(self.flat(x))
 
     def values_of(self, block: PyTree, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " all"]:
         """The values of all parameters, from a concrete block and the scalings of x."""
         parameters = jax.tree.map(
             lambda rest, leaf: leaf if rest is None else None,
-            self.rest,
+            self.layout.rest,
             block,
             is_leaf=lambda rest: rest is None,
         )

@@ -175,20 +175,23 @@ class NamedBlocks(BlockDiagonal):
         return dict(zip(self.keys, self.blocks, strict=True))
 
     def _template(self, units: Units) -> "NamedBlocks":
-        templates = []
-        for key, (block, own) in zip(self.keys, self._parts(units), strict=True):
-            try:
-                templates.append(template_of(block, own))
-                system = system_of(example_of(templates[-1]))
-                at_period("It", system, units.dt)
-                if system.D.shape != own.gains.shape:
-                    raise ValueError(
-                        f"It has {system.D.shape} outputs and inputs, but its signals have the "
-                        f"sizes {own.gains.shape}."
-                    )
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"The block of {key!r}: {error}") from error
+        templates = (self.template_at(key, block, units) for key, block in self.as_dict().items())
         return self._with(blocks=tuple(templates))
+
+    def template_at(self, key: Any, block: Any, units: Units, where: str = "") -> Any:
+        """Of a block in the place of that under `key`. The units are those of the whole."""
+        own = self._parts(units)[self.keys.index(key)][1]
+        try:
+            template = template_of(block, own)
+            system = at_period("It", system_of(example_of(template)), units.dt)
+            if system.D.shape != own.gains.shape:
+                raise ValueError(
+                    f"It has {system.D.shape} outputs and inputs, but its signals have the "
+                    f"sizes {own.gains.shape}."
+                )
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"The block of {key!r}{where}: {error}") from error
+        return template
 
     def __call__(self) -> StateSpace:
         systems = [system_of(block) for block in self.blocks]

@@ -48,24 +48,38 @@ def _findings(criterion: Criterion, x: Any, coordinates: Coordinates, phase: Pha
     return criterion.examine(x, coordinates, phase, jnp.array(jnp.inf))[1:]
 
 
-def assess(
-    task: Task, x: Float[np.ndarray, " n"], coordinates: Coordinates | None = None
-) -> Assessment:
-    """`coordinates` may differ from the task's in their values and their origin."""
+class Values(NamedTuple):
+    """What an assessment may take in place of the task's own, as it does to try rounded ones."""
+
+    first: Any  # of all the first model's parameters
+    origin: Any  # of the coordinates
+    scheduled: Any  # as in the `Schedule`, if there is one
+
+    @classmethod
+    def of(cls, task: Task) -> "Values":
+        scheduled = task.schedule and task.schedule.values
+        return cls(task.coordinates.values, task.coordinates.origin, scheduled)
+
+
+def assess(task: Task, x: Float[np.ndarray, " n"], values: Values | None = None) -> Assessment:
     phase = Phase(False, True, -np.inf, task.min_decay, np.inf, 0.0)
-    coordinates = coordinates or task.coordinates
+    values = values or Values.of(task)
+
+    def arguments(x: Any, values: Values) -> tuple:
+        schedule = task.schedule and dataclasses.replace(task.schedule, values=values.scheduled)
+        moved = dataclasses.replace(task.coordinates, values=values.first, origin=values.origin)
+        return dataclasses.replace(task.everything, schedule=schedule), x, moved, phase
+
     if task.call is None:
-        results = program(_findings, (task.everything, x, coordinates, phase), light=True)()
+        results = program(_findings, arguments(x, values), light=True)()
     else:
         # The user's code is traced once for a task, and compiled only if it is new.
-        def of_arrays(x: Any, values: Any, origin: Any) -> tuple:
-            moved = dataclasses.replace(task.coordinates, values=values, origin=origin)
-            return _findings(*on_device((task.everything, x, moved, phase)))
+        def of_arrays(x: Any, values: Values) -> tuple:
+            return _findings(*on_device(arguments(x, values)))
 
-        arrays = x, coordinates.values, coordinates.origin
         if not task.traced:
-            task.traced.append(as_it_is_now(of_arrays, *arrays))
-        results = task.traced[0](*arrays)
+            task.traced.append(as_it_is_now(of_arrays, x, values))
+        results = task.traced[0](x, values)
     found, abscissa = jax.device_get(results)
     columns = found.values.tolist(), found.upper.tolist(), found.frequencies, found.gains
     findings = {
@@ -85,5 +99,5 @@ def assess(
     rank = rank_of(max(soft or hard), max(hard) if soft and hard else -1.0)
     if not (abscissa < -task.min_decay and all(f.upper < np.inf for f in findings.values())):
         rank = INFEASIBLE, np.inf  # Any design that is certified comes first.
-    values = [finding.value for (k, _), finding in findings.items() if task.counts_in_gamma(k)]
-    return Assessment(rank, max(values, default=np.nan), float(abscissa), findings)
+    counted = [finding.value for (k, _), finding in findings.items() if task.counts_in_gamma(k)]
+    return Assessment(rank, max(counted, default=np.nan), float(abscissa), findings)

@@ -22,6 +22,7 @@ from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
 from .harshness import Harshness
 from .posing.batches import STABILITY, Batch, Key, Row
+from .posing.schedule import Schedule
 
 # The planes that an evaluation offers, its own included.
 PLANES = 6
@@ -86,6 +87,7 @@ class Criterion(Objective):
 
     batches: tuple[Batch, ...]
     harshness: Harshness | None  # None for the constraint
+    schedule: Schedule | None = None  # None if all models have the same controller
     # The trace of our own code is kept. The user's may read anything, so with any of that this is
     # a new object in each call of `tune`.
     call: object = eqx.field(static=True, default=None)
@@ -110,7 +112,9 @@ class Criterion(Objective):
         level = jnp.where(phase.stabilising, -jnp.inf, reject_above)
         readings, goals, poles = [], [], []
         for batch in self.batches:
-            reading, of_goals, of_poles = _read_batch(batch, x, coordinates, phase, level)
+            reading, of_goals, of_poles = _read_batch(
+                batch, self.schedule, x, coordinates, phase, level
+            )
             if batch.keys[0][0] > STABILITY:
                 readings.append(reading)
                 goals.append(of_goals)
@@ -127,7 +131,9 @@ class Criterion(Objective):
         if self.harshness is not None:
             slowest = _highest(_joined(poles), PLANES)
             abscissa = slowest.heights[0]
-            planes = _with_penalty(planes, self.harshness, slowest, x, coordinates, phase)
+            planes = _with_penalty(
+                planes, self.harshness, self.schedule, slowest, x, coordinates, phase
+            )
             planes, early = _with_stability(planes, slowest, phase, reject_above, early)
         too_far = jnp.abs(x).max() > phase.farthest
         planes = _Planes(jnp.where(too_far, jnp.inf, planes.heights), planes.slopes)
@@ -151,7 +157,12 @@ examined = compiled(Criterion.examine)
 
 
 def _read_batch(
-    batch: Batch, x: Float[Array, " n"], coordinates: Coordinates, phase: Phase, level: Array
+    batch: Batch,
+    schedule: Schedule | None,
+    x: Float[Array, " n"],
+    coordinates: Coordinates,
+    phase: Phase,
+    level: Array,
 ) -> tuple[Reading, _Planes, _Planes | None]:
     """For each row: its reading, the planes of its goal, and those of its slowest poles."""
     arrays, rest = eqx.partition(batch.rows, eqx.is_array)
@@ -161,8 +172,14 @@ def _read_batch(
         row = eqx.combine(arrays, rest)
         limit = row.offset + row.unit * jnp.sinh(level)
 
+        def controller(x: Array) -> StateSpace:
+            if schedule is None:
+                return system_of(coordinates.block(x))
+            free, dt = coordinates.shared_values(x), row.view.plant.system.dt
+            return schedule.controller(row.model, row.order, free, dt)
+
         def loop(x: Array) -> StateSpace:
-            system = row.view.close(system_of(coordinates.block(x)))
+            system = row.view.close(controller(x))
             return row.scaling.applied(system, coordinates.scalings(x)) if row.scaling else system
 
         def read(x: Array) -> Reading:
@@ -215,6 +232,7 @@ def _findings(readings: Sequence[Reading]) -> Findings:
 def _with_penalty(
     goals: _Planes,
     harshness: Harshness,
+    schedule: Schedule | None,
     poles: _Planes,
     x: Float[Array, " n"],
     coordinates: Coordinates,
@@ -224,7 +242,10 @@ def _with_penalty(
 
     def penalty(y: Array) -> Array:
         abscissa = poles.heights[0] + poles.slopes[0] @ (y - x)
-        return phase.penalty * harshness(system_of(coordinates.block(y)), abscissa)
+        if schedule is None:
+            return phase.penalty * harshness(system_of(coordinates.block(y)), abscissa)
+        free = coordinates.shared_values(y)
+        return phase.penalty * schedule.mean(lambda K: harshness(K, abscissa), free)
 
     def penalised() -> _Planes:
         value, slope = jax.value_and_grad(penalty)(x)

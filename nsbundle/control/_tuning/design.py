@@ -85,8 +85,10 @@ class Design:
     Attributes:
         controller: the tuned block, with its parameters as NumPy arrays; for a `Loop`, a dict of
             them under their keys. Given to `tune` again, it keeps its fixed entries and bounds.
-            Without `success`, the closest that was found.
+            Without `success`, the closest that was found. Where the blocks of several loops have
+            different constants, these are the first loop's, and an `Uncertain` one's nominal.
         system: the controller as a `StateSpace`, for u = K y; a `Loop`'s blocks side by side.
+            It has the constants of `controller`.
         gamma: the worst soft goal; by default the H-infinity norm of the closed loop, certified
             as by `peak_gain`. Without soft goals it is the worst `Hinf`, `H2` or `LoopShape`, or
             NaN if there is none. It is inf if a loop is unstable or a norm could not be certified.

@@ -42,7 +42,8 @@ def design_of(
 ) -> Design:
     """`fault` says why no controller can succeed, if that is known."""
     task, outcome, verdict = best.task, best.outcome, best.verdict
-    system, families = task.controller(outcome.x), task.setting.families
+    controller, families = task.controllers(outcome.x), task.setting.families
+    system = controller.first
     keys = [
         (k, f)
         for k, goal in enumerate(task.goals)
@@ -58,9 +59,9 @@ def design_of(
         )
         for key in keys
     ]
-    start = task.controller(outcome.start) if verdict.results and not task.is_analysis else None
+    start = task.controllers(outcome.start) if verdict.results and not task.is_analysis else None
     study = Study.of(
-        task.setting, system, start, task.coordinates.scalings(verdict.x), rows=subjects
+        task.setting, controller, start, task.coordinates.scalings(verdict.x), rows=subjects
     )
     rows = [_row(verdict, study, *pair) for pair in zip(keys, subjects, strict=True)]
     loops = [_system(study, study.between(None, None, (), f)) for f in range(len(families))]
@@ -79,6 +80,7 @@ def design_of(
                 "The parameters' last digits were chosen to suit each other: use them as printed."
             )
         sentences += _on_the_models(task, share)
+    sentences += _on_the_blocks(task)
     if interrupted:
         sentences.insert(0, "Interrupted: this is the best design so far.")
     diagram = families[0].nominal.diagram
@@ -101,10 +103,16 @@ def design_of(
 
 
 def _blocks(task: Task, x: Point) -> Any:
-    block = remembering_limits(task.template, task.coordinates.block(x))
+    block = task.coordinates.block(x)
     if task.setting.families[0].nominal.diagram.is_plant:
-        return block
-    return block.as_dict() if isinstance(block, NamedBlocks) else {}
+        return remembering_limits(task.template, block)
+    if not isinstance(block, NamedBlocks):
+        return {}
+    templates, differing = task.template.as_dict(), task.blocks.differing
+    return {
+        key: remembering_limits(templates[key], own, differing.get(key))
+        for key, own in block.as_dict().items()
+    }
 
 
 def _system(study: Study, subject: Subject, at_start: bool = False) -> StateSpace | None:
@@ -212,6 +220,21 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
         sentences.append(
             f"This controller gives up {loss / abs(leader.gamma):.3%} against the best found, "
             f"{leader.gamma:.6g}, to be milder."
+        )
+    return sentences
+
+
+def _on_the_blocks(task: Task) -> list[str]:
+    blocks, sentences = task.blocks, []
+    if keys := [repr(key) for key, where in blocks.differing.items() if where and task.schedule]:
+        sentences.append(
+            f"Each loop has its own constants in the block of {' and '.join(keys)}. Those of "
+            f"design.controller are for {task.named(0)}{task.models[0].where}."
+        )
+    if names := [f"{name} of {key!r}" for key, own in blocks.unlike.items() for name in own]:
+        sentences.append(
+            f"The loops give different values for {', '.join(names)}, but what is free is shared. "
+            "To keep each loop's own, give it as Parameter(value, fixed=True)."
         )
     return sentences
 

@@ -20,6 +20,7 @@ from .._systems.state_space import StateSpace
 from .._systems.weighting.weight import Weight
 from .posing.family import Model
 from .posing.setting import Setting
+from .posing.template import Controllers
 
 
 class Approximant(StateSpace):
@@ -42,19 +43,30 @@ class Subject:
 @dataclasses.dataclass(frozen=True)
 class Study:
     setting: Setting
-    controller: StateSpace
-    start: StateSpace | None
+    controller: Controllers
+    start: Controllers | None
     theta: np.ndarray
     rows: list[Subject]
 
     @classmethod
-    def of(cls, setting: Setting, *others: Any, rows: list[Subject]) -> "Study":
+    def of(
+        cls,
+        setting: Setting,
+        controller: Controllers,
+        start: Controllers | None,
+        theta: np.ndarray,
+        rows: list[Subject],
+    ) -> "Study":
         """Without the models that were tried, and without the user's functions where it can."""
         families = [copy.copy(family) for family in setting.families]
         for family in families:
             family.models = dict(list(family.models.items())[:1])
         rows = [dataclasses.replace(row, goal=_without_code(row.goal)) for row in rows]
-        return cls(dataclasses.replace(setting, families=families), *others, rows=rows)
+        kept = [*(family.nominal for family in families), *(row.worst for row in rows)]
+        example = setting.structure.example.only_for(kept)
+        structure = dataclasses.replace(setting.structure, example=example)
+        setting = dataclasses.replace(setting, families=families, structure=structure)
+        return cls(setting, controller.only_for(kept), start and start.only_for(kept), theta, rows)
 
     def between(
         self, inputs: Any, outputs: Any, opened: Any, plant: Any, parameters: Any = None
@@ -78,8 +90,7 @@ class Study:
         self, subject: Subject, model: Model, dynamics: list[StateSpace] | None = None
     ) -> Channel:
         """As it lies in the diagram, with these unknown systems. By default they are zero."""
-        example, idle = self.setting.structure.example, self.setting.idle
-        channel = subject.goal._channel(model.diagram, example, idle, uncertain=bool(dynamics))
+        channel = self.setting.channel(subject.goal, model, uncertain=bool(dynamics))
         return channel.with_doubts_as(dynamics) if dynamics and channel.doubts else channel
 
     def displayed(self, subject: Subject, channel: Channel) -> Channel:
@@ -91,20 +102,21 @@ class Study:
         left, right = (static_gain(np.diag(f), channel.dt) for f in (factors, 1 / factors))
         return channel.weighted(Weight.of(left)).driven_by(right)
 
-    def closed(self, subject: Subject, channel: Channel, at_start: bool = False) -> ClosedLoop:
+    def closed(
+        self, subject: Subject, model: Model, channel: Channel, at_start: bool = False
+    ) -> ClosedLoop:
+        return self.setting.closed(channel, subject.family, self._controller(model, at_start))
+
+    def _controller(self, model: Model, at_start: bool) -> StateSpace:
         controller = self.start if at_start else self.controller
         assert controller is not None
-        return self.setting.closed(channel, subject.family, controller)
+        return controller(model)
 
     def system(self, subject: Subject, at_start: bool = False) -> StateSpace:
         """What the goal is about, on its worst model."""
         channel = self.displayed(subject, self.channel(subject, subject.worst))
-        view, controller = (
-            self.setting.view(channel, subject.family),
-            self.start if at_start else self.controller,
-        )
-        assert controller is not None
-        system = view.unweighted(controller)
+        view = self.setting.view(channel, subject.family)
+        system = view.unweighted(self._controller(subject.worst, at_start))
         if view.weight is not None:
             if not view.weight.is_finite_on(system):
                 raise ValueError("The closed loop does not cancel its weight's poles.")

@@ -45,11 +45,13 @@ def tune(
 
     Args:
         plant: a `Loop`, a `Plant` or an `Uncertain` one, or a list of them that one controller
-            must serve.
+            must serve. Loops share the free parameters of their blocks, and each keeps its own
+            constants and fixed entries.
         block: for a `Plant`: `Gain()`, `FixedOrder(order)`, `PID()`, a `BlockDiagonal`, or your
             own equinox module that returns a `StateSpace` when called. Its values, if any, are the
             first start. An uncertain one also takes a fixed system, for analysis. A `Loop` holds
-            its own blocks, which a dict such as `design.controller` replaces.
+            its own blocks, which a dict such as `design.controller` replaces, but for the
+            constants in which the loops differ.
         goals: a list of goals; for a `Plant`, by default `[Hinf()]`.
         starts: the number of starts.
         seed: of the random starts.

@@ -52,7 +52,7 @@ def test_a_fixed_order_gets_just_the_modes_that_a_weight_needs(weight, plant, st
     goal, dt = nc.Hinf("r", "e", weight=weight), plant.dt
     task = Task.of(single_loop(nc.FixedOrder(3), plant), None, goal, 1e-8, None)
     assert not task.infinite and task.template.blocks[0].A.fixed.all(1).sum() == states
-    controller, one = task.setting.structure.example, np.eye(plant.noutputs)
+    controller, one = task.setting.structure.example.first, np.eye(plant.noutputs)
     ours, weight = (
         task.views[0, 0].close(controller),
         ct.c2d(weight, dt, "tustin") if dt else weight,

@@ -130,7 +130,7 @@ def test_the_scaled_system_has_the_gains_that_the_scalings_were_fitted_by(dt):
     scaling, w = task.scalings[0, 0], np.array([0.1, 1.0, 30.0])
     theta = np.random.default_rng(0).standard_normal(task.coordinates.n_scalings)
     system, z = (
-        task.views[0, 0].close(task.setting.structure.example),
+        task.views[0, 0].close(task.setting.structure.example.first),
         np.exp(1j * w * dt) if dt else 1j * w,
     )
     left, right = scaling.log_gains(theta, w, dt)

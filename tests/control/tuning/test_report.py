@@ -126,4 +126,4 @@ def test_last_digits_chosen_together_keep_a_loop_that_rounding_ruins():
         return abs(plant.close(rounded(gain, 5)).A / plant.close(K).A - 1).item()
 
     points = roundable_points(task, task.coordinates.point(K.ravel()))
-    assert change(K) > 0.1 and min(change(task.controller(x).D) for x in points) < 1e-3
+    assert change(K) > 0.1 and min(change(task.controllers(x).first.D) for x in points) < 1e-3

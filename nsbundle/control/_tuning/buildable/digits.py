@@ -10,7 +10,8 @@ from scipy.optimize import lsq_linear
 from ..._diagrams.view import View
 from ..._systems.axis import in_s
 from ..._systems.connect import matrices, response
-from ..assessment import Assessment, assess
+from ..assessment import Assessment, Values, assess
+from ..posing.family import Model
 from ..posing.task import Point, Task
 from .lattice import nearest_integers
 
@@ -34,8 +35,8 @@ WITHIN = 0.45
 MAX_WORK = 20_000
 
 
-def _rounded(values: Float[np.ndarray, " k"], digits: int) -> Float[np.ndarray, " k"]:
-    return np.array([float(f"{value:.{digits - 1}e}") for value in values])
+def _rounded(values: Float[np.ndarray, "*k"], digits: int) -> Float[np.ndarray, "*k"]:
+    return np.reshape([float(f"{value:.{digits - 1}e}") for value in values.flat], values.shape)
 
 
 def digits_needed(task: Task, x: Point, exact: Assessment) -> int:
@@ -55,8 +56,8 @@ def digits_needed(task: Task, x: Point, exact: Assessment) -> int:
         rounded = _rounded(values, digits)
         # As the origin, so that neither a bound nor the scale alters them.
         free = np.where(task.coordinates.of_block, rounded[task.coordinates.free], 0.0)
-        coordinates = dataclasses.replace(task.coordinates, values=rounded, origin=free)
-        found = assess(task, coordinates.times(x, 0.0), coordinates)
+        scheduled = task.schedule and _rounded(task.schedule.values, digits)
+        found = assess(task, task.coordinates.times(x, 0.0), Values(rounded, free, scheduled))
         kept = all(found.findings[key].estimate <= limit for key, limit in limits.items())
         passed = passed + 1 if kept and found.abscissa < 0 else 0
         if passed > CONFIRMATIONS:
@@ -77,7 +78,7 @@ def roundable_points(task: Task, x: Point) -> Iterator[Point]:
     if not 0 < len(moved) * max(len(plant.system.A) for plant in task.plants) <= MAX_WORK:
         return
     last_digit = 10.0 ** (np.floor(np.log10(np.abs(exact[moved]))) + 1 - FEW_DIGITS)
-    loops = [_Loop.of(task, view, x) for view in task.views.values()]
+    loops = [_Loop.of(task, view, task.models[i], x) for (_, i), view in task.views.items()]
 
     def point(values: np.ndarray) -> Point:
         return np.where(coordinates.of_block, (values - coordinates.origin) / coordinates.scale, x)
@@ -118,18 +119,19 @@ class _Loop:
     """A goal's closed loop as it should stay, at the frequencies of its poles."""
 
     view: View
+    model: Model
     points: Complex[np.ndarray, " k"]
     response: Complex[np.ndarray, "k p m"]
     poles: Complex[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, task: Task, view: View, x: Point) -> "_Loop":
-        loop, dt = view.close(task.controller(x)), task.units.dt
+    def of(cls, task: Task, view: View, model: Model, x: Point) -> "_Loop":
+        loop, dt = view.close(task.controllers(x)(model)), task.units.dt
         poles = np.linalg.eigvals(np.asarray(loop.A))
         s = in_s(poles[poles.imag >= 0], dt)
         w = np.unique(np.concatenate([[0], np.abs(s.imag), np.abs(s), 3 * np.abs(s)]))
         points = np.exp(1j * np.minimum(w * dt, np.pi)) if dt else 1j * w
-        return cls(view, points, response(loop, points), poles)
+        return cls(view, model, points, response(loop, points), poles)
 
     @np.errstate(over="raise", divide="raise", invalid="raise")
     def linearised(
@@ -138,7 +140,7 @@ class _Loop:
         """The relative errors of the loop at x, and their changes along each step."""
 
         def joined(x: Point) -> np.ndarray:
-            A, B, C, D = matrices(self.view.close(task.controller(x)), np)
+            A, B, C, D = matrices(self.view.close(task.controllers(x)(self.model)), np)
             return np.block([[A, B], [C, D]])
 
         changes = np.array([joined(x + step) - joined(x - step) for step in steps]) / 2

@@ -9,7 +9,8 @@ from ..._diagrams.view import View
 from ..._goals.norms import H2, Hinf
 from ..._systems.axis import in_s
 from ..._systems.connect import matrices, response
-from ..._systems.plant import controlled_part
+from ..._systems.plant import Plant, controlled_part
+from ..._systems.state_space import StateSpace
 from ..._systems.units import SAMPLE_DIRECTION
 from ..posing.task import Task
 from .digits import FEW_DIGITS
@@ -28,7 +29,12 @@ SAMPLES_PER_DECADE, DECADES_BEYOND = 3, 10
 
 
 def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: int) -> list[str]:
-    notes = _on_gain_and_speed(task, x)
+    controller = task.controllers(x)
+    # The models that have one controller are judged together.
+    served: dict[int, tuple[StateSpace, list[Plant]]] = {}
+    for own, plant in zip(map(controller, task.models.values()), task.plants, strict=True):
+        served.setdefault(id(own), (own, []))[1].append(plant)
+    notes = [note for pair in served.values() for note in _on_gain_and_speed(task, *pair)][:1]
     if abscissa > -AT_THE_EDGE * task.min_decay:
         notes.append(
             f"A pole decays at only {-abscissa:.2g}, next to min_decay: the optimum lies at the "
@@ -45,14 +51,14 @@ def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: in
     return notes
 
 
-def _on_gain_and_speed(task: Task, x: Float[np.ndarray, " n"]) -> list[str]:
-    controller, dt, fastest = task.controller(x), task.units.dt, task.units.speeds.max()
+def _on_gain_and_speed(task: Task, controller: StateSpace, plants: list[Plant]) -> list[str]:
+    dt, fastest = task.units.dt, task.units.speeds.max()
     # Up to a share of Nyquist, and off the axis, so that no resonance decides.
     low, high = task.units.speeds.min() / 10, 2 / dt if dt else fastest * 10.0**DECADES_BEYOND
     w = np.geomspace(low, high, 2 + int(SAMPLES_PER_DECADE * np.log10(high / low)))
     points = np.exp(SAMPLE_DIRECTION * w * dt) if dt else SAMPLE_DIRECTION * w
     K = response(controller, points)
-    loops = [K @ response(controlled_part(plant), points) for plant in task.plants]
+    loops = [K @ response(controlled_part(plant), points) for plant in plants]
     loop_gains, gains = np.abs(np.linalg.eigvals(loops)).max((0, 2)), np.abs(K).max((1, 2))
     falls = w[1:][(loop_gains[:-1] >= 1) & (loop_gains[1:] < 1)]
     crossover = falls.max() if len(falls) else fastest

@@ -17,8 +17,8 @@ from ..._goals.goal import Goal, Limits, OnChannel
 from ..._goals.norms import Hinf, Peak, RobustStability
 from ..._goals.poles import PoleLimit
 from ..._systems.conversion.libraries import system_or_gain
-from ..._systems.state_space import StateSpace
 from .family import Family
+from .template import Structure
 
 # An input that no goal uses is taken for a slip of the pen if it is more like a signal than this.
 ALIKE = 0.55
@@ -52,6 +52,7 @@ def are_goals(given: Any) -> bool:
 
 
 def checked_block(given: Any, families: Sequence[Family]) -> Any:
+    """That of a `Plant`, or a dict of those that replace a `Loop`'s own."""
     diagram = families[0].nominal.diagram
     if diagram.is_plant:
         if is_block(given) or given is None or not any(family.uncertain for family in families):
@@ -75,7 +76,7 @@ def checked_block(given: Any, families: Sequence[Family]) -> Any:
                 )
     if not diagram.blocks:
         return Gain(Parameter(fixed=True))
-    return NamedBlocks({**diagram.blocks, **(given or {})}, list(diagram.block_sizes.values()))
+    return dict(given or {})
 
 
 def checked_goals(given: Any, families: Sequence[Family]) -> list[Goal]:
@@ -133,14 +134,16 @@ def _check_spelling(diagram: Diagram, goals: Sequence[Goal]) -> None:
 
 
 def check_blocks_matter(
-    families: Sequence[Family], goals: Sequence[Goal], template: Any, example: StateSpace
+    families: Sequence[Family], goals: Sequence[Goal], structure: Structure
 ) -> None:
+    template = structure.template
     if not isinstance(template, NamedBlocks):
         return
-    used = np.zeros(len(example.D), bool)
+    used = np.zeros(len(structure.units.controls), bool)
     for f, family in enumerate(families):
         # A sample too, since a path may happen to vanish at the nominal values.
-        for diagram in (model.diagram for model in (family.nominal, *family.samples[:1])):
+        for model in (family.nominal, *family.samples[:1]):
+            diagram, example = model.diagram, structure.example(model)
             for goal in (goal for goal in goals if goal._applies_to(f)):
                 ends, cut = goal._ends(diagram), goal._cut(diagram)
                 if isinstance(goal, PoleLimit):

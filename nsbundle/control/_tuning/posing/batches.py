@@ -37,6 +37,9 @@ class Row(eqx.Module):
     soft: Any = eqx.field(converter=np.bool_, default=False)
     # False keeps a place for a model that may be added later, so that nothing compiles then.
     active: Any = eqx.field(converter=np.bool_, default=True)
+    # Where the models' controllers differ: the model's number, and the order of its controller.
+    model: Any = eqx.field(converter=np.int64, default=0)
+    order: int = eqx.field(static=True, default=0)
 
 
 class Batch(eqx.Module):
@@ -75,11 +78,15 @@ def batches_of(
     return (*batches, *(batch(missing, keys, range(len(keys))) for keys in _groups(missing)))
 
 
+def places_for(models: int) -> int:
+    return models + -models % PLACES
+
+
 def _with_spares(rows: dict[Key, Row], used: list[int]) -> dict[Key, Row]:
     spares, count = {}, len(used)
     for (k, f), row in rows.items():
         if f < count and used[f]:
-            spare, places = dataclasses.replace(row, active=False), used[f] + -used[f] % PLACES
+            spare, places = dataclasses.replace(row, active=False), places_for(used[f])
             spares |= {(k, f + j * count): spare for j in range(used[f], places)}
     return rows | spares
 
@@ -103,7 +110,7 @@ def _fits(first: Row, other: Row, paddable: bool) -> bool:
     def form(row: Row) -> tuple:
         leaves, structure = jax.tree.flatten(row.measure)
         shapes = [(a.shape, a.dtype) if eqx.is_array(a) else id(a) for a in leaves]
-        return structure, shapes, _dynamic(row)
+        return structure, shapes, _dynamic(row), row.order
 
     if form(first) != form(other):
         return False

@@ -8,7 +8,7 @@ from ..._diagrams.names import listed
 from .batches import STABILITY
 from .hidden_modes import fixed_modes, hidden_modes, owners_in
 from .task import Task
-from .template import random_controller
+from .template import random_controllers
 
 # Under so many random controllers, a pole stays put only if the structure holds it.
 CONTROLLERS = 4
@@ -34,11 +34,16 @@ def fault_of(task: Task, failed: bool) -> str:
 
 def _of_structure(task: Task) -> str:
     rng = np.random.default_rng(0)
-    controllers = [random_controller(task.template, task.units, rng) for _ in range(CONTROLLERS)]
-    blocks = task.template.as_dict() if isinstance(task.template, NamedBlocks) else {}
-    own = {f"the block of {k!r}": np.asarray(system_of(example_of(b)).A) for k, b in blocks.items()}
+    controllers = [random_controllers(task.blocks, rng) for _ in range(CONTROLLERS)]
     for (k, i), view in task.guards.items():
-        model, loops = task.models[i], [view.unweighted(K) for K in controllers]
+        model = task.models[i]
+        loops = [view.unweighted(K(model)) for K in controllers]
+        template = task.blocks.template_for(model)
+        blocks = template.as_dict() if isinstance(template, NamedBlocks) else {}
+        own = {
+            f"the block of {key!r}": np.asarray(system_of(example_of(b)).A)
+            for key, b in blocks.items()
+        }
         if not (modes := fixed_modes(loops, owners_in(model.diagram) | own, task.min_decay)):
             continue
         if k == STABILITY:

@@ -1,6 +1,7 @@
 """The models and the controller's structure: all that it takes to close any goal's loop."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -46,23 +47,25 @@ class Setting:
         units = units_of(plants)
         speed = max(units.speed, IDLE * min_decay)
         idle = float(np.exp(-speed * units.dt) if units.dt else -speed)
-        example = Structure.of(block, units).example
-        for diagram, own in zip(diagrams, orders, strict=True):
-            diagram.check_well_posed(own, example)
+        under = functools.partial(Structure.of, block, families)
+        structure = under(units)
+        for family, own in zip(families, orders, strict=True):
+            family.nominal.diagram.check_well_posed(own, structure.example(family.nominal))
         # What vanishes at the nominal values alone does not count.
         subjects = [
-            (goal, model.diagram, orders[f])
+            (goal, model, orders[f])
             for f, family in enumerate(families)
             for model in (family.nominal, *family.samples[:1])
             for goal in goals
             if goal._applies_to(f)
         ]
-        structure, infinite = finite_structure(block, units, subjects, idle)
+        structure, infinite = finite_structure(structure, under, subjects, idle)
         if "feedthrough" in infinite:
             raise ValueError(infinite)
-        for goal, diagram, own in subjects:
-            channel = goal._shaped(goal._channel(diagram, structure.example, idle))
-            goal._check(diagram, channel, channel.view(own).unweighted(structure.example))
+        for goal, model, own in subjects:
+            example = structure.example(model)
+            channel = goal._shaped(goal._channel(model.diagram, example, idle))
+            goal._check(model.diagram, channel, channel.view(own).unweighted(example))
         return cls(families, structure, idle, orders), infinite
 
     @property
@@ -83,8 +86,8 @@ class Setting:
         orders = [_orders(family, lag) for family in self.families]
         return dataclasses.replace(self, orders=orders, lag=lag)
 
-    def channel(self, goal: Goal, model: Model) -> Channel:
-        return goal._channel(model.diagram, self.structure.example, self.idle)
+    def channel(self, goal: Goal, model: Model, uncertain: bool | None = None) -> Channel:
+        return goal._channel(model.diagram, self.structure.example(model), self.idle, uncertain)
 
     def view(self, channel: Channel, family: int) -> View:
         return channel.view(self.orders[family])

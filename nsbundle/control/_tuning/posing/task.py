@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from ..._blocks.block import system_of
 from ..._blocks.parameters import Coordinates, gathered, slots_of
-from ..._blocks.tuned import with_limits
 from ..._diagrams.view import View
 from ..._goals.classical import LoopShape
 from ..._goals.custom import Custom
@@ -22,7 +20,6 @@ from ..._goals.scalings import POWER, SAFETY, Scaling
 from ..._systems.axis import in_s
 from ..._systems.plant import Plant
 from ..._systems.precision import EPS, TINY
-from ..._systems.state_space import StateSpace
 from ..._systems.units import Units
 from ..criterion import MARGIN, Criterion, Phase
 from ..harshness import Harshness
@@ -33,10 +30,12 @@ from .arguments import (
     checked_goals,
     has_foreign_code,
 )
-from .batches import STABILITY, Key, Row, batches_of
+from .batches import STABILITY, Key, Row, batches_of, places_for
+from .blocks import Blocks
 from .family import Model
+from .schedule import Schedule
 from .setting import Setting
-from .template import random_values
+from .template import Controllers, random_values
 
 # Below any norm, so that norms are on a logarithmic scale whatever their units.
 NORM_KNEE = 1e-30
@@ -79,7 +78,7 @@ class Task:
     ) -> "Task":
         """It closes each loop once in NumPy, so that mistakes show before anything is compiled."""
         families = checked_families(plants)
-        block, goals = with_limits(checked_block(block, families)), checked_goals(goals, families)
+        block, goals = checked_block(block, families), checked_goals(goals, families)
         if target is not None and all(goal.bound is not None for goal in goals):
             raise ValueError("target applies to soft goals, but every goal has a bound.")
         setting, infinite = Setting.of(families, block, goals, min_decay)
@@ -91,7 +90,8 @@ class Task:
                 "feedthrough would make a norm infinite. In a module of your own, parameters are "
                 "floating-point arrays."
             )
-        check_blocks_matter(families, goals, template, setting.structure.example)
+        check_blocks_matter(families, goals, setting.structure)
+        written = [model.diagram.blocks for family in families for model in family.first]
         scalings, count = setting.scalings(goals)
         return cls(
             setting=setting,
@@ -102,7 +102,9 @@ class Task:
             min_decay=min_decay,
             target=target,
             infinite=infinite,
-            call=object() if has_foreign_code((template, goals)) else None,
+            call=object()
+            if has_foreign_code((template, goals, [[*b.values()] for b in written]))
+            else None,
             scenarios=[family.first for family in families],
             tightened={},
             corrected={},
@@ -115,6 +117,10 @@ class Task:
     @property
     def template(self) -> PyTree:
         return self.setting.structure.template
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.setting.structure.blocks
 
     @property
     def is_analysis(self) -> bool:
@@ -141,6 +147,24 @@ class Task:
             (f + j * count, m) for f, own in enumerate(self.scenarios) for j, m in enumerate(own)
         )
         return dict(sorted(each, key=lambda pair: pair[0]))
+
+    @cached_property
+    def _own(self) -> dict[Model, Coordinates]:
+        """Of each model's blocks, without the scalings."""
+        return {model: self.blocks.coordinates_for(model) for model in self.models.values()}
+
+    @cached_property
+    def schedule(self) -> Schedule | None:
+        """None if all models have the same controller."""
+        if all(own is self.blocks.coordinates for own in self._own.values()):
+            return None
+        own = {i: (self._own[model], self._order(i)) for i, model in self.models.items()}
+        most, count = max(map(len, self.scenarios)), len(self.scenarios)
+        places = count * (places_for(most) if self.setting.is_uncertain else 1)
+        return Schedule.of(own, places, count)
+
+    def _order(self, i: int) -> int:
+        return len(self.setting.structure.example(self.models[i]).A)
 
     def family(self, i: int) -> int:
         return i % len(self.scenarios)
@@ -193,7 +217,10 @@ class Task:
 
     @cached_property
     def rows(self) -> dict[Key, Row]:
-        return {key: self._row(*key) for key in self.views}
+        return {(k, i): self._on_model(i, self._row(k, i)) for k, i in self.views}
+
+    def _on_model(self, i: int, row: Row) -> Row:
+        return dataclasses.replace(row, model=i, order=self._order(i))
 
     @cached_property
     def everything(self) -> Criterion:
@@ -213,11 +240,16 @@ class Task:
         return self._criterion(hard, guarded=False) if hard and self.has_soft_goals else None
 
     def _criterion(self, rows: dict[Key, Row], guarded: bool) -> Criterion:
-        guards = {key: Row(view, WorstPoles(0)) for key, view in self.guards.items() if guarded}
+        guards = {
+            (k, i): self._on_model(i, Row(view, WorstPoles(0)))
+            for (k, i), view in self.guards.items()
+            if guarded
+        }
         families = zip(self.setting.families, self.scenarios, strict=True)
         used = [len(own) if family.uncertain else 0 for family, own in families]
         batches = batches_of(rows, guards, self.setting.idle, used)
-        return Criterion(batches, Harshness.of(self.units) if guarded else None, self.call)
+        harshness = Harshness.of(self.units) if guarded else None
+        return Criterion(batches, harshness, self.schedule, self.call)
 
     def measure(self, k: int, model: Model) -> Measure:
         return self.corrected.get((k, model)) or self.goals[k]._measure()
@@ -257,20 +289,26 @@ class Task:
             penalty=0.0,
         )
 
-    def controller(self, x: Point) -> StateSpace:
-        return system_of(self.coordinates.block(x))
+    def controllers(self, x: Point) -> Controllers:
+        return Controllers(self.blocks, self.coordinates.shared_values(x), self._own)
 
     def abscissa(self, x: Point) -> float:
         """The largest of all loops, by NumPy and with no regard to rounding."""
-        controller = self.controller(x)
+        controller = self.controllers(x)
         try:
-            poles = [np.linalg.eigvals(v.unweighted(controller).A) for v in self.guards.values()]
+            poles = [
+                np.linalg.eigvals(view.unweighted(controller(self.models[i])).A)
+                for (_, i), view in self.guards.items()
+            ]
         except ValueError:  # The loop is ill-posed.
             return np.inf
         return float(in_s(np.concatenate(poles), self.units.dt).real.max(initial=-np.inf))
 
     def harshness(self, x: Point, abscissa: float) -> float:
-        return float(Harshness.of(self.units)(self.controller(x), abscissa))
+        """The mean over the nominal models."""
+        harshness, controller = Harshness.of(self.units), self.controllers(x)
+        each = (controller(family.nominal) for family in self.setting.families)
+        return float(np.mean([harshness(own, abscissa) for own in each]))
 
     def start(self, rng: np.random.Generator, size: float, as_given: bool = False) -> Point:
         """A random point of loop gain near `size`; `as_given` keeps the block's own values."""

@@ -1,8 +1,9 @@
 """The block's parameters, with those held that have to be for the goals to be finite."""
 
+import copy
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,33 +11,77 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, PyTree
 
-from ..._blocks.block import draw, system_of, template_of
+from ..._blocks.block import draw, system_of
 from ..._blocks.parameters import Coordinates, slots_of
 from ..._blocks.structures import FixedOrder
-from ..._diagrams.diagram import Diagram
 from ..._diagrams.view import View
 from ..._goals.goal import Goal
 from ..._goals.norms import H2
+from ..._systems.precision import in_float64
 from ..._systems.state_space import StateSpace
 from ..._systems.units import Units
+from .blocks import Blocks
+from .family import Family, Model
 from .hidden_modes import pole_in_words
 
 # So many sets of a weight's modes are tried in a block, smallest first.
 MAX_INTERNAL_MODELS = 12
 
-Subject = tuple[Goal, Diagram, np.ndarray]  # with the orders of its approximants
+Subject = tuple[Goal, Model, np.ndarray]  # with the orders of its approximants
+Seen = tuple[Goal, View, StateSpace]  # with its model's example of a controller
+
+
+class Controllers:
+    """Each model's controller, for one set of values of the free parameters."""
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        free: Float[np.ndarray, " n"],
+        coordinates: dict[Model, Coordinates] | None = None,
+    ) -> None:
+        """`coordinates` are those of models for which the caller has them already."""
+        self._blocks, self._free, self._coordinates = blocks, free, coordinates or {}
+        self._known: dict[Model, StateSpace] = {}
+        self.first = self._system(blocks.coordinates)
+
+    def __call__(self, model: Model) -> StateSpace:
+        if model not in self._known:
+            self._known[model] = in_float64("tune", lambda: self._of(model))
+        return self._known[model]
+
+    def only_for(self, models: Sequence[Model]) -> "Controllers":
+        """A copy that knows these models' controllers, and holds on to no other model."""
+        new = copy.copy(self)
+        new._known, new._coordinates = {model: self(model) for model in models}, {}
+        return new
+
+    def _of(self, model: Model) -> StateSpace:
+        own = self._coordinates.get(model) or self._blocks.coordinates_for(model)
+        return self.first if own is self._blocks.coordinates else self._system(own)
+
+    def _system(self, own: Coordinates) -> StateSpace:
+        return system_of(own.layout.block(own.layout.filled(own.values, self._free)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    units: Units
-    template: PyTree  # the block, with a `Slot` for each parameter
-    example: StateSpace  # a controller that has nothing special about it
+    blocks: Blocks
+    example: Controllers  # that have nothing special about them
 
     @classmethod
-    def of(cls, block: Any, units: Units) -> "Structure":
-        template = template_of(block, units)
-        return cls(units, template, random_controller(template, units, np.random.default_rng(0)))
+    def of(cls, block: Any, families: Sequence[Family], units: Units) -> "Structure":
+        blocks = Blocks.of(block, families, units)
+        return cls(blocks, random_controllers(blocks, np.random.default_rng(0)))
+
+    @property
+    def units(self) -> Units:
+        return self.blocks.units
+
+    @property
+    def template(self) -> PyTree:
+        """The first model's block, with a `Slot` for each parameter."""
+        return self.blocks.template
 
 
 def random_values(
@@ -52,35 +97,40 @@ def random_values(
     return np.concatenate(values)
 
 
-def random_controller(template: PyTree, units: Units, rng: np.random.Generator) -> StateSpace:
-    coordinates = Coordinates.of(template)
-    return system_of(coordinates.block(coordinates.point(random_values(template, units, rng, 1))))
+def random_controllers(blocks: Blocks, rng: np.random.Generator) -> Controllers:
+    coordinates = blocks.coordinates
+    x = coordinates.point(random_values(blocks.template, blocks.units, rng, 1))
+    return Controllers(blocks, coordinates.shared_values(x))
 
 
 def finite_structure(
-    block: Any, units: Units, subjects: Sequence[Subject], idle: float
+    structure: Structure,
+    under: Callable[[Units], Structure],
+    subjects: Sequence[Subject],
+    idle: float,
 ) -> tuple[Structure, str]:
-    """The structure, and why a goal is infinite for every controller of it, if one is."""
+    """The structure, and why a goal is infinite for every controller of it, if one is.
 
-    def views(structure: Structure) -> list[tuple[Goal, View]]:
+    `under` gives the structure for units that hold more of its entries.
+    """
+
+    def views(structure: Structure) -> list[Seen]:
         return [
-            (goal, goal._shaped(goal._channel(diagram, structure.example, idle)).view(orders))
-            for goal, diagram, orders in subjects
+            (goal, goal._shaped(goal._channel(model.diagram, example, idle)).view(orders), example)
+            for goal, model, orders in subjects
+            for example in [structure.example(model)]
         ]
 
-    structure = Structure.of(block, units)
-    seen = views(structure)
-    if _too_direct(seen, structure.example):
-        mask = _no_feedthrough(block, structure, seen)
-        structure = Structure.of(block, dataclasses.replace(units, no_feedthrough=mask))
-        if fault := _too_direct(seen := views(structure), structure.example):
+    units, seen = structure.units, views(structure)
+    if _too_direct(seen):
+        structure = under(dataclasses.replace(units, no_feedthrough=_held(structure, under, seen)))
+        if fault := _too_direct(seen := views(structure)):
             return structure, fault
-    if not (missing := _uncancelled(seen, structure.example)):
+    if not (missing := _uncancelled(seen)):
         return structure, ""
     poles = np.concatenate([weight.poles for _, weight in missing])
-    for richer in _with_internal_models(structure, poles):
-        other = Structure.of(block, richer)
-        if not _uncancelled(views(other), other.example):
+    for other in map(under, _with_internal_models(structure, poles)):
+        if not _uncancelled(views(other)):
             return other, ""
     goal, weight = missing[0]
     where = " and ".join(pole_in_words(p, units.dt) for p in weight.poles if p.imag >= 0)
@@ -92,17 +142,17 @@ def finite_structure(
     )
 
 
-def _uncancelled(views: Sequence[tuple[Goal, View]], controller: StateSpace) -> list[tuple]:
+def _uncancelled(views: Sequence[Seen]) -> list[tuple]:
     return [
         (goal, view.weight)
-        for goal, view in views
+        for goal, view, controller in views
         if view.weight is not None and not view.weight.is_cancelled_by(view.unweighted(controller))
     ]
 
 
-def _too_direct(views: Sequence[tuple[Goal, View]], controller: StateSpace) -> str:
+def _too_direct(views: Sequence[Seen]) -> str:
     """Why a goal is infinite at infinite frequency; empty if none is."""
-    for goal, view in views:
+    for goal, view, controller in views:
         if view.weight is not None and not view.weight.is_proper_on(view.unweighted(controller)):
             return (
                 f"{goal._label()} is infinite for every controller of this structure: its weight, "
@@ -123,22 +173,22 @@ def _feedthrough(view: View, controller: StateSpace) -> np.ndarray:
     return np.asarray(loop.D) if view.weight is None else view.weight.feedthrough(loop)
 
 
-def _no_feedthrough(
-    block: Any, structure: Structure, views: Sequence[tuple[Goal, View]]
+def _held(
+    structure: Structure, under: Callable[[Units], Structure], views: Sequence[Seen]
 ) -> Bool[np.ndarray, "n_ctrl n_meas"]:
     """The entries of the controller's D that have to be zero."""
-    example, units = structure.example, structure.units
+    example, units = structure.example.first, structure.units
     mask = np.ones(example.D.shape, bool)
-    bare = Structure.of(block, dataclasses.replace(units, no_feedthrough=mask)).example
+    bare = under(dataclasses.replace(units, no_feedthrough=mask)).example.first
 
-    def with_mask() -> StateSpace:
-        return StateSpace(example.A, example.B, example.C, example.D * ~mask, example.dt)
+    def masked(K: StateSpace) -> StateSpace:
+        return StateSpace(K.A, K.B, K.C, K.D * ~mask, K.dt)
 
     # Of two blocks in series one is enough. So first free what cannot be held, and then the gains.
     turn = (bare.D == 0) * (1 + np.any(example.C, axis=1, keepdims=True))
     for entry in sorted(np.ndindex(mask.shape), key=lambda entry: turn[entry]):
         mask[entry] = False
-        mask[entry] = bool(_too_direct(views, with_mask()))
+        mask[entry] = bool(_too_direct([(goal, view, masked(K)) for goal, view, K in views]))
     return mask
 
 

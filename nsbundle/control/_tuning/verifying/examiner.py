@@ -1,4 +1,4 @@
-"""The goals of one controller on any model, in NumPy."""
+"""The goals of one design on any model, in NumPy."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,10 +11,10 @@ from ..._goals.goal import Estimate
 from ..._goals.norms import Peak
 from ..._goals.poles import PoleLimit
 from ..._systems.precision import TINY
-from ..._systems.state_space import StateSpace
 from ..posing.batches import Key
 from ..posing.family import Model
 from ..posing.task import Point, Task
+from ..posing.template import Controllers
 
 
 @dataclasses.dataclass
@@ -22,23 +22,23 @@ class Examiner:
     """A key numbers a goal and a family. Unless `exact`, delays are approximated."""
 
     task: Task
-    controller: StateSpace
+    controller: Controllers
     theta: np.ndarray  # the parameters of the scalings
 
     @classmethod
     def of(cls, task: Task, x: Point) -> "Examiner":
-        return cls(task, task.controller(x), np.array(task.coordinates.scalings(x)))
+        return cls(task, task.controllers(x), np.array(task.coordinates.scalings(x)))
 
     def loop(self, key: Key, model: Model, exact: bool = False) -> ClosedLoop:
         setting, goal = self.task.setting, self.task.goals[key[0]]
         channel = goal._shaped(setting.channel(goal, model))
-        return setting.closed(channel, key[1], self.controller, exact)
+        return setting.closed(channel, key[1], self.controller(model), exact)
 
     def whole(self, family: int, model: Model, exact: bool = False) -> ClosedLoop | None:
         """None if it is ill-posed."""
         try:
             channel = model.diagram.channel([], [], [])
-            return self.task.setting.closed(channel, family, self.controller, exact)
+            return self.task.setting.closed(channel, family, self.controller(model), exact)
         except ValueError:
             return None
 

@@ -45,7 +45,7 @@ def _of_family(verdict: Verdict, f: int) -> float:
     indices, channel = itertools.count(), task.setting.channel(goal, family.nominal)
     scalings = {key: Scaling.of(channel, False, task.units, indices)} if doubted else {}
     alone = dataclasses.replace(task, goals=[goal], scalings=scalings)
-    examiner = Examiner(alone, task.controller(verdict.x), np.zeros(next(indices)))
+    examiner = Examiner(alone, task.controllers(verdict.x), np.zeros(next(indices)))
     if not examiner.is_stable(f, family.nominal, exact=True):
         return 0.0
 

@@ -140,8 +140,9 @@ def _worst(cases: list[_Case], tuned_for: list[Model], bound: float | None) -> R
 
 def _decays(examiner: Examiner, channel: Channel, i: int, exact: bool) -> bool:
     task = examiner.task
+    controller = examiner.controller(task.models[i])
     try:
-        loop = task.setting.closed(channel, task.family(i), examiner.controller, exact)
+        loop = task.setting.closed(channel, task.family(i), controller, exact)
     except ValueError:  # It is ill-posed.
         return False
     return loop.decays_at(task.min_decay)

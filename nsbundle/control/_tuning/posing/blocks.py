@@ -1,0 +1,122 @@
+"""The blocks of each model, which share their free parameters and keep their own constants."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+from jaxtyping import PyTree
+
+from ..._blocks.block import template_of
+from ..._blocks.constants import (
+    Differences,
+    are_same,
+    check_alike,
+    differences,
+    shared,
+    sharing,
+    united,
+    unlike_starts,
+    with_constants,
+)
+from ..._blocks.parameters import Coordinates
+from ..._blocks.structures import NamedBlocks
+from ..._blocks.tuned import constants_that_differed, with_limits
+from ..._systems.units import Units
+from .family import Family, Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """Those of the first model, and what it takes to tell those of any other."""
+
+    units: Units
+    template: PyTree  # the first model's, with a `Slot` for each parameter
+    # Of a `Loop`, under the key of each block that is not the same in all the models seen:
+    differing: dict[Any, Differences]  # where their constants differ,
+    unlike: dict[Any, list[str]]  # and the free parameters whose starts do.
+    written: dict[Any, Any]  # the blocks as they stand in the first loop
+    given: dict[Any, PyTree]  # the templates of those that `tune` was given in their place
+
+    @classmethod
+    def of(cls, block: Any, families: Sequence[Family], units: Units) -> "Blocks":
+        """`block` is that of a `Plant`, or a dict of those that replace a `Loop`'s own."""
+        diagram = families[0].nominal.diagram
+        if not diagram.blocks:
+            return cls(units, template_of(with_limits(block), units), {}, {}, {}, {})
+        written = {key: with_limits(own) for key, own in diagram.blocks.items()}
+        sizes = list(diagram.block_sizes.values())
+        first: Any = NamedBlocks(written | {key: with_limits(block[key]) for key in block}, sizes)
+        first = first._template(units)
+        given = {key: template for key, template in first.as_dict().items() if key in block}
+        blocks = cls(units, first, {}, {}, written, given)
+        models = {
+            f"loop {f}{model.where}": model
+            for f, family in enumerate(families)
+            for model in (*family.first, *family.samples)
+        }
+        templates = first.as_dict()
+        for key in written:
+            before = constants_that_differed(block.get(key))
+            each = {
+                name: model
+                for name, model in models.items()
+                if model is families[0].nominal or not blocks._is_as_first(key, model)
+            }
+            if len(each) == 1 and not before:
+                continue
+            own = {name: blocks._as_written(key, model, name) for name, model in each.items()}
+            lead = next(iter(own.values()))
+            blocks.differing[key] = united(before, *(differences(lead, t) for t in own.values()))
+            own = {name: blocks._replaced(key, template) for name, template in own.items()}
+            with _about(key):
+                templates[key] = shared(own)
+            blocks.unlike[key] = unlike_starts(list(own.values()))
+        return dataclasses.replace(blocks, template=first._with(blocks=tuple(templates.values())))
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of(self.template)
+
+    def coordinates_for(self, model: Model) -> Coordinates:
+        """They are `coordinates` themselves unless the model has constants of its own."""
+        own = self.template_for(model)
+        return self.coordinates if own is self.template else Coordinates.of(own)
+
+    def template_for(self, model: Model) -> PyTree:
+        own = {}
+        for key in (key for key in self.written if not self._is_as_first(key, model)):
+            name, first = f"the loop{model.where}", self.template.as_dict()[key]
+            template = self._replaced(key, self._as_written(key, model, name))
+            with _about(key):
+                check_alike({"the first loop": first, name: template})
+            if differences(first, template := sharing(template, first)):
+                own[key] = template
+        if not own:
+            return self.template
+        return self.template._with(blocks=tuple((self.template.as_dict() | own).values()))
+
+    def _is_as_first(self, key: Any, model: Model) -> bool:
+        return are_same(with_limits(model.diagram.blocks[key]), self.written[key])
+
+    def _as_written(self, key: Any, model: Model, name: str) -> PyTree:
+        block = with_limits(model.diagram.blocks[key])
+        return self.template.template_at(key, block, self.units, f" in {name}")
+
+    def _replaced(self, key: Any, own: PyTree) -> PyTree:
+        """A block that `tune` was given takes its place, but for the constants that differ."""
+        if key not in self.given:
+            return own
+        first = self.template.template_at(key, self.written[key], self.units)
+        where = united(self.differing.get(key, {}), differences(first, own))
+        with _about(key):
+            return with_constants(self.given[key], own, where)
+
+
+@contextlib.contextmanager
+def _about(key: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"The block of {key!r}: {error}") from None
