@@ -26,6 +26,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_configure(config):
+    """A fault in the reader only costs a user evaluations, so no answer would show it."""
+    config.addinivalue_line("filterwarnings", "error::nsbundle._reading.faults.ReaderFault")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of reference data, which the project may not redistribute."""

@@ -8,7 +8,16 @@ from jaxtyping import Array
 
 from .._runtime.arrays import ratio
 from .._runtime.reductions import summed
-from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, Softness, at_one
+from .interface import (
+    Atom,
+    Block,
+    Face,
+    OfEigenvalues,
+    PerTerm,
+    Softness,
+    at_one,
+    missing_as_lowest,
+)
 from .threshold import clipped, with_sum
 
 
@@ -55,6 +64,10 @@ class MaximumOfNorms(Atom):
 
     def value(self, g: Block) -> PerTerm:
         return jnp.max(g[:, 0] + _length(g[:, 1:], 1)[:, 0], axis=0)
+
+    def without_missing(self, g: Block) -> Block:
+        heights = missing_as_lowest(g[:, :1], 1)
+        return jnp.concatenate([heights, super().without_missing(g[:, 1:])], axis=1)
 
     def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
         length = _length(z[:, 1:], 1)

@@ -58,8 +58,8 @@ class Atom(abc.ABC):
         """
 
     def without_missing(self, g: Block) -> Block:
-        """`g` with NaN and inf made harmless. Where f is finite, the code has masked them out."""
-        return jnp.where(g < jnp.inf, g, 0)
+        """`g` with NaN and inf made harmless. A term whose value is finite keeps that value."""
+        return jnp.where(jnp.isfinite(g), g, 0)
 
     def centred(self, g: Block) -> Block:
         """`g`, less a part that every multiplier weighs alike and that would only cost digits."""
@@ -71,6 +71,12 @@ class Atom(abc.ABC):
         size = per_term(jnp.max, jnp.where(jnp.isfinite(g), jnp.abs(g), 0))
         size = jnp.where(size > 0, size, 1) * float(jnp.finfo(g.dtype).eps) ** 0.75
         return self.project(g / across(size, g))[0]
+
+
+def missing_as_lowest(g: Block, count: int) -> Block:
+    """`g` with -inf for what is not finite, or with 0 where fewer than `count` entries are left."""
+    enough = jnp.sum(jnp.isfinite(g), axis=0, keepdims=True) >= count
+    return jnp.where(jnp.isfinite(g), g, jnp.where(enough, -jnp.inf, jnp.zeros_like(g)))
 
 
 def per_term(reduction: Callable[..., Array], block: Block) -> PerTerm:

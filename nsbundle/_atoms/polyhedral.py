@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._runtime.reductions import summed
-from .interface import Atom, Block, Face, PerTerm, Softness, across
+from .interface import Atom, Block, Face, PerTerm, Softness, across, missing_as_lowest
 from .threshold import clipped, less_mean, positive_part, with_sum
 
 FEW_PIECES = 4
@@ -27,6 +27,9 @@ class Interval(Atom):
 
     def value(self, g: Block) -> PerTerm:
         return jnp.abs(g) if self.lower else jnp.maximum(g, 0)
+
+    def without_missing(self, g: Block) -> Block:
+        return jnp.where(jnp.isfinite(g), g, -1 - self.lower)  # A hinge is put off its kink.
 
     def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
         shares, rates = clipped(z, self.lower, softness)
@@ -53,8 +56,7 @@ class Maximum(Atom):
         return functools.reduce(jnp.maximum, g) if len(g) <= FEW_PIECES else jnp.max(g, axis=0)
 
     def without_missing(self, g: Block) -> Block:
-        others = jnp.any(jnp.isfinite(g), axis=0, keepdims=True)
-        return jnp.where(jnp.isfinite(g), g, jnp.where(others, -jnp.inf, jnp.zeros_like(g)))
+        return missing_as_lowest(g, 1)
 
     def centred(self, g: Block) -> Block:
         return g - self.value(g)[None]
@@ -111,6 +113,9 @@ class SumOfLargest(Atom):
 
     def value(self, g: Block) -> PerTerm:
         return jnp.sum(largest_entries(g, self.count), axis=0)
+
+    def without_missing(self, g: Block) -> Block:
+        return missing_as_lowest(g, self.count)
 
     def centred(self, g: Block) -> Block:
         return g - largest_entries(g, self.count)[-1:]

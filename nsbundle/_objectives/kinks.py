@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array
 
+from .._reading.primitives import operation_of
 from .tracing import Traced, trace
 
 
@@ -47,13 +48,21 @@ _SELECTIONS = {
 }
 
 
+def _replaced(equation: core.JaxprEqn, call: Callable[..., Any]) -> core.JaxprEqn:
+    [replacement] = jax.make_jaxpr(call)(*(operand.aval for operand in equation.invars)).eqns
+    return replacement.replace(invars=equation.invars, outvars=equation.outvars)
+
+
 def _pin_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     choose = _SELECTIONS.get(equation.primitive.name)
     avals: list[Any] = [operand.aval for operand in equation.invars]
     if choose and all(jnp.issubdtype(a.dtype, jnp.floating) and a.size for a in avals):
-        call = jax.jit(lambda *operands: choose(equation.params, *operands))
-        [replacement] = jax.make_jaxpr(call)(*avals).eqns
-        return replacement.replace(invars=equation.invars, outvars=equation.outvars)
+        return _replaced(equation, jax.jit(lambda *operands: choose(equation.params, *operands)))
+    if (call := operation_of(equation))[0] == "remat2" != equation.primitive.name:
+        # The body is inside an object, which only `checkpoint` itself can make anew.
+        options = dict(call[1])
+        if (body := _pin_inside(options.pop("jaxpr"))) is not call[1]["jaxpr"]:
+            return _replaced(equation, jax.checkpoint(core.jaxpr_as_fun(body), **options))
     params = {name: _pin_inside(value) for name, value in equation.params.items()}
     changed = any(params[name] is not value for name, value in equation.params.items())
     return equation.replace(params=params) if changed else equation

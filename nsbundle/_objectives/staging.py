@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from .._atoms.pieces import Pieces
 from .._atoms.table import Tabulation, room_for
-from .._reading.graph import knowing
+from .._reading.faults import keeping_causes
+from .._reading.known import knowing
 from .._reading.reader import declared_pieces, find_pieces, is_smooth, pieces_of_maxima
 from .._runtime.arrays import Scalar, Vector, replace
 from .._runtime.cache import Recent, form_of
@@ -112,19 +113,21 @@ def _merit(forms: Forms, x: Vector, room: int) -> Merit:
 
 def _stage(forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bool) -> tuple:
     objective, pieces = forms.objective, None
-    maxima = [
-        pieces_of_maxima(form, x) if find and form.kind == "plain" else None
-        for form in forms.inequalities
-    ]
-    held = _sum_of_atoms(forms, maxima, x) if find else None
-    if objective.kind == "declared":
-        pieces = declared_pieces(objective.traced, x)
-    elif find and objective.kind == "plain":
-        pieces = find_pieces(objective, x, if_smooth=held is not None)
+    with keeping_causes() as causes:
+        maxima = [
+            pieces_of_maxima(form, x) if find and form.kind == "plain" else None
+            for form in forms.inequalities
+        ]
+        held = _sum_of_atoms(forms, maxima, x) if find else None
+        if objective.kind == "declared":
+            pieces = declared_pieces(objective.traced, x)
+        elif find and objective.kind == "plain":
+            pieces = find_pieces(objective, x, if_smooth=held is not None)
     # Only the dual solver for atoms can take those of a constraint.
     held = held if pieces and pieces.complete else None
     found = "cutting planes alone" if pieces is None else str(pieces)
     found += f"; in a constraint, {held[1]}" if held else ""
+    found = "; ".join([found, *causes])
 
     room = room_for(len(x)) if shared and held is None and forms.curvature is None else None
     tabulation = pieces and room and Tabulation.of(pieces)

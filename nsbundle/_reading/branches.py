@@ -4,23 +4,29 @@ The branches p and q of a test c > 0 meet where it turns if p - q is a multiple 
 by dividing polynomials in the nodes, so it holds for all data. The result is then q + k max(c, 0).
 """
 
+import contextlib
 import math
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .graph import Graph, Node
-from .norms import squared
+from .graph import Graph
+from .node import Node, squared
 from .primitives import COMPARISONS
+from .stacks import is_finite
 
 Monomial = tuple[Node, ...]
 Polynomial = dict[Monomial, float]
 
-DEPTH, MOST_TERMS = 10, 48
-"""Beyond these an expression counts as one symbol."""
+DEPTH, MOST_TERMS, MOST_FACTORS = 10, 48, 8
+"""Beyond these an expression counts as one symbol, so each node takes a bounded time."""
 
 ROUNDING = 1e-14
 """Coefficients that cancel to this share are equal. They come from numbers in the code."""
+
+
+class _TooLong(Exception):
+    """A polynomial has too many terms, or a term too many factors."""
 
 
 def _order(monomial: Monomial) -> tuple:
@@ -33,6 +39,8 @@ def _plus(a: Polynomial, b: Polynomial, factor: float = 1.0) -> Polynomial:
         value = total.pop(monomial, 0.0) + factor * coefficient
         if abs(value) > ROUNDING * abs(factor * coefficient):
             total[monomial] = value
+    if len(total) > 2 * MOST_TERMS or any(len(monomial) > MOST_FACTORS for monomial in b):
+        raise _TooLong
     return total
 
 
@@ -69,9 +77,16 @@ def _expand(graph: Graph, node: Node, depth: int = DEPTH) -> Polynomial:
         return {(): number} if number else {}
     if depth == 0 or not node.is_real:
         return {(node,): 1.0}
-    if ("expanded", node, depth) in graph.notes:
-        return graph.notes["expanded", node, depth]
+    if (key := ("expanded", node, depth)) not in graph.notes:
+        result = None
+        with contextlib.suppress(_TooLong):
+            result = _expanded(graph, node, depth)
+        fits = result is not None and len(result) <= MOST_TERMS
+        graph.notes[key] = result if fits else {(node,): 1.0}
+    return graph.notes[key]
 
+
+def _expanded(graph: Graph, node: Node, depth: int) -> Polynomial:
     def part(item: Node) -> Polynomial:
         return _expand(graph, item, depth - 1)
 
@@ -89,8 +104,6 @@ def _expand(graph: Graph, node: Node, depth: int = DEPTH) -> Polynomial:
         result = _plus({}, part(inputs[0]), 1 / inputs[1].literal)
     elif node.op == "div" and not inputs[1].varies:
         result = _times(part(inputs[0]), {(graph.apply(jnp.reciprocal, inputs[1]),): 1.0})
-    result = result if len(result) <= MOST_TERMS else {(node,): 1.0}
-    graph.notes["expanded", node, depth] = result
     return result
 
 
@@ -132,29 +145,43 @@ def _substituted(polynomial: Polynomial, symbol: Node, value: Polynomial) -> Pol
     return result
 
 
+def _as_kink(graph: Graph, node: Node, whole: Polynomial, symbol: Node) -> Node | None:
+    """`node`, which is `whole`, without the switch `symbol`.
+
+    The identities hold for finite numbers. Where the test is not finite, its branch is taken.
+    """
+    if (switch := _switch(graph, symbol)) is None:
+        return None
+    high, low, *branches = switch
+    test = _plus(_expand(graph, high), {} if low is None else _expand(graph, low), -1)
+    p, q = (_substituted(whole, symbol, branch) for branch in branches)
+    if not (factor := _quotient(_plus(p, q, -1), test)):
+        return None
+    own = symbol is node  # The branches are then nodes already, with the user's rounding.
+    chosen, otherwise = node.inputs[:0:-1] if own else (_built(graph, b, node) for b in (p, q))
+    excess = high if low is None else graph.apply(jnp.subtract, high, low)
+    if set(factor) == {()}:
+        if chosen.literal is None:
+            never = math.copysign(math.inf, -factor[()])
+            missing = graph.steady(jnp.isnan, excess)
+            chosen = graph.apply(lambda p, missing: jnp.where(missing, never, p), chosen, missing)
+        return graph.apply(jnp.maximum if factor[()] > 0 else jnp.minimum, chosen, otherwise)
+
+    def kink(p: Array, q: Array, k: Array, c: Array, finite: Array, above: Array) -> Array:
+        hinge = jnp.maximum(jnp.where(finite, c, -1), 0).astype(q.dtype)
+        return jnp.where(above, p, q) + jnp.where(finite, k, 0) * hinge
+
+    masks = is_finite(graph, excess), graph.steady(jnp.isposinf, excess)
+    return graph.apply(kink, chosen, otherwise, _built(graph, factor, node), excess, *masks)
+
+
 def branch_rule(graph: Graph, node: Node) -> Node | None:
     """Turn a choice between branches that meet into a maximum."""
     if not node.broken or not node.is_real or node.op not in ("select_n", "mul", "add"):
         return None
     whole = _expand(graph, node)
     for symbol in dict.fromkeys(item for monomial in whole for item in monomial):
-        if (switch := _switch(graph, symbol)) is None:
-            continue
-        high, low, *branches = switch
-        test = _plus(_expand(graph, high), {} if low is None else _expand(graph, low), -1)
-        p, q = (_substituted(whole, symbol, branch) for branch in branches)
-        if not (factor := _quotient(_plus(p, q, -1), test)):
-            continue
-        own = symbol is node  # The branches are then nodes already, with the user's rounding.
-        otherwise = node.inputs[1] if own else _built(graph, q, node)
-        if set(factor) == {()}:
-            chosen = node.inputs[2] if own else _built(graph, p, node)
-            return graph.apply(jnp.maximum if factor[()] > 0 else jnp.minimum, chosen, otherwise)
-        excess = high if low is None else graph.apply(jnp.subtract, high, low)
-        return graph.apply(
-            lambda q, k, c: q + k * jnp.maximum(c, 0).astype(q.dtype),
-            otherwise,
-            _built(graph, factor, node),
-            excess,
-        )
+        with contextlib.suppress(_TooLong):
+            if kink := _as_kink(graph, node, whole, symbol):
+                return kink
     return None

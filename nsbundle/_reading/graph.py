@@ -1,11 +1,7 @@
 """A jaxpr as a graph of arrays, with calls inlined and equal expressions shared."""
 
-import contextlib
-import contextvars
-import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
@@ -14,150 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .primitives import (
-    COMPARISONS,
-    KINKS,
-    SMOOTH,
-    body_of,
-    is_float,
-    is_smooth_call,
-    is_transparent,
-    library_name,
-)
+from .edges import may_hide_a_kink, may_jump
+from .faults import Unreadable
+from .node import Node, ancestry, classified, is_guard
+from .primitives import deciding_bodies, default_branch, inlined_body, library_name, operation_of
 
-_NUMBERS = itertools.count()
-_KNOWN: contextvars.ContextVar[dict[int, Any]] = contextvars.ContextVar("known")
+GROWTH, SPARE = 32, 1_000_000
+"""The arrays that rules add may hold `GROWTH` entries for each that the program computes from x,
+and `SPARE` more. A kink that would take more is left to planes."""
 
 
-@dataclasses.dataclass(eq=False, repr=False)
-class Node:
-    """An array that `fn` computes from `inputs`, or a list of them that "part" nodes take apart.
-
-    Attributes:
-        varies: Whether it depends on x.
-        kinked: Whether it may be nonsmooth in x.
-        broken: Whether it may even be discontinuous.
-    """
-
-    op: str
-    inputs: tuple["Node", ...]
-    params: dict[str, Any]
-    fn: Callable[..., Any]
-    shape: tuple[int, ...]
-    dtype: Any
-    varies: bool = False
-    kinked: bool = False
-    broken: bool = False
-    number: int = dataclasses.field(default_factory=lambda: next(_NUMBERS))
-
-    @property
-    def size(self) -> int:
-        """The number of entries."""
-        return int(np.prod(self.shape, dtype=np.int64))
-
-    @property
-    def is_real(self) -> bool:
-        """Whether it holds real floating-point numbers."""
-        return self.dtype is not None and bool(jnp.issubdtype(self.dtype, jnp.floating))
-
-    @property
-    def bare(self) -> "Node":
-        """Itself, from before a scalar was broadcast or a real number changed its precision."""
-        node = self
-        while (node.op == "broadcast_in_dim" and node.inputs[0].shape == ()) or (
-            node.op == "convert_element_type"
-            and node.is_real
-            and (node.inputs[0].is_real or node.inputs[0].op == "literal")
-        ):
-            node = node.inputs[0]
-        return node
-
-    @property
-    def literal(self) -> float | None:
-        """Its value, if that is one real number written in the code."""
-        node = self.bare
-        is_number = node.op == "literal" and np.dtype(node.dtype).kind in "fiu"
-        return float(node.fn()) if is_number else None
-
-
-def ancestry(roots: Iterable[Node]) -> list[Node]:
-    """The nodes that `roots` are computed from, and those themselves, inputs first."""
-    seen, waiting = set(), list(roots)
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen.add(node)
-            waiting += node.inputs
-    return sorted(seen, key=lambda node: node.number)
-
-
-def evaluate(roots: Sequence[Node], given: dict[Node, Any]) -> list[Any]:
-    """The values of `roots`, for the values `given` to the variables."""
-    values = dict(given)
-    for node in ancestry(roots):
-        if node not in values:
-            values[node] = node.fn(*(values[item] for item in node.inputs))
-    return [values[root] for root in roots]
-
-
-@contextlib.contextmanager
-def knowing(values: dict[int, Any]) -> Iterator[None]:
-    """Let the reader see the values behind some tracers, which are given by their ids."""
-    token = _KNOWN.set(values)
-    try:
-        yield
-    finally:
-        _KNOWN.reset(token)
-
-
-def known_value(node: Node) -> np.ndarray | None:
-    """The value of a node, if it is known while the function is traced.
-
-    A reading is used again for other data with the same integers and the same pattern of zeros.
-    So no index counts as known that comes from real data.
-    """
-    known, leaves = _KNOWN.get({}), (item for item in ancestry([node]) if item.op == "constant")
-    given = {leaf: known.get(id(leaf.fn()), leaf.fn()) for leaf in leaves}
-    if node.varies or any(isinstance(value, jax.core.Tracer) for value in given.values()):
-        return None
-    if not is_float(node) and any(map(is_float, given)):
-        return None
-    with jax.core.eval_context():
-        return np.asarray(evaluate([node], given)[0])
-
-
-def is_nonnegative(node: Node) -> bool:
-    """Whether its form alone shows that no entry is negative."""
-    while node.op in ("reduce_sum", "broadcast_in_dim", "reshape", "squeeze"):
-        node = node.inputs[0]
-    if node.op == "add":
-        return all(map(is_nonnegative, node.inputs))
-    squared = node.op == "square" or (node.op == "integer_pow" and node.params["y"] == 2)
-    squared |= node.op == "mul" and node.inputs[0] is node.inputs[1]
-    return node.is_real and (squared or node.op in ("exp", "abs", "sqrt") or "norm" in node.params)
-
-
-def is_guard(node: Node) -> bool:
-    """Whether a test of x sets apart only a null set, or points at which f is not finite."""
-    if node.op in COMPARISONS:
-        high, low = node.inputs if node.op in ("gt", "le") else node.inputs[::-1]
-        return low.literal == 0 and is_nonnegative(high)
-    smooth = not any(item.kinked and not is_nonnegative(item) for item in node.inputs)
-    return node.op in ("is_finite", "is_norm") or (node.op in ("eq", "ne") and smooth)
-
-
-def _classified(node: Node) -> Node:
-    inputs = node.inputs
-    node.varies = any(item.varies for item in inputs)
-    node.kinked, node.broken = any(i.kinked for i in inputs), any(i.broken for i in inputs)
-    if not any(item.varies and (is_float(item) or item.dtype is None) for item in inputs):
-        return node
-    if node.op == "stop_gradient" or is_guard(node):
-        node.kinked = node.broken
-    elif node.op in KINKS:
-        node.kinked = True
-    elif node.op not in SMOOTH or (node.op == "convert_element_type" and not is_float(node)):
-        node.kinked = node.broken = True
-    return node
+class _TooLarge(Exception):
+    """A rule asked for one array that is beyond the whole budget."""
 
 
 def function_of(equation: core.JaxprEqn, jaxpr: Any) -> Callable[..., Any]:
@@ -171,7 +35,32 @@ def function_of(equation: core.JaxprEqn, jaxpr: Any) -> Callable[..., Any]:
     body = jaxpr.replace(
         constvars=[], invars=invars, outvars=outvars, eqns=[alone], effects=equation.effects
     )
-    return core.jaxpr_as_fun(core.ClosedJaxpr(body, []))
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(body, []))
+    return run if equation.primitive.multiple_results else lambda *inputs: run(*inputs)[0]
+
+
+def _factorised(inputs: Sequence[Node]) -> Node | None:
+    """The `lu` whose factors and pivots are the first two of three `inputs`."""
+    if len(inputs) != 3 or any(inputs[i].params.get("index") != i for i in (0, 1)):
+        return None
+    call = inputs[0].inputs[0]
+    return call if call.op == "lu" and call.varies and inputs[1].inputs[0] is call else None
+
+
+def _is_smooth(body: Any) -> bool:
+    """Whether the results of a jaxpr are smooth in all that it takes, with no point set apart."""
+    graph, jaxpr = Graph(), getattr(body, "jaxpr", body)
+    avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+    if not all(isinstance(aval, jax.core.ShapedArray) for aval in avals):
+        return False
+    inputs = [graph.variable(aval.shape, aval.dtype) for aval in avals]
+    try:
+        results = graph.results(jaxpr, inputs)
+    except Unreadable:
+        return False
+    nodes = ancestry(results)
+    guarded = any(is_guard(n) and any(i.varies and i.is_data for i in n.inputs) for n in nodes)
+    return not (guarded or any(node.kinked for node in results) or may_hide_a_kink(nodes, results))
 
 
 class Graph:
@@ -181,13 +70,16 @@ class Graph:
         self.rules = rules
         self.notes: dict[Any, Any] = {}  # What the rules have found out.
         self._shared: dict[Any, Node] = {}
+        self._budget = SPARE  # The entries that rules may still add.
+        self._unpaid: set[Node] = set()  # What rules have built, but nothing uses so far.
+        self._building = False  # Whether new nodes come from a rule rather than the program.
 
     def variable(self, shape: tuple[int, ...], dtype: Any) -> Node:
         """A node whose value is given to `evaluate`."""
         return Node("variable", (), {}, lambda: None, shape, dtype, varies=True)
 
     def _leaf(self, op: str, key: Any, value: Any, aval: Any) -> Node:
-        node = Node(op, (), {}, lambda: value, aval.shape, aval.dtype)
+        node = classified(Node(op, (), {}, lambda: value, aval.shape, aval.dtype))
         return self._shared.setdefault((op, aval.dtype, key), node)
 
     def find(self, op: str, *inputs: Node) -> Node | None:
@@ -203,24 +95,95 @@ class Graph:
         except TypeError:  # A parameter that has no hash.
             key = object()
         shape, dtype = ((), None) if aval is None else (aval.shape, aval.dtype)
-        node = self._shared[key] = _classified(Node(op, tuple(inputs), params, fn, shape, dtype))
+        node = Node(op, tuple(inputs), params, fn, shape, dtype)
+        if may_jump(node):
+            node.op = "jump"
+        if self._building and node.size > self._budget:
+            raise _TooLarge
+        self._shared[key] = classified(node)
+        if self._building:
+            self._unpaid.add(node)
+        elif node.varies:
+            self._budget += GROWTH * node.size
         if node.varies:
-            simpler = (rule(self, node) for rule in self.rules)
+            simpler = (self.afforded(functools.partial(rule, self, node)) for rule in self.rules)
             node = self._shared[key] = next(filter(None, simpler), node)
         return node
+
+    def afforded(self, build: Callable[[], Node | None]) -> Node | None:
+        """What `build` makes, if the budget has room for the new arrays that this needs."""
+        if self._building:  # The outermost rule pays for all.
+            return build()
+        self._building = True
+        try:
+            result = build()
+        except _TooLarge:
+            return None
+        finally:
+            self._building = False
+        new, waiting, budget = set(), [result], self._budget
+        while waiting:
+            if (node := waiting.pop()) in self._unpaid and node not in new:
+                new.add(node)
+                waiting += node.inputs
+                if (budget := budget - node.size) < 0:
+                    return None
+        self._budget = budget
+        self._unpaid -= new
+        return result
+
+    def answer(self, search: Callable[..., Generator[tuple, Any, Any]], *question: Any) -> Any:
+        """What `search(*question)` returns, or None if that is beyond the budget.
+
+        A search yields further questions, and is sent their answers. It is thus a recursion that
+        asks nothing twice, and that no unrolled loop is too long for.
+        """
+        waiting: list[tuple[tuple, Generator[tuple, Any, Any]]] = []
+
+        def ask(question: tuple) -> Any:
+            if (search, question) not in self.notes:
+                waiting.append((question, search(*question)))
+            return self.notes.get((search, question))
+
+        reply = ask(question)
+        while waiting:
+            try:
+                reply = ask(waiting[-1][1].send(reply))
+            except (StopIteration, _TooLarge) as end:
+                reply = self.notes[search, waiting.pop()[0]] = getattr(end, "value", None)
+        return reply
 
     def apply(self, fn: Callable[..., Any], *inputs: Node) -> Node:
         """The node for a JAX function of some nodes."""
         forms = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs]
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             closed = jax.make_jaxpr(fn)(*forms)
-        return self.inline(closed.jaxpr, closed.consts, inputs)[0]
+        return self.inline(closed, inputs)[0]
 
-    def inline(self, jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Node]) -> list[Node]:
-        """The nodes for the results of a jaxpr."""
-        nodes = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, constants, strict=True):
-            nodes[var] = self._leaf("constant", id(value), value, var.aval)
+    def whole(self, op: str, fn: Callable[..., Any], *inputs: Node) -> Node:
+        """One node for a JAX function, which counts as `op` whatever its code shows."""
+
+        def value(*arrays: Any) -> Any:
+            with jax.numpy_rank_promotion("allow"):
+                return fn(*(map(jax.lax.stop_gradient, arrays) if op == "steady" else arrays))
+
+        forms = (jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs)
+        return self.add(op, inputs, {"fn": fn}, value, jax.eval_shape(value, *forms))
+
+    def steady(self, fn: Callable[..., Any], *inputs: Node) -> Node:
+        """The node for a function that x does not change, such as a mask of missing data."""
+        return self.whole("steady", fn, *inputs)
+
+    def inline(self, body: Any, inputs: Sequence[Node]) -> list[Node]:
+        """The nodes for the results of a jaxpr, which may be closed."""
+        jaxpr = getattr(body, "jaxpr", body)
+        pairs = zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True)
+        constants = [self._leaf("constant", id(value), value, var.aval) for var, value in pairs]
+        return self.results(jaxpr, [*constants, *inputs])
+
+    def results(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
+        """The same, given nodes for its constants and then for its arguments."""
+        nodes = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
         def node_of(var: Any) -> Node:
             if not isinstance(var, core.Literal):
@@ -240,14 +203,22 @@ class Graph:
         if not all(
             isinstance(v.aval, jax.core.ShapedArray) for v in (*equation.invars, *equation.outvars)
         ):
-            raise NotImplementedError("A graph cannot follow what is written to a reference.")
-        op, params = equation.primitive.name, equation.params
-        body, function = body_of(params), library_name(params)
+            raise Unreadable("it uses a reference, or another value that is no array")
+        op, params = operation_of(equation)
+        function = library_name(params)
         if function == "hypot" and len(inputs) == 2 and inputs[0].dtype == inputs[1].dtype:
             return [self.apply(lambda a, b: jnp.sqrt(a * a + b * b), *inputs)]
-        if is_transparent(op, params) and function not in ("slogdet", "det", "expm"):
-            return self.inline(getattr(body, "jaxpr", body), getattr(body, "consts", ()), inputs)
         fn, avals = function_of(equation, jaxpr), [var.aval for var in equation.outvars]
+        if function == "lu_solve" and (matrix := _factorised(inputs)):
+            # The factors jump with the pivots, but the solution does not.
+            solve = lambda a, b: fn(*matrix.fn(a)[:2], b)[0]  # noqa: E731
+            return [self.add("smooth_call", [*matrix.inputs, inputs[2]], params, solve, avals[0])]
+        if (body := inlined_body(op, params)) is not None:
+            return self.inline(body, inputs)
+        if (body := default_branch(op, params)) is not None:
+            return self.inline(body, inputs[1:])
+        if op == "name" and equation.primitive.multiple_results:
+            return inputs
         if not equation.primitive.multiple_results:
             return [self.add(op, inputs, params, fn, avals[0])]
         if function in ("logaddexp", "logaddexp2"):
@@ -257,7 +228,7 @@ class Graph:
                 self.add(op, inputs, params | {"index": i}, lambda a, i=i: fn(a)[i], aval)
                 for i, aval in enumerate(avals)
             ]
-        if is_smooth_call(op, params):
+        if (bodies := deciding_bodies(op, params)) is not None and all(map(_is_smooth, bodies)):
             op, params = "smooth_call", params | {"call": op}
         whole = self.add(op, inputs, params, fn, None)
         return [

@@ -1,15 +1,42 @@
 """Where an operation that only rearranges entries takes each of them from."""
 
+import functools
 from collections.abc import Sequence
 
 import jax.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jax import lax
+from jaxtyping import Array, Int
 
-from .graph import Node, known_value
+from .graph import Graph
+from .known import known_value
+from .node import Node
 from .primitives import is_float
 
 Labels = Int[np.ndarray, "..."]
+
+
+def fill_rule(graph: Graph, node: Node) -> Node | None:
+    """Let a gather fill in zeros, and a `where` put its own value in their place.
+
+    Zero is its own negative, square and norm, so other rules can move such a gather inside those.
+    """
+    fills = node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    if not fills or not is_float(node) or (fill := node.params["fill_value"]) == 0:
+        return None
+    operand, indices = node.inputs
+    gather = functools.partial(node.fn, fill_value=0)
+    taken = graph.apply(lambda a, i: gather(a, i), operand, indices)
+
+    def is_inside(indices: Array) -> Array:
+        return gather(jnp.ones(operand.shape, bool), indices)
+
+    inside = graph.apply(is_inside, indices)
+    if (known := known_value(inside)) is not None and known.all():
+        return taken
+    fill = np.nan if fill is None else fill
+    return graph.apply(lambda a, inside: jnp.where(inside, a, fill), taken, inside)
 
 
 def rearranged(node: Node, labels: Sequence[Labels]) -> Labels | None:
@@ -45,7 +72,7 @@ def rearranged(node: Node, labels: Sequence[Labels]) -> Labels | None:
     if any(operand is None for operand in operands):
         return None
     with jax.core.eval_context():
-        if node.op == "gather":
+        if node.op == "gather":  # It may have kept a fill that is no integer.
             return np.asarray(node.fn(*operands, fill_value=0))
         return np.asarray(node.fn(*operands))
 

@@ -5,17 +5,28 @@ largest, over the pieces, of the first number along the second axis plus the nor
 """
 
 import math
+from collections.abc import Generator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._atoms.euclidean import MaximumOfNorms
 from .._atoms.polyhedral import Interval, Maximum
 from .._atoms.spectral import SumOfSingularValues
-from .graph import Graph, Node
-from .primitives import ELEMENTWISE, RISING, is_float
-from .stacks import atom_node, gather_axes, rearrange_stacks, rearranges, spread
+from .graph import Graph
+from .node import Node, Sign, squared
+from .primitives import ELEMENTWISE, REARRANGING, RISING, is_float
+from .stacks import (
+    atom_node,
+    gather_axes,
+    is_finite,
+    limit_of,
+    rearrange_stacks,
+    rearranges,
+    spread,
+)
 
 FEW = 16
 """Up to so many pieces may be repeated by broadcasting, or made by adding two maxima."""
@@ -35,35 +46,69 @@ def _padded(stack: Array, pieces: int, depth: int) -> Array:
     return extended(jnp.concatenate(parts, 1), 1, depth, 0)
 
 
+def direction(node: Node, place: int) -> int:
+    """1 if `node` is sure to rise with its input at `place`, -1 if it is sure to fall, or 0."""
+    op, inputs = node.op, node.inputs
+    if not node.is_real or not inputs[place].is_real:
+        return 0
+    if op == "neg" or (op, place) == ("sub", 1):
+        return -1
+    if squared(node):
+        return int(inputs[0].sign > Sign.UNKNOWN)
+    if op in ("mul", "div"):
+        other = inputs[1 - place]
+        factor = -1 if (other.literal or 0) < 0 else int(other.sign > Sign.UNKNOWN)
+        return -factor if (op, place) == ("div", 1) else factor
+    plain = op in ("add", "sub", "reduce_sum", "select_n", "convert_element_type")
+    return int(plain or op in REARRANGING or op in RISING)
+
+
 def _mapped(graph: Graph, node: Node, place: int, stack: Node, inner: int, sign: int) -> Node:
     """The pieces of a smooth function of a maximum: those of its tangent, if that rises.
 
-    The function itself may be undefined at a piece that is not the largest. Where it falls the kink
-    is concave, and every piece is the active one.
+    The function itself may be undefined at a piece that is not the largest. The largest piece is
+    the function, to all orders, and so is one that ties with it, for as long as it does.
+
+    Where the function falls, the kink is concave and the only piece is the value. The maximum
+    itself thus enters behind a veil, which `outer.py` lifts if the kink may be convex in f.
     """
+    top, operands = node.inputs[place], list(node.inputs)
     linear = node.op == "mul" or (node.op == "div" and place == 0)
-    sure = linear and node.inputs[1 - place].literal is not None
+    if linear and (factor := operands[1 - place].literal) and math.isfinite(factor):
+        size = np.asarray(abs(factor), node.dtype)
+        return graph.apply(lambda s: node.fn(spread(s, 2, node.shape), size), stack)
 
     def pieces(stack: Array, *operands: Array) -> Array:
         def along(m: Array) -> Array:
             return node.fn(*operands[:place], m, *operands[place + 1 :])
 
         top, stack = operands[place], spread(stack, 2, node.shape)
-        value, slope = jax.jvp(along, (top,), (jnp.ones_like(top),))
-        slope, padding = sign * inner * slope, stack[:, :1] == -jnp.inf
-        heights = jnp.where(padding, 0, stack[:, :1])
-        rise = slope if sure else jnp.where(slope > 0, slope, 0)
+        finite = jnp.where(jnp.isfinite(top), top, 1)
+        slope = sign * inner * jax.jvp(along, (finite,), (jnp.ones_like(top),))[1]
+        rises = jnp.isfinite(top) & jnp.isfinite(along(top)) & (slope > 0) & (slope < jnp.inf)
+        present = rises & (stack[:, :1] > -jnp.inf)
+        stack, value = jnp.where(rises, slope, 0) * jnp.where(present, stack, 0), sign * along(top)
+        heights = stack[:, :1]
         if not linear:
-            heights = sign * value + rise * (heights - inner * top)
-        else:
-            heights = rise * heights if sure else jnp.where(slope > 0, rise * heights, sign * value)
-        heights = jnp.where(padding, -jnp.inf, heights)
+            heights += value - jnp.where(rises, slope, 0) * inner * finite
+        alone = jnp.where(rises, -jnp.inf, _padded(value[None, None], len(stack), 1))
+        heights = jnp.where(present, heights, alone)
         # After a chain of empty arrays, XLA can leave calls of LAPACK unconverted, and then fails.
-        return jnp.concatenate([heights, rise * stack[:, 1:]], 1) if stack.shape[1] > 1 else heights
+        return jnp.concatenate([heights, stack[:, 1:]], 1) if stack.shape[1] > 1 else heights
 
-    # The maximum itself appears in them, but its kinks cancel.
-    result = graph.apply(pieces, stack, *node.inputs)
-    return Node("copy", (result,), {}, lambda same: same, result.shape, result.dtype, varies=True)
+    if direction(node, place):  # The kinks of the maximum cancel in the pieces.
+        operands[place] = _smooth_copy(top)
+    else:
+        operands[place] = graph.add("veil", [top], {"twice": stack.veiled}, _same, top)
+    return graph.whole("tangent", pieces, stack, *operands)
+
+
+def _same(array: Array) -> Array:
+    return array
+
+
+def _smooth_copy(node: Node) -> Node:
+    return Node("copy", (node,), {}, _same, node.shape, node.dtype, varies=True, curved=True)
 
 
 def _sum(graph: Graph, node: Node, a: Node, b: Node) -> Node | None:
@@ -80,18 +125,17 @@ def _sum(graph: Graph, node: Node, a: Node, b: Node) -> Node | None:
 
 def pieces_of(graph: Graph, node: Node, sign: int) -> Node | None:
     """The smooth pieces whose maximum is `sign * node`, if there are such."""
-    key = "pieces", node, sign
-    if key not in graph.notes:
-        graph.notes[key] = _find(graph, node, sign) if node.is_real and node.size else None
-    return graph.notes[key]
+    return graph.answer(_find, graph, node, sign)
 
 
-def _find(graph: Graph, node: Node, sign: int) -> Node | None:
+def _find(graph: Graph, node: Node, sign: int) -> Generator[tuple, Node | None, Node | None]:
     op, inputs = node.op, node.inputs
+    if not node.is_real or not node.size:
+        return None
     if not node.kinked:
         return graph.apply(lambda v: (v if sign > 0 else -v)[None, None], node)
     if op == "neg":
-        return pieces_of(graph, inputs[0], -sign)
+        return (yield graph, inputs[0], -sign)
     if op == "abs" or "norm" in node.params:
         if sign < 0 or inputs[0].kinked:
             return None
@@ -106,23 +150,19 @@ def _find(graph: Graph, node: Node, sign: int) -> Node | None:
         signs = [sign, -sign] if op == "sub" else [sign] * len(data)
         stacks = []
         for item, its_sign in zip(data, signs, strict=True):
-            stack = pieces_of(graph, item, its_sign)
+            stack = yield graph, item, its_sign
             repeated = op != "concatenate" and item.size < node.size
             if stack is None or (repeated and stack.shape[0] * stack.shape[1] > FEW):
                 return None
             stacks.append(stack)
         return _combined(graph, node, stacks)
     kinked = [place for place, item in enumerate(inputs) if item.kinked]
-    if op not in ELEMENTWISE or len(kinked) != 1 or not all(item.is_real for item in inputs[:1]):
+    if op not in ELEMENTWISE or len(kinked) != 1 or not inputs[0].is_real:
         return None
-    place, inners = kinked[0], (sign, -sign)
-    if op in ("mul", "div") and (factor := inputs[1 - place].literal) is not None:
-        falls = (factor < 0) != (op == "div" and place == 1)
-        inners = (-sign if falls else sign,)
-    elif op in RISING:
-        inners = (sign,)
-    for inner in inners:
-        if inputs[place].size == node.size and (stack := pieces_of(graph, inputs[place], inner)):
+    place = kinked[0]
+    trend = direction(node, place)
+    for inner in (sign * trend,) if trend else (sign, -sign):
+        if inputs[place].size == node.size and (stack := (yield graph, inputs[place], inner)):
             return _mapped(graph, node, place, stack, inner, sign)
     return None
 
@@ -181,9 +221,12 @@ def as_atoms(graph: Graph, node: Node) -> Node | None:
         return _signed(graph, atom_node(graph, atom, block, node), sign)
     for a, b in pairs:
         # max(a, b) = a + max(b - a, 0), which is convex less convex where a is concave, as in clip.
-        excess = graph.apply(lambda a, b: b - a if sign > 0 else a - b, a, b)
+        # An entry of a that is not finite would not cancel, so it takes the place of the 0.
+        base = graph.apply(lambda a, finite: jnp.where(finite, a, 0), a, is_finite(graph, a))
+        excess = graph.apply(lambda a, b: b - a if sign > 0 else a - b, base, b)
         if pieces_of(graph, excess, 1) is not None:
-            return graph.apply(lambda a, e: a + sign * jnp.maximum(e, 0), a, excess)
+            floor = _signed(graph, limit_of(graph, a), sign)
+            return graph.apply(lambda a, e, c: a + sign * jnp.maximum(e, c), base, excess, floor)
     return None
 
 

@@ -1,14 +1,15 @@
 """Euclidean norms, however they are spelled, and squares that undo a kink."""
 
 import dataclasses
+import math
+from collections.abc import Generator
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.euclidean import Norm
-from .._runtime.arrays import epsilon
-from .graph import Graph, Node, is_nonnegative
+from .graph import Graph
+from .node import Node, Sign, squared
 from .primitives import is_float
 from .stacks import atom_node, gather_axes, rearrange_stacks, rearranges, spread
 
@@ -17,23 +18,12 @@ from .stacks import atom_node, gather_axes, rearrange_stacks, rearranges, spread
 class _Squares:
     """A node as the sum of the squares of `roots` along their first axis.
 
-    Unless that is `sure`, it holds only where some data are not negative.
+    That fails where a weight or a constant is negative or not finite. Unless the code shows that
+    none is, `flaws` is positive in the entries that such data enter, and 0 in the others.
     """
 
     roots: Node
-    sure: bool = True
-
-
-def squared(node: Node) -> Node | None:
-    """The node of which this one is the square, if it is written as one."""
-    inputs = node.inputs
-    twice = (
-        node.op == "square"
-        or (node.op == "integer_pow" and node.params["y"] == 2)
-        or (node.op == "pow" and inputs[1].literal == 2)
-        or (node.op == "mul" and inputs[0] is inputs[1])
-    )
-    return inputs[0] if twice and node.is_real and inputs[0].shape == node.shape else None
+    flaws: Node | None = None
 
 
 def _parts(graph: Graph, z: Node) -> Node:
@@ -63,58 +53,69 @@ def _product(graph: Graph, node: Node) -> _Squares | None:
     return _Squares(graph.apply(lambda r: gather_axes(r, 1, left), roots))
 
 
-def _weighted(graph: Graph, node: Node, part: _Squares | None, weight: Node) -> _Squares | None:
-    if part is None or weight.varies or (weight.literal or 0) < 0:
+def _of_data(graph: Graph, data: Node, power: float) -> _Squares | None:
+    """Of `data`, which does not depend on x, to the `power` 1 or -1."""
+    if not data.is_real or (data.literal or 0) < 0:
         return None
 
-    def scale(roots: Array, weight: Array) -> Array:
-        factor = jnp.sqrt(jnp.abs(1 / weight if node.op == "div" else weight))
-        return spread(roots, 1, node.shape) * factor
+    def is_sound(c: Array) -> Array:
+        return (c**power >= 0) & (c**power < jnp.inf)
 
-    sure = part.sure and weight.literal is not None
-    return _Squares(graph.apply(scale, part.roots, weight), sure)
-
-
-def _squares(graph: Graph, node: Node) -> _Squares | None:
-    key = "squares", node
-    if key not in graph.notes:
-        graph.notes[key] = None if node.kinked else _find_squares(graph, node)
-    return graph.notes[key]
+    roots = graph.apply(lambda c: jnp.sqrt(jnp.where(is_sound(c), c**power, 0))[None], data)
+    if 0 < (data.literal or 0) < math.inf or (data.literal == 0 and power > 0):
+        return _Squares(roots)
+    return _Squares(roots, graph.apply(lambda c: (~is_sound(c)).astype(c.dtype), data))
 
 
-def _find_squares(graph: Graph, node: Node) -> _Squares | None:
+def _flaws(graph: Graph, node: Node, parts: list[_Squares]) -> Node | None:
+    """Those of a node that adds or multiplies its `parts`, entry by entry."""
+    if not (flaws := [part.flaws for part in parts if part.flaws is not None]):
+        return None
+    return graph.apply(lambda *f: jnp.broadcast_to(sum(f[1:], f[0]), node.shape), *flaws)
+
+
+def _weighted(graph: Graph, node: Node, part: _Squares | None, weight: Node) -> _Squares | None:
+    if part is None or weight.varies:
+        return None
+    if (factor := _of_data(graph, weight, -1 if node.op == "div" else 1)) is None:
+        return None
+    roots = graph.apply(lambda r, w: spread(r, 1, node.shape) * w[0], part.roots, factor.roots)
+    return _Squares(roots, _flaws(graph, node, [part, factor]))
+
+
+def _squares(graph: Graph, node: Node) -> Generator[tuple, _Squares | None, _Squares | None]:
     op, inputs = node.op, node.inputs
+    if node.kinked:
+        return None
     if not node.varies:
-        if not node.is_real or (node.literal or 0) < 0:
-            return None
-        roots = graph.apply(lambda c: jnp.sqrt(jnp.abs(jnp.nan_to_num(c)))[None], node)
-        return _Squares(roots, sure=(node.literal or -1) > 0 or node.literal == 0)
+        return _of_data(graph, node, 1)
     if (base := squared(node)) is not None:
         return _Squares(graph.apply(lambda r: r[None], base))
     if op == "real":
-        return _squares(graph, inputs[0])
+        return (yield graph, inputs[0])
     if op in ("mul", "dot_general") and (found := _product(graph, node)):
         return found
     if op == "div":
-        return _weighted(graph, node, _squares(graph, inputs[0]), inputs[1])
+        return _weighted(graph, node, (yield graph, inputs[0]), inputs[1])
     if op == "mul" and node.is_real:
         for a, b in (inputs, inputs[::-1]):
             if not b.varies:
-                return _weighted(graph, node, _squares(graph, a), b)
+                return _weighted(graph, node, (yield graph, a), b)
             if a.op == "mul" and b in a.inputs:  # As in w * r * r.
                 plain = _Squares(graph.apply(lambda r: r[None], b))
                 return _weighted(graph, node, plain, a.inputs[a.inputs[0] is b])
     if op == "dot_general" and all(len(i.shape) == 1 and i.is_real for i in inputs):
         if node.shape == ():
-            return _squares(graph, graph.apply(lambda a, b: jnp.sum(a * b), *inputs))
+            return (yield graph, graph.apply(lambda a, b: jnp.sum(a * b), *inputs))
         return None
     if op not in ("add", "reduce_sum") and not rearranges(node):
         return None
-    found = [_squares(graph, item) for item in inputs if is_float(item)]
-    parts = [part for part in found if part is not None]
-    if len(parts) < len(found):
-        return None
-    stacks, sure = [part.roots for part in parts], all(part.sure for part in parts)
+    parts: list[_Squares] = []
+    for item in filter(is_float, inputs):
+        if (part := (yield graph, item)) is None:
+            return None
+        parts.append(part)
+    stacks = [part.roots for part in parts]
     if op == "reduce_sum":
         roots = graph.apply(lambda r: gather_axes(r, 1, node.params["axes"]), *stacks)
     elif op == "add":
@@ -128,7 +129,11 @@ def _find_squares(graph: Graph, node: Node) -> _Squares | None:
             return jnp.concatenate([r, jnp.zeros((depth - len(r), *r.shape[1:]), r.dtype)])
 
         roots = rearrange_stacks(graph, node, [graph.apply(padded, s) for s in stacks], 1)
-    return _Squares(roots, sure)
+    if op == "add" or all(part.flaws is None for part in parts):
+        return _Squares(roots, _flaws(graph, node, parts))
+    flaws = (p.flaws or graph.apply(lambda r: jnp.zeros_like(r[0]), p.roots) for p in parts)
+    operands = [next(flaws) if is_float(item) else item for item in inputs]
+    return _Squares(roots, graph.apply(lambda *operands: node.fn(*operands), *operands))
 
 
 def _norm(graph: Graph, roots: Node, like: Node) -> Node:
@@ -138,26 +143,30 @@ def _norm(graph: Graph, roots: Node, like: Node) -> Node:
     return atom_node(graph, Norm(), block, like, norm=True)
 
 
-def _root(graph: Graph, node: Node) -> Node | None:
-    radicand = node.inputs[0]
-    if radicand.op == "max" and (floor := radicand.inputs[1].literal or -1) > 0:
-        return graph.apply(lambda s: jnp.maximum(jnp.sqrt(s), floor**0.5), radicand.inputs[0])
-    if (found := _squares(graph, radicand)) is None or radicand.shape != node.shape:
+def _root(graph: Graph, radicand: Node) -> Node | None:
+    """The square root of a sum of squares, or of the larger of one and a positive number."""
+    floor = -math.inf
+    if radicand.op == "max":
+        for inner, other in (radicand.inputs, radicand.inputs[::-1]):
+            if (number := other.literal or 0) > 0 and inner.shape == radicand.shape:
+                radicand, floor = inner, number
+                break
+    if (found := graph.answer(_squares, graph, radicand)) is None:
         return None
-    if found.sure:
-        return _norm(graph, found.roots, node)
+    if found.flaws is None:
+        root = _norm(graph, found.roots, radicand)
+    else:
+        # Where a weight is negative this is no norm, and the root is smooth inside its domain.
+        sound = graph.steady(jnp.logical_not, found.flaws)
+        roots = graph.apply(lambda r, sound: jnp.where(sound, r, 0), found.roots, sound)
 
-    def agrees(roots: Array, s: Array) -> Array:
-        return jnp.abs(jnp.sum(roots**2, axis=0) - s) <= epsilon(s) ** 0.5 * s
+        def elsewhere(s: Array, sound: Array) -> Array:
+            unused = sound | (s < floor / 2) if floor > 0 else sound
+            return jnp.where(unused, 0, jnp.sqrt(jnp.where(unused, 1, s)))
 
-    mask = jax.ShapeDtypeStruct(node.shape, bool)
-    # Where a weight is negative this is no norm, and the root is smooth inside its domain.
-    valid = graph.add("is_norm", [found.roots, radicand], {}, agrees, mask)
-    roots = graph.apply(lambda r, valid: jnp.where(valid, r, 0), found.roots, valid)
-    inside = graph.apply(lambda s, valid: jnp.where(valid, 1, s), radicand, valid)
-    root = graph.add("inner_sqrt", [inside], {}, jnp.sqrt, inside)
-    rest = graph.apply(lambda root, valid: jnp.where(valid, 0, root), root, valid)
-    return graph.apply(jnp.add, _norm(graph, roots, node), rest)
+        rest = graph.whole("inner_sqrt", elsewhere, radicand, sound)
+        root = graph.apply(jnp.add, _norm(graph, roots, radicand), rest)
+    return graph.apply(lambda root: jnp.maximum(root, floor**0.5), root) if floor > 0 else root
 
 
 def norm_rule(graph: Graph, node: Node) -> Node | None:
@@ -168,9 +177,11 @@ def norm_rule(graph: Graph, node: Node) -> Node | None:
     if node.op == "abs":
         if not inputs[0].is_real and is_float(inputs[0]):
             return _norm(graph, _parts(graph, inputs[0]), node)
-        return inputs[0] if is_nonnegative(inputs[0]) else None
+        return inputs[0] if inputs[0].sign > Sign.UNKNOWN else None
     if node.is_real and (node.op == "sqrt" or (node.op == "pow" and inputs[1].literal == 0.5)):
-        return _root(graph, node)
+        return _root(graph, inputs[0]) if inputs[0].shape == node.shape else None
+    if node.is_real and node.op == "rsqrt" and inputs[0].sign < Sign.POSITIVE:
+        return (root := _root(graph, inputs[0])) and graph.apply(lambda r: 1 / r, root)
     if (base := squared(node)) is not None:
         if base.op == "abs":
             return graph.apply(jnp.square, base.inputs[0])

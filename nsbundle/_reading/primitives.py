@@ -1,6 +1,7 @@
 """What is known of JAX's primitives. One that is not listed here may hide a kink or a jump.
 
-The graph adds a few of its own: part, smooth_call, atom, inner_sqrt and is_norm.
+The graph adds a few of its own: part, smooth_call, jump, atom, inner_sqrt, tangent, steady and
+veil. `edges.py` tells when one of the smooth ones is not.
 """
 
 import os
@@ -19,22 +20,32 @@ REARRANGING = _names(
     "broadcast_in_dim concatenate copy copy_p dynamic_slice dynamic_update_slice expand_dims "
     "gather pad reshape rev scatter slice split squeeze stack tile transpose unstack"
 )
-"""Each entry of the result is an entry of a floating-point operand."""
+"""Each entry of the result is an entry of a floating-point operand, or 0 (see `fill_rule`)."""
 
 LINEAR = REARRANGING | _names(
     "variable add add_any sub neg reduce_sum cumsum convert_element_type real imag conj complex "
     "fft scatter-add scatter_add"
 )
 
-ROOTS = _names("sqrt cbrt pow acos asin acosh")
+ROOTS = _names("sqrt rsqrt cbrt pow acos asin acosh")
 """Smooth inside their domains, but a smooth argument that touches the edge makes a kink."""
 
 ELEMENTWISE = ROOTS | _names(
-    "add add_any sub mul div neg integer_pow square rsqrt exp exp2 expm1 log log1p logistic "
+    "add add_any sub mul div neg integer_pow square exp exp2 expm1 log log1p logistic "
     "sin cos tan sinh cosh tanh atan atan2 asinh atanh erf erfc erf_inv lgamma digamma "
     "polygamma igamma igammac real imag conj complex convert_element_type reduce_precision "
     "select_n name logaddexp logaddexp2 inner_sqrt"
 )
+
+BRANCH_CUTS = ROOTS | _names(
+    "log log1p atan atan2 asinh atanh logaddexp logaddexp2 cumlogsumexp _logsumexp_impl xlogy "
+    "xlog1py logit"
+)
+"""Of a complex argument, these jump."""
+
+UNBOUNDED = LINEAR | _names("mul div dot_general select_n square sqrt log log1p part name")
+"""An entry of an operand that is not finite is dropped, or makes the result so, as in exp it need
+not. A divisor is the exception."""
 
 RISING = _names("exp exp2 expm1 log log1p logistic sqrt cbrt sinh tanh asinh atan erf logaddexp")
 
@@ -42,11 +53,10 @@ SMOOTH = (
     REARRANGING
     | ELEMENTWISE
     | _names(
-        "part smooth_call iota reduce_sum reduce_prod cumsum cumprod cumlogsumexp dot_general "
+        "part smooth_call tangent reduce_sum reduce_prod cumsum cumprod cumlogsumexp dot_general "
         "conv_general_dilated reduce_window_sum fft scatter-add scatter_add scatter-mul "
-        "scatter_mul scatter-sub scatter_sub cholesky triangular_solve tridiagonal_solve lu "
-        "lu_pivots_to_permutation custom_linear_solve stop_gradient sharding_constraint "
-        "device_put reshard pvary optimization_barrier platform_index"
+        "scatter_mul scatter-sub scatter_sub cholesky triangular_solve tridiagonal_solve "
+        "stop_gradient sharding_constraint device_put reshard pvary optimization_barrier"
     )
 )
 
@@ -61,8 +71,27 @@ CALLS = _names("jit pjit closed_call core_call remat2 remat checkpoint")
 _TRANSPARENT = _names("relu relu6")
 _SMOOTH_FUNCTIONS = _names(
     "logaddexp logaddexp2 _logsumexp_impl _softmax logit log_ndtr ndtr xlogy xlog1py i0 "
-    "slogdet _slogdet_lu _det _det_2x2 _det_3x3 det expm _pinv sinc"
+    "_slogdet_lu _det _det_2x2 _det_3x3 _pinv sinc"
 )
+_SMOOTH_WHOLES = _names("slogdet det expm solve _solve")
+"""Their code pivots or branches, but their results do not show it."""
+
+
+def operation_of(equation: core.JaxprEqn) -> tuple[str, dict[str, Any]]:
+    """The name and the parameters of an equation, with one spelling for all versions of JAX.
+
+    Under `jax_custom_jvp3` and `jax_remat3`, these calls are objects behind a single primitive.
+    """
+    if equation.primitive.name == "call_hi_primitive":
+        [call] = equation.params.values()
+        match type(call).__name__:
+            case "CustomJVPTraced":
+                return "custom_jvp_call", {"call_jaxpr": call.traced.jaxpr}
+            case "RematTraced":
+                return "remat2", dict(call.params)
+            case "CheckpointName":
+                return "name", dict(call.params)
+    return equation.primitive.name, equation.params
 
 
 def body_of(params: dict[str, Any]) -> Any:
@@ -90,28 +119,32 @@ def library_name(params: dict[str, Any]) -> str | None:
     return _source(body).func_name if _is_from(body, os.path.dirname(jax.__file__)) else None
 
 
-def is_transparent(name: str, params: dict[str, Any]) -> bool:
-    """Whether an equation can be replaced by its body. A user's own rule may say something else."""
-    return name in CALLS or (name == "custom_jvp_call" and library_name(params) in _TRANSPARENT)
+def inlined_body(name: str, params: dict[str, Any]) -> Any:
+    """The jaxpr that can replace an equation, or None. A user's own rule may say something else."""
+    function = library_name(params)
+    if name in CALLS or (name == "custom_jvp_call" and function in _TRANSPARENT):
+        return None if function in _SMOOTH_WHOLES else body_of(params)
+    return None
 
 
-def is_smooth_call(name: str, params: dict[str, Any]) -> bool:
-    """Whether an equation runs jaxprs, and nothing in them can make a kink."""
-    if body_of(params) is not None and library_name(params) in _SMOOTH_FUNCTIONS:
-        return True
-    if name not in CALLS | {"scan", "cond", "custom_jvp_call"}:
-        return False
-    return all(_is_smooth(eqn) for body in core.jaxprs_in_params(params) for eqn in body.eqns)
+def default_branch(name: str, params: dict[str, Any]) -> Any:
+    """Of JAX's own ways to compute one thing on several platforms, the usual one. Else None."""
+    platforms = params.get("branches_platforms") if name == "cond" else None
+    if not platforms or None not in platforms:
+        return None
+    branch = params["branches"][platforms.index(None)]
+    return branch if is_library_code(branch) else None
 
 
-def _is_smooth(equation: core.JaxprEqn) -> bool:
-    name, params = equation.primitive.name, equation.params
-    if is_smooth_call(name, params):
-        return True
-    inputs, outputs = ([is_float(v.aval) for v in vs] for vs in (equation.invars, equation.outvars))
-    if not any(inputs):
-        return not any(core.jaxprs_in_params(params))
-    return name in SMOOTH - ROOTS and any(outputs)
+def deciding_bodies(name: str, params: dict[str, Any]) -> list[Any] | None:
+    """The jaxprs that make an equation smooth if they all are. None if there are no such."""
+    if library_name(params) in _SMOOTH_FUNCTIONS | _SMOOTH_WHOLES:
+        return []
+    if name == "custom_linear_solve":  # The matrix defines the solution, however that is found.
+        return [params["jaxprs"].matvec]
+    if name in ("scan", "cond", "custom_jvp_call"):
+        return list(core.jaxprs_in_params(params))
+    return None
 
 
 def is_float(thing: Any) -> bool:

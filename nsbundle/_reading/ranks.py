@@ -8,10 +8,11 @@ from jaxtyping import Array
 
 from .._atoms.polyhedral import SumOfLargest
 from .._atoms.spectral import SumOfEigenvalues, SumOfSingularValues
-from .graph import Graph, Node
+from .graph import Graph
 from .indices import Labels, grouped, rearranged
+from .node import Node
 from .primitives import REARRANGING, is_float
-from .stacks import atom_node
+from .stacks import atom_node, is_finite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,19 +22,21 @@ class _Ranked:
     Attributes:
         kind: "entries", "eigenvalues" or "singular values".
         places: For each entry, `length` times its row plus its rank, which is 0 for the largest.
+        nan: 1 if NaN ranks above all entries, -1 if below, and 0 if its sign bit decides.
     """
 
     kind: str
     source: Node
     length: int
     places: Labels
+    nan: int = 0
 
     def negated(self, graph: Graph) -> "_Ranked | None":
         if self.kind == "singular values":
             return None
         places = self.places + self.length - 1 - 2 * (self.places % self.length)
         source = graph.apply(jnp.negative, self.source)
-        return dataclasses.replace(self, source=source, places=places)
+        return dataclasses.replace(self, source=source, places=places, nan=-self.nan)
 
 
 def _origin(graph: Graph, node: Node) -> _Ranked | None:
@@ -46,7 +49,7 @@ def _origin(graph: Graph, node: Node) -> _Ranked | None:
         source = graph.apply(lambda z: jnp.moveaxis(z, axis, -1).reshape(-1, length), operand)
         places = np.arange(operand.size).reshape(*np.delete(operand.shape, axis), length)
         places = places[..., ::-1] if op == "sort" else places[..., : params["k"]]
-        return _Ranked("entries", source, length, np.moveaxis(places, -1, axis))
+        return _Ranked("entries", source, length, np.moveaxis(places, -1, axis), int(op == "sort"))
     if params.get("subset_by_index") is not None:
         return None
     places = np.arange(node.size).reshape(node.shape)
@@ -77,16 +80,30 @@ def _as_real(a: Array) -> Array:
     return jnp.concatenate([jnp.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
+def _in_order(graph: Graph, rows: Node, nan: int, count: int) -> Node:
+    """`rows` with -inf for each NaN that ranks below the `count` largest, as masked entries do."""
+
+    def limits(z: Array) -> Array:
+        lowest = jnp.isnan(z) & (nan < 0 if nan else jnp.signbit(z))
+        spare = lowest & (jnp.sum(~lowest, axis=1, keepdims=True) >= count)
+        return jnp.where(spare, -jnp.inf, jnp.where(jnp.isnan(z), jnp.nan, z))
+
+    return graph.apply(jnp.where, is_finite(graph, rows), rows, graph.steady(limits, rows))
+
+
 def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: int, like: Node) -> Node | None:
     """The sum of the `count` largest values in each of `rows`, a group of the source's rows."""
     source = ranked.source
     if ranked.kind == "entries":
         chosen = graph.apply(lambda z: _rows(z, rows).reshape(len(rows), -1), source)
-        if count == 1:
-            return graph.apply(lambda z: jnp.max(z, axis=1).reshape(like.shape), chosen)
-        if (signed := _without_abs(graph, chosen)) is not None:
+        if count > 1 and (signed := _without_abs(graph, chosen)) is not None:
             # The largest of |r| are the largest of r and -r.
             chosen = graph.apply(lambda r: jnp.concatenate([r, -r], axis=1), signed)
+            chosen = _in_order(graph, chosen, 1, count)
+        else:
+            chosen = _in_order(graph, chosen, ranked.nan, count)
+        if count == 1:
+            return graph.apply(lambda z: jnp.max(z, axis=1).reshape(like.shape), chosen)
         return atom_node(graph, SumOfLargest(count), graph.apply(jnp.transpose, chosen), like)
     singular, twice = ranked.kind == "singular values", not source.is_real
     if singular and rows.shape[1] > 1:
@@ -105,12 +122,16 @@ def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: int, like: Node
 
 
 def _without_abs(graph: Graph, node: Node) -> Node | None:
-    if node.op == "abs":
-        return node.inputs[0]
-    if node.op in REARRANGING and sum(map(is_float, node.inputs)) == 1:
-        inner = _without_abs(graph, node.inputs[0])
-        return inner and graph.apply(lambda *a: node.fn(*a), inner, *node.inputs[1:])
-    return None
+    moves = []
+    while node.op in REARRANGING and sum(map(is_float, node.inputs)) == 1:
+        moves.append(node)
+        node = node.inputs[0]
+    if node.op != "abs" or not node.inputs[0].is_real:
+        return None
+    signed = node.inputs[0]
+    for move in reversed(moves):
+        signed = graph.apply(lambda *a, fn=move.fn: fn(*a), signed, *move.inputs[1:])
+    return signed
 
 
 def _top(graph: Graph, ranked: _Ranked, places: Labels, op: str, like: Node) -> Node | None:

@@ -10,9 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._atoms.pieces import NARROW, Band
-from .graph import Node, ancestry, known_value
 from .indices import Labels, grouped, rearranged
-from .primitives import ELEMENTWISE, LINEAR, REARRANGING, is_float
+from .known import known_value
+from .node import Node, ancestry
+from .primitives import ELEMENTWISE, REARRANGING, is_float
 
 Pattern: TypeAlias = Any
 """A sparse matrix with a row for each entry of a node, and a column for each variable."""
@@ -30,80 +31,84 @@ MOST_BORDER = 64
 """So many variables may meet more others than a band is wide."""
 
 
-def is_affine(root: Node) -> bool:
-    """Whether the form of a node shows that it is affine in x."""
-
-    def keeps(node: Node) -> bool:
-        varying = [item.varies for item in node.inputs]
-        if any(item.varies and not is_float(item) for item in node.inputs):
-            return False
-        if node.op in ("mul", "dot_general", "conv_general_dilated", "div"):
-            return varying == [True, False] or (varying == [False, True] and node.op != "div")
-        return node.op in LINEAR or node.op == "select_n"
-
-    return all(keeps(node) for node in ancestry([root]) if node.varies)
+def _is_crowded(entries: int, rows: int, columns: int) -> bool:
+    return entries > CROWDED * (rows + columns)
 
 
-def _labels(node: Node) -> Labels:
-    return np.arange(node.size).reshape(node.shape)
+def _product(picks: Pattern, pattern: Pattern) -> Pattern | None:
+    """A row for each row of `picks`: the union of the rows of `pattern` that it marks."""
+    entries = np.sum(pattern.indptr[1:][picks.indices] - pattern.indptr[picks.indices])
+    return None if _is_crowded(entries, picks.nnz, pattern.shape[1]) else picks @ pattern
 
 
 def _combined(groups: Labels, pattern: Pattern) -> Pattern | None:
-    """A row for each row of `groups`: the union of the rows of `pattern` that it lists."""
-    if np.diff(pattern.indptr)[groups].sum() > CROWDED * (groups.size + pattern.shape[1]):
-        return None
-    starts = np.arange(len(groups) + 1) * groups.shape[1]
-    picks = (np.ones(groups.size, bool), groups.ravel(), starts)
-    return sparse.csr_array(picks, shape=(len(groups), pattern.shape[0])) @ pattern
+    """The same for the rows that each row of `groups` lists. A negative label stands for none."""
+    listed = groups >= 0
+    starts = np.append(0, np.cumsum(listed.sum(axis=1)))
+    kind = pattern.indptr.dtype  # With another, SciPy would copy the whole pattern.
+    picks = (np.ones(starts[-1], bool), groups[listed].astype(kind), starts.astype(kind))
+    return _product(sparse.csr_array(picks, shape=(len(groups), pattern.shape[0])), pattern)
 
 
-def _pattern(node: Node, inputs: list[Pattern], n: int) -> Pattern | None:
+def _pattern(node: Node, inputs: list[Pattern], n: int, numbers: Labels) -> Pattern | None:
+    """`numbers` counts from 0, so that a small slice of a large array takes little time."""
+
+    def labels(item: Node, start: int = 0) -> Labels:
+        return numbers[start : start + item.size].reshape(item.shape)
+
     data = [(i, pattern) for i, pattern in zip(node.inputs, inputs, strict=True) if is_float(i)]
-    if node.op in ELEMENTWISE or node.op in ("abs", "max", "min"):
+    if node.op in ELEMENTWISE or node.op in ("abs", "max", "min", "veil", "tangent"):
         union = sparse.csr_array((node.size, n), dtype=bool)
         for item, pattern in data:
             if item.varies and item.size != node.size:
-                places = np.broadcast_to(_labels(item), node.shape).reshape(-1, 1)
+                places = np.broadcast_to(labels(item), node.shape).reshape(-1, 1)
                 if (pattern := _combined(places, pattern)) is None:
                     return None
             union = union + pattern if item.varies else union
-        return union
+        return None if _is_crowded(union.nnz, node.size, n) else union
     if node.op in REARRANGING:
         starts = np.cumsum([1] + [item.size for item, _ in data])
-        places = rearranged(node, [_labels(i) + s for (i, _), s in zip(data, starts, strict=False)])
-        rows = sparse.csr_array(
-            sparse.vstack([sparse.csr_array((1, n), dtype=bool), *(p for _, p in data)])
-        )
-        return None if places is None else _combined(places.reshape(-1, 1), rows)
+        places = rearranged(node, [labels(i, s) for (i, _), s in zip(data, starts, strict=False)])
+        rows = sparse.csr_array(sparse.vstack([p for _, p in data])) if data[1:] else data[0][1]
+        return None if places is None else _combined(places.reshape(-1, 1) - 1, rows)
     if node.op in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
-        return _combined(grouped(_labels(node.inputs[0]), node.params["axes"]), inputs[0])
+        return _combined(grouped(labels(node.inputs[0]), node.params["axes"]), inputs[0])
     if node.op == "atom":
-        return _combined(_labels(node.inputs[0]).reshape(-1, node.size).T, inputs[0])
+        return _combined(labels(node.inputs[0]).reshape(-1, node.size).T, inputs[0])
     if node.op == "dot_general" and [len(item.shape) for item in node.inputs] == [2, 1]:
         usual = tuple(map(tuple, node.params["dimension_numbers"][0])) == ((1,), (0,))
         matrix = known_value(node.inputs[0]) if usual else None
         if matrix is not None and np.count_nonzero(matrix) <= CROWDED * len(matrix) / 4:
-            return sparse.csr_array(matrix != 0) @ inputs[1]
+            return _product(sparse.csr_array(matrix != 0), inputs[1])
         if usual and not node.inputs[0].varies and node.inputs[1].size < CROWDED and n > WIDEST:
-            return sparse.csr_array(np.ones(node.inputs[0].shape, bool)) @ inputs[1]
+            return _product(sparse.csr_array(np.ones(node.inputs[0].shape, bool)), inputs[1])
     return None
+
+
+def _has_no_slope(node: Node) -> bool:
+    return not node.varies or not node.is_data or node.op in ("stop_gradient", "steady")
 
 
 def patterns(roots: list[Node], x: Node) -> list[Pattern | None]:
     """The pattern of each root, or None where it is dense or unknown."""
-    n = x.size
+    n, nodes = x.size, ancestry(roots, _has_no_slope)
+    most = max((node.size + sum(item.size for item in node.inputs) for node in nodes), default=0)
+    numbers = np.arange(most + 1)
     found: dict[Node, Pattern | None] = {x: sparse.csr_array(sparse.identity(n).astype(bool))}
-    for node in ancestry(roots):
-        if (
-            not node.varies
-            or node.op == "stop_gradient"
-            or not (is_float(node) or node.dtype is None)
-        ):
-            found[node] = sparse.csr_array((node.size, n), dtype=bool)
-        elif node is not x:
-            inputs = [pattern for item in node.inputs if (pattern := found[item]) is not None]
-            found[node] = _pattern(node, inputs, n) if len(inputs) == len(node.inputs) else None
-    return [found[root] for root in roots]
+    last_user = {item: node for node in nodes for item in node.inputs} | dict.fromkeys(roots)
+
+    def of(node: Node) -> Pattern | None:
+        return sparse.csr_array((node.size, n), dtype=bool) if _has_no_slope(node) else found[node]
+
+    for node in nodes:
+        if node is not x:
+            inputs = [pattern for item in node.inputs if (pattern := of(item)) is not None]
+            known = len(inputs) == len(node.inputs)
+            found[node] = _pattern(node, inputs, n, numbers) if known else None
+            for item in node.inputs:
+                if last_user[item] is node:
+                    found.pop(item, None)
+    return [of(root) for root in roots]
 
 
 def _coupling(pattern: Pattern, shape: tuple[int, ...]) -> tuple[Pattern, np.ndarray] | None:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.interface import Atom
-from .graph import Graph, Node
+from .graph import Graph
+from .node import Node
 from .primitives import REARRANGING, is_float
 
 
@@ -17,6 +18,20 @@ def atom_node(graph: Graph, atom: Atom, block: Node, like: Node, **notes: Any) -
     form = jax.ShapeDtypeStruct(like.shape, block.dtype)
     params = {"atom": atom, "shape": like.shape, **notes}
     return graph.add("atom", [block], params, lambda g: atom.value(g).reshape(like.shape), form)
+
+
+def _limit(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), 0, values)
+
+
+def limit_of(graph: Graph, node: Node) -> Node:
+    """The entries of `node` that are infinite or NaN, and 0 for the others."""
+    return graph.steady(_limit, node)
+
+
+def is_finite(graph: Graph, node: Node) -> Node:
+    """The mask of the other entries, which no rule takes for a kink."""
+    return graph.steady(jnp.isfinite, node)
 
 
 def spread(stack: Array, front: int, shape: tuple[int, ...]) -> Array:

@@ -8,18 +8,18 @@ import nsbundle as nsb
 from nsbundle._atoms.interface import across
 
 
+def modelled(pieces, x):
+    """The value, and the slope that the active multipliers give, as the model computes them."""
+    arguments, pull_back = jax.vjp(nsb.pin_kinks(pieces.arguments), x)
+    values = pieces.values(arguments)
+    value, (slope, weights) = jax.value_and_grad(nsb.pin_kinks(pieces.outer), (0, 1))(x, values)
+    parts = zip(pieces.atoms, arguments, weights, strict=True)
+    slope += pull_back(tuple(across(w, g) * atom.active(g) for atom, g, w in parts))[0]
+    return value, slope
+
+
 def assert_same_function(pieces, fn, points):
-    """The value, and the slope that the active multipliers give, as the model computes it."""
-
-    def both(x):
-        arguments, pull_back = jax.vjp(nsb.pin_kinks(pieces.arguments), x)
-        values = pieces.values(arguments)
-        value, (slope, weights) = jax.value_and_grad(nsb.pin_kinks(pieces.outer), (0, 1))(x, values)
-        parts = zip(pieces.atoms, arguments, weights, strict=True)
-        slope += pull_back(tuple(across(w, g) * atom.active(g) for atom, g, w in parts))[0]
-        return (value, slope), jax.value_and_grad(nsb.pin_kinks(fn))(x)
-
-    compiled = jax.jit(both)
+    compiled = jax.jit(lambda x: (modelled(pieces, x), jax.value_and_grad(nsb.pin_kinks(fn))(x)))
     for x in points:
         ours, theirs = (np.hstack(pair) for pair in compiled(jnp.asarray(x)))
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9, equal_nan=False)

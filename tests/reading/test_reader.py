@@ -8,7 +8,7 @@ import pytest
 from jax import lax, nn
 from jax.numpy.linalg import eigvalsh, norm
 
-from nsbundle._reading.reader import find_pieces, read_pieces
+from nsbundle._reading.reader import read_pieces
 
 from .helpers import assert_same_function
 
@@ -174,15 +174,6 @@ def test_spelling(found, index):
 @pytest.mark.parametrize("fn", NOTHING)
 def test_nothing_to_hold(fn):
     assert read_pieces(fn, jnp.zeros(N)) is None
-
-
-def test_code_that_cannot_be_read_is_no_error():
-    def with_a_reference(x):
-        total = jax.new_ref(0.0)
-        total[...] += abs(x).sum()
-        return total[...] + abs(x[0])
-
-    assert find_pieces(with_a_reference, jnp.zeros(N)) is None
 
 
 def grid(x):

@@ -1,0 +1,113 @@
+"""A function taken apart at the atoms that have smooth arguments and only smooth users."""
+
+import functools
+from collections.abc import Callable, Generator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from .graph import Graph
+from .maxima import as_atoms, direction
+from .node import Node, Sign
+from .primitives import KINKS, SMOOTH, UNBOUNDED
+from .stacks import limit_of
+
+Search: TypeAlias = Generator[tuple[Node, int], Node, Node]
+
+
+def _made(like: Node, inputs: list[Node], fn: Callable[..., Any] | None = None) -> Node:
+    """A node of the outer function, which no rule needs to see."""
+    op, fn = (like.op, like.fn) if fn is None else ("outer", fn)
+    return Node(op, tuple(inputs), like.params, fn, like.shape, like.dtype, varies=True)
+
+
+class Split:
+    """The outer function of `root`.
+
+    Attributes:
+        outer: `root`, as a function of x and of the variables in `sites`.
+        sites: The variable that stands for each atom's value.
+        complete: Whether no kink is left in `outer`.
+    """
+
+    def __init__(self, graph: Graph, root: Node) -> None:
+        self.graph, self.complete = graph, True
+        self.sites: dict[Node, Node] = {}
+        self.outer: Node = graph.answer(self._outer, root, 1)
+
+    def _outer(self, node: Node, trend: int) -> Search:
+        """For a node with which f rises if `trend` is 1, falls if it is -1, and may do either."""
+        if node.op == "veil":
+            return self._exact(node.inputs[0], (yield node.inputs[0], 0))
+        if not node.kinked and not node.veiled:
+            return node
+        if node.op == "atom" and not node.inputs[0].kinked:
+            return (yield from self._held(node, trend))
+        if node.kinked and node.op in KINKS - {"atom"}:
+            if same := self.graph.afforded(functools.partial(as_atoms, self.graph, node)):
+                return (yield same, trend)
+        elif not node.kinked or self._passes(node):
+            inputs = []
+            for place, item in enumerate(node.inputs):
+                if item.is_data and (item.kinked or item.veiled) and node.op != "stop_gradient":
+                    part = yield item, trend * direction(node, place)
+                    item = self._operand(node, place, part) if node.kinked else part
+                inputs.append(item)
+            return _made(node, inputs)
+        self.complete = False
+        return node
+
+    def _passes(self, node: Node) -> bool:
+        """Whether atoms may be held in the operands of `node`, as it is no kink itself."""
+        if node.op not in SMOOTH or node.op == "stop_gradient":
+            return False
+        if any(item.kinked and not item.is_data for item in node.inputs):
+            self.complete = False
+            # A domain's edge, as in where(inside, f, inf), leaves the weights in f as they are.
+            return node.op == "select_n" and any(item.literal for item in node.inputs[1:])
+        return True
+
+    def _operand(self, node: Node, place: int, part: Node) -> Node:
+        """What `node` takes at `place`, given that operand as a function of the atoms' values."""
+        item = node.inputs[place]
+        if node.op not in UNBOUNDED or (node.op, place) == ("div", 1):
+            part = self._exact(item, part)
+        steep = node.op in ("sqrt", "cbrt") or (
+            node.op == "pow" and 0 < (node.inputs[1].literal or 1) < 1
+        )
+        if steep and item.sign < Sign.ALMOST_POSITIVE:
+            # A hinge is 0 on a whole side, and the infinite slope of a root there is no weight.
+            part = _made(item, [part], lambda v: jnp.where(v == 0, jax.lax.stop_gradient(v), v))
+        return part
+
+    def _exact(self, node: Node, part: Node) -> Node:
+        """`part`, but `node` itself where that is not finite, since an atom's value always is."""
+        if not node.is_real:
+            return part
+        limit = limit_of(self.graph, node)
+        return _made(node, [part, limit], lambda part, limit: jnp.where(limit == 0, part, limit))
+
+    def _held(self, atom: Node, trend: int) -> Search:
+        """The variable for an atom, with the kinks that are veiled in its arguments.
+
+        Those are concave in the atom, so they need no holding while f rises with it. Otherwise a
+        term is added that is zero, but in which their own atoms stand in for them.
+        """
+        if atom not in self.sites:
+            self.sites[atom] = self.graph.variable(atom.shape, atom.dtype)
+        site, block = self.sites[atom], atom.inputs[0]
+        if not block.veiled or (trend > 0 and not self.graph.answer(_may_be_convex, block)):
+            return site
+        twin = _made(atom, [(yield block, 0)])
+        return _made(atom, [site, twin, atom], lambda site, twin, atom: site + (twin - atom))
+
+
+def _may_be_convex(node: Node) -> Generator[tuple[Node], bool, bool]:
+    """Whether a veiled kink in `node` may have been turned over twice."""
+    if node.op == "veil":
+        return node.params["twice"]
+    for item in node.inputs:
+        if item.veiled and (yield (item,)):
+            return True
+    return False
