@@ -78,8 +78,10 @@ def loop_shape(
     for curve in curves:
         draw_gains(ax, w, gains_of(open_loop(curve, w)), curve.style)
     if isinstance(shown, LoopShape):
-        target = Response(shown.target.proper)(1j * w)[:, 0, 0]
-        target += np.polyval([*shown.target.polynomial[::-1, 0, 0], 0], 1j * w)
+        weight = shown._weights(dt := curves[-1].system.dt)[0]
+        weight = weight if weight.is_continuous else weight.fitted("target", 1, dt)
+        target = Response(weight.proper)(1j * w)[:, 0, 0]
+        target += np.polyval([*weight.polynomial[::-1, 0, 0], 0], 1j * w)
         ax.loglog(w, np.abs(target), **LIMIT, label="target")
     if above.shape[1] == 1:
         _mark_margins(ax, lambda w: open_loop(curves[-1], np.atleast_1d(w))[:, 0, 0], w)

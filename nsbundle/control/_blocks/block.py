@@ -4,6 +4,7 @@ import abc
 import contextlib
 import copy
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxtyping import PyTree
 
 from ..._runtime.compile import is_traced
 from .._systems.connect import namespace
-from .._systems.state_space import StateSpace
+from .._systems.state_space import StateSpace, Timebase
 from .._systems.units import Units
 from .parameters import Parameter, Slot, shape_of
 
@@ -80,6 +81,24 @@ def system_of(block: Any) -> StateSpace:
         )
     # A module of the user's gives JAX arrays, which would be rounded once x64 is off again.
     return system if is_traced(system) else jax.tree.map(np.asarray, system)
+
+
+def timebases_of(block: Any) -> Iterator[Timebase]:
+    """Those that a block states before it has a plant: its own, or those of the blocks in it."""
+    inner = [leaf for leaf in jax.tree.leaves(block, is_leaf=_is_ours) if _is_ours(leaf)]
+    for ours in inner:
+        yield getattr(ours, "dt", None)
+        for part in getattr(ours, "blocks", ()):
+            yield from timebases_of(part)
+    if is_block(block) and not inner:
+        values = jax.tree.map(_value, block, is_leaf=lambda leaf: isinstance(leaf, Parameter))
+        # What is wrong with the module is reported, with its name, once it has a plant.
+        with contextlib.suppress(TypeError, ValueError):
+            yield system_of(values)._timebase
+
+
+def _value(leaf: Any) -> Any:
+    return leaf.value if isinstance(leaf, Parameter) else leaf
 
 
 def template_of(block: Any, units: Units) -> PyTree:

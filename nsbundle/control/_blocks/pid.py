@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._runtime.compile import is_traced
 from .._systems.connect import namespace
+from .._systems.periods import period_of
 from .._systems.state_space import StateSpace
 from .._systems.units import Units
 from .block import Block, Generator, Sizes, matrix_sizes, values_of
@@ -67,7 +68,8 @@ class PID(Block):
 
     def __call__(self) -> StateSpace:
         given = dict(zip(self._names(), values_of(self, *self._names()), strict=True))
-        xp, dt, tf = namespace(given), self.dt, given.get("tf", 1.0)
+        # Its matrices hold for one period alone, so the system's is never open.
+        xp, dt, tf = namespace(given), period_of(self.dt), given.get("tf", 1.0)
         m, p = (size or 1 for size in self._sizes())
         kp, ki, kd = (xp.asarray(given.get(name, 0.0)) for name in ("kp", "ki", "kd"))
         kp, ki, kd = (k.reshape(m, p) if k.ndim else k * np.eye(m, p) for k in (kp, ki, kd))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._runtime.options import whole_number
 from .._systems.connect import diagonal, namespace, static_gain
-from .._systems.conversion.libraries import at_period
+from .._systems.periods import at_period, timebase_of
 from .._systems.state_space import StateSpace
 from .._systems.units import Units
 from .block import (
@@ -133,10 +133,7 @@ class BlockDiagonal(Block):
 
     def __call__(self) -> StateSpace:
         systems = [system_of(block) for block in self.blocks]
-        periods = {system.dt for system in systems if len(system.A)} or {systems[0].dt}
-        if len(periods) > 1:
-            raise ValueError(f"The blocks must have one dt, but have {sorted(periods)}.")
-        return diagonal(systems, periods.pop())
+        return diagonal(systems, timebase_of({f"block {i}": K for i, K in enumerate(systems)}))
 
     def _sizes(self) -> Sizes:
         if not self.sizes:
@@ -192,7 +189,3 @@ class NamedBlocks(BlockDiagonal):
         except (TypeError, ValueError) as error:
             raise type(error)(f"The block of {key!r}{where}: {error}") from error
         return template
-
-    def __call__(self) -> StateSpace:
-        systems = [system_of(block) for block in self.blocks]
-        return diagonal(systems, max(system.dt for system in systems))

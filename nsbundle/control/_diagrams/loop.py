@@ -1,16 +1,16 @@
 """The block diagram as the user writes it."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..._runtime.compile import is_traced
-from .._blocks.block import Block, is_block
+from .._blocks.block import Block, is_block, timebases_of
 from .._blocks.structures import BlockDiagonal
 from .._systems.conversion.libraries import system_or_gain
-from .._systems.state_space import StateSpace
+from .._systems.periods import common_timebase, period_of
+from .._systems.state_space import StateSpace, Timebase
 from .diagram import Diagram
 from .names import NAME, terms_of
 from .parts import Delay, UncertainDynamics, is_number
@@ -44,7 +44,12 @@ class Loop:
         demands = [demand for need in needs for demand in need.demands]
         wishes = [wish for need in needs for wish in need.wishes]
         sizes = sizes_of([*dict.fromkeys(external), *defined], demands, wishes)
-        self._diagram: Diagram = wired(entries, sizes, _period(entries))
+        self._entries, self._sizes, self._timebase = entries, sizes, _timebase(entries)
+        self._diagram: Diagram = wired(entries, sizes, period_of(self._timebase))
+
+    def _at(self, dt: float) -> Diagram:
+        """At the period that `tune` has settled on, on which delays and weights depend."""
+        return self._diagram if dt == self._diagram.dt else wired(self._entries, self._sizes, dt)
 
     def __repr__(self) -> str:
         d = self._diagram
@@ -120,23 +125,18 @@ def _needs(entry: Entry) -> _Needs:
     return _Needs([], [])
 
 
-def _period(entries: list[Entry]) -> float:
-    """That of the parts with states; failing those, that of any part that is sampled."""
-    periods, static = {}, 0.0
+def _timebase(entries: list[Entry]) -> Timebase:
+    """That of the parts with states, and of the blocks that were given one."""
+    required, offered, blocks = {}, [], []
     for entry in entries:
         part = entry.part.G if isinstance(entry.part, Delay) else entry.part
+        name = f"the part of {entry.key!r}"
         if isinstance(part, UncertainDynamics):  # A continuous weight is sampled to suit.
             part = part.weight if part.weight.dt else None
-        if isinstance(part, StateSpace) and not len(part.A):
-            static = static or part.dt
-        elif isinstance(part, StateSpace) or (isinstance(part, Block) and getattr(part, "dt", 0)):
-            periods[entry.key] = float(part.dt)  # pyright: ignore[reportAttributeAccessIssue]
-    first, dt = next(iter(periods.items()), (None, static))
-    for key, other in periods.items():
-        if not np.isclose(other, dt, rtol=1e-12, atol=0):
-            one, two = (f"has dt={p:g}" if p else "is continuous" for p in (dt, other))
-            raise ValueError(
-                f"Sampling periods are mixed: the part of {first!r} {one}, but that of {key!r} "
-                f"{two}. Sample all parts at one period."
-            )
-    return dt
+        if isinstance(part, StateSpace):
+            required[name] = part._timebase if len(part.A) else None
+            offered.append(part._timebase)
+        elif is_block(part):
+            required[name] = (getattr(part, "dt", 0) or None) if isinstance(part, Block) else None
+            blocks.append(part)
+    return common_timebase(required, itertools.chain(offered, *map(timebases_of, blocks)))

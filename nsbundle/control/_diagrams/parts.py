@@ -8,6 +8,8 @@ import numpy as np
 from ..._runtime.compile import is_traced
 from .._systems.axis import in_s
 from .._systems.conversion.libraries import system_or_gain
+from .._systems.state_space import StateSpace
+from .._systems.weighting.weight import Weight
 
 
 def is_number(value: Any) -> bool:
@@ -64,13 +66,24 @@ class UncertainDynamics:
 
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = system_or_gain("The weight of UncertainDynamics", weight)
-        poles = in_s(np.linalg.eigvals(np.asarray(self.weight.A)), self.weight.dt)
-        if np.any(poles.real >= 0):
-            raise ValueError(
-                "The weight of UncertainDynamics must be stable, but it has a pole with real part "
-                f"{poles.real.max() + 0:.4g}. Only its gain matters, so mirror an unstable pole, "
-                "and move an integrator's slightly inside."
-            )
+        if self.weight._timebase is not None:  # Otherwise the loop decides what stable means.
+            _check_stable(self.weight)
+
+    def _fitted(self, name: str, signals: int, dt: float) -> StateSpace:
+        weight = Weight.of(self.weight).fitted(name, signals, dt).proper
+        if self.weight._timebase is None:
+            _check_stable(weight)
+        return weight
 
     def __repr__(self) -> str:
         return f"UncertainDynamics({self.weight!r})"
+
+
+def _check_stable(weight: StateSpace) -> None:
+    poles = in_s(np.linalg.eigvals(np.asarray(weight.A)), weight.dt)
+    if np.any(poles.real >= 0):
+        raise ValueError(
+            "The weight of UncertainDynamics must be stable, but it has a pole with real part "
+            f"{poles.real.max() + 0:.4g}. Only its gain matters, so mirror an unstable pole, "
+            "and move an integrator's slightly inside."
+        )

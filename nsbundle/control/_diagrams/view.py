@@ -38,7 +38,7 @@ class View(eqx.Module):
         xp = namespace(self, controller)
         A, B, C, D = matrices(controller, xp)
         A = S @ A @ S.T + self.idle * xp.diag(1 - S.sum(1))
-        return StateSpace(A, S @ B, C @ S.T, D, controller.dt)
+        return StateSpace(A, S @ B, C @ S.T, D, controller._timebase)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._systems.connect import diagonal, matrices, series, static_gain
+from .._systems.periods import are_one, retimed
 from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
-from .._systems.weighting.weight import Weight
 from .diagram import Diagram, Link
 from .names import table_of
 from .pade import MIN_ORDER
 from .parts import Delay, UncertainDynamics, is_number
 
-# A delay is a whole number of periods to within this, relatively, as 0.3 is of 0.1.
-WHOLE = 1e-9
 # Each period of a delay is a state, and an evaluation costs the cube of all states.
 MAX_PERIODS, MAX_STATES = 1000, 2000
 
@@ -79,7 +77,7 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
         elif isinstance(part, UncertainDynamics):
             size = len(outputs) if part.weight.D.shape == (1, 1) else part.weight.D.shape[1]
             inner = wiring.new(sides[0][0], size)
-            wiring.add(Weight.of(part.weight).fitted(owner, size, dt).proper, inner, outputs, owner)
+            wiring.add(part._fitted(owner, size, dt), inner, outputs, owner)
             doubts.append(Link(inputs, inner))
         elif isinstance(part, float | StateSpace):
             wiring.add(part, inputs, outputs, owner)
@@ -115,7 +113,7 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
 
 def _shift(key: Any, time: float, dt: float) -> Any:
     periods = round(time / dt)
-    if abs(time / dt - periods) > WHOLE * periods or periods > MAX_PERIODS:
+    if not are_one(time, periods * dt) or periods > MAX_PERIODS:
         raise ValueError(
             f"The Delay of {key!r} is {time / dt:.6g} periods of {dt:g}, but must be a whole "
             f"number, at most {MAX_PERIODS}."
@@ -126,17 +124,17 @@ def _shift(key: Any, time: float, dt: float) -> Any:
     return StateSpace(np.eye(periods, k=-1), ends[:, :1], ends[-1:], dt=dt)
 
 
-def diagram_of(plant: Plant) -> Diagram:
+def diagram_of(plant: Plant, dt: float) -> Diagram:
     """One part, from (w, u) to (z, y), with a block from y to u."""
     unweighted, (z, w) = plant._unweighted, plant._sizes
-    system = StateSpace(*matrices((unweighted or plant).system, np), plant.system.dt)
+    system = StateSpace(*matrices((unweighted or plant).system, np), dt)
     wiring = _Wiring(system.dt)
     inputs, outputs = wiring.new("input", system.D.shape[1]), wiring.new("output", len(system.D))
     wiring.add(system, inputs, outputs, "")
     loop = Link(outputs[-plant.n_meas :], inputs[w:])
     performance, weight = outputs[: -plant.n_meas], None
     if unweighted is not None:
-        weight = unweighted.weight, performance
+        weight = retimed(unweighted.weight, dt), performance
         performance = list(range(len(wiring.labels), len(wiring.labels) + z))
     tables = [{}, {}, {}]
     if (names := plant._names) is not None:

@@ -11,7 +11,7 @@ from .._diagrams.names import listed, signals
 from .._diagrams.parts import is_number
 from .._systems.connect import zeros_and_gain
 from .._systems.conversion.libraries import fractions_of, system_or_gain
-from .._systems.state_space import StateSpace
+from .._systems.state_space import StateSpace, Timebase
 from .._systems.weighting.weight import Weight, side_by_side, weight_of_fractions
 from .goal import Goal, Measure, number
 from .norms import WHOLE_AXIS, Peak
@@ -110,6 +110,8 @@ class LoopShape(AtSignal):
 
     target: Weight
     _inverse: Weight = eqx.field(repr=False)
+    # For a target without a timebase, the two as they are beside a sampled plant.
+    _in_z: tuple[Weight, Weight] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -124,12 +126,19 @@ class LoopShape(AtSignal):
         self._set(number("bound", bound, 0), plants, name, opened)
         self._set_at(at)
         above, below, dt = _fraction(target)
-        self.target = weight_of_fractions([[(above, below)]], dt)
-        self._inverse = weight_of_fractions([[(below, above)]], dt)
+        self.target, self._inverse = _with_inverse(above, below, dt)
+        self._in_z = _with_inverse(above, below, True) if dt is None else None
+
+    def _timebase(self) -> Timebase:
+        return self.target.proper._timebase
+
+    def _weights(self, dt: float) -> tuple[Weight, Weight]:
+        """The target and its inverse, for a plant with this period."""
+        return self._in_z if dt and self._in_z else (self.target, self._inverse)
 
     def _shaped(self, channel: Channel) -> Channel:
         size, dt = channel.sizes[0], channel.dt
-        weights = [w.fitted("target", size, dt) for w in (self.target, self._inverse)]
+        weights = [w.fitted("target", size, dt) for w in self._weights(dt)]
         both = channel.mixed(np.kron([[1], [-1]], np.eye(size)), np.eye(2 * size, size, -size))
         return both.weighted(side_by_side(weights))
 
@@ -137,13 +146,13 @@ class LoopShape(AtSignal):
         return f"LoopShape at {listed(self.at)}"
 
 
-def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
-    """A numerator and a denominator with the target's gain and no root beyond the axis."""
+def _fraction(target: Any) -> tuple[Any, Any, Timebase]:
+    """The target's numerator, denominator and timebase."""
     if is_number(target):
         return np.array([float(number("target", target, 0))]), np.array([1.0, 0.0]), 0
     if (found := fractions_of(target)) is None:
         system: StateSpace = system_or_gain("target", target)
-        rows, dt = [[(0, 0)] * system.D.shape[1]] * len(system.D), system.dt
+        rows, dt = [[(0, 0)] * system.D.shape[1]] * len(system.D), system._timebase
         if system.D.size == 1:
             zeros, gain = zeros_and_gain(system)
             rows = [
@@ -155,6 +164,12 @@ def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         raise ValueError(
             "target must be a crossover frequency, or a scalar system that is not zero."
         )
+    above, below = rows[0][0]
+    return above, below, dt
+
+
+def _with_inverse(above: Any, below: Any, dt: Timebase) -> tuple[Weight, Weight]:
+    """A weight with the gain of this fraction and no root beyond the axis, and its inverse."""
 
     def mirrored(coefficients: Any) -> np.ndarray:
         coefficients = np.trim_zeros(np.atleast_1d(coefficients).astype(float), "f")
@@ -166,4 +181,5 @@ def _fraction(target: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         roots[beyond] = 1 / roots[beyond] if dt else -roots[beyond]
         return gain * np.real(np.poly(roots))
 
-    return mirrored(rows[0][0][0]), mirrored(rows[0][0][1]), dt
+    above, below = mirrored(above), mirrored(below)
+    return weight_of_fractions([[(above, below)]], dt), weight_of_fractions([[(below, above)]], dt)

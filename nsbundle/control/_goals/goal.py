@@ -14,7 +14,7 @@ from .._diagrams.diagram import Diagram, Link
 from .._diagrams.names import Signals, listed, signals
 from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
-from .._systems.state_space import StateSpace
+from .._systems.state_space import StateSpace, Timebase
 
 Indices = tuple[int, ...] | None
 
@@ -89,6 +89,10 @@ class Goal(eqx.Module):
     @abc.abstractmethod
     def _measure(self) -> Measure:
         """What is read of the closed loop."""
+
+    def _timebase(self) -> Timebase:
+        """That of its weight, target or reference."""
+        return None
 
     def _ends(self, diagram: Diagram) -> Link:
         """The signals that the channel runs between."""

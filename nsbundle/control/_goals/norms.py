@@ -12,7 +12,7 @@ from .._exact.frequency import Frequencies, Gain, largest_gain
 from .._norms.h2 import h2_norm
 from .._norms.hinf import checked_band
 from .._norms.objective import Reading, read_norm
-from .._systems.state_space import StateSpace
+from .._systems.state_space import StateSpace, Timebase
 from .._systems.weighting.weight import Weight, as_weight
 from .goal import Estimate, Goal, Measure, OnChannel, number
 
@@ -57,17 +57,28 @@ class _Weighted(OnChannel):
 
     def _set_weight(self, weight: Any) -> None:
         self.weight = None if weight is None else as_weight("weight", weight)
-        if self.weight is not None and self.weight.is_unstable:
-            raise ValueError(
-                "weight must be stable, or have its poles on the axis. Only its gain matters, so "
-                "mirror the unstable ones."
-            )
+        # Without a timebase, the plant decides what stable means.
+        if self.weight is not None and self._timebase() is not None:
+            _check_stable(self.weight)
+
+    def _timebase(self) -> Timebase:
+        return None if self.weight is None else self.weight.proper._timebase
 
     def _weighted(self, channel: Channel, band: Float[np.ndarray, " 2"]) -> Channel:
         if self.weight is None or 0 in channel.sizes:
             return channel
         weight = self.weight.fitted(f"The weight of {self._label()}", channel.sizes[0], channel.dt)
+        if self._timebase() is None:
+            _check_stable(weight)
         return channel.weighted(weight.within(band))
+
+
+def _check_stable(weight: Weight) -> None:
+    if weight.is_unstable:
+        raise ValueError(
+            "weight must be stable, or have its poles on the axis. Only its gain matters, so "
+            "mirror the unstable ones."
+        )
 
 
 class Hinf(_Weighted):

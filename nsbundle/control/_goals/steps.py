@@ -16,7 +16,8 @@ from .._norms.transient import read_transient, step_pairs
 from .._systems.axis import in_s
 from .._systems.connect import beside, diagonal, held, matrices, series, static_gain
 from .._systems.conversion.libraries import system_or_gain
-from .._systems.state_space import StateSpace
+from .._systems.periods import at_period
+from .._systems.state_space import StateSpace, Timebase
 from .._systems.weighting.weight import Weight
 from .goal import Estimate, Goal, Limits, Measure, OnChannel, number
 from .norms import Energy
@@ -61,17 +62,21 @@ class StepTracking(OnChannel):
     ) -> None:
         self._set(number("bound", bound, 0), plants, name, opened)
         self._set_ends(inputs, outputs)
-        self.reference = system = system_or_gain("reference", reference)
-        if np.any(in_s(np.linalg.eigvals(np.asarray(system.A)), system.dt).real >= 0):
-            raise ValueError("reference must be stable.")
-        _fading_step(system)
+        self.reference = system_or_gain("reference", reference)
+        # Without a timebase, the plant decides what stable means.
+        if self._timebase() is not None or not len(self.reference.A):
+            _fading_step(self.reference)
+
+    def _timebase(self) -> Timebase:
+        return self.reference._timebase
 
     def _displayed(self, channel: Channel) -> Channel:
         return channel
 
     def _shaped(self, channel: Channel) -> Channel:
         (outputs, inputs), dt, given = channel.sizes, channel.dt, self.reference
-        given = held(given, dt) if dt and not given.dt else given
+        given = held(given, dt) if dt and self._timebase() == 0 else given
+        given = at_period("reference", given, dt)
         reference = Weight.of(given).fitted("reference", inputs, dt).proper
         if reference.D.shape != channel.sizes:
             raise ValueError(
@@ -92,11 +97,13 @@ class StepTracking(OnChannel):
 def _fading_step(reference: StateSpace, copies: float = 1) -> StateSpace:
     """Its impulse response is the step, over the norm of so many of the reference's transients."""
     (A, B, C, _), dt = matrices(reference, np), reference.dt
+    if np.any((poles := in_s(np.linalg.eigvals(A), dt)).real >= 0):
+        raise ValueError("reference must be stable.")
     # The transient is the impulse response of this, a step earlier in discrete time.
     B = np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
     if not (transient := energy(StateSpace(A, B, C, dt=dt))) > 0:
         raise ValueError("reference must have a transient, as 1 / (tau s + 1) has.")
-    rate = FADING * in_s(np.linalg.eigvals(A), dt).real.max()
+    rate = FADING * poles.real.max()
     return StateSpace(np.exp(rate * dt) if dt else rate, (copies * transient) ** -0.5, 1.0, dt=dt)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Complex
 
 from ..._runtime.compile import is_traced
 from .precision import EPS
-from .state_space import StateSpace, assembled
+from .state_space import StateSpace, Timebase, assembled
 
 # I - D22 Dk counts as singular if rounding leaves its inverse fewer than about three digits.
 MAX_LOOP_CONDITION = 1e-3 / EPS
@@ -41,7 +41,7 @@ def zeros_and_gain(system: StateSpace) -> tuple[np.ndarray, float]:
     return np.array(sorted(np.ravel(zeros), key=abs)[:count]), gain
 
 
-def static_gain(D: Any, dt: float) -> StateSpace:
+def static_gain(D: Any, dt: Timebase) -> StateSpace:
     return assembled(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt)
 
 
@@ -63,7 +63,7 @@ def balanced(system: StateSpace) -> StateSpace:
     return StateSpace(A * d / d[:, None], B / d[:, None], C * d, D, system.dt)
 
 
-def diagonal(systems: Sequence[StateSpace], dt: float) -> StateSpace:
+def diagonal(systems: Sequence[StateSpace], dt: Timebase) -> StateSpace:
     """The systems side by side."""
     join = _block_diagonal if namespace(*systems) is np else jax.scipy.linalg.block_diag
     A, B, C, D = (join(*[getattr(system, name) for system in systems]) for name in "ABCD")

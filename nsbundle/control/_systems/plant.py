@@ -10,6 +10,7 @@ from ..._runtime.compile import is_traced
 from ..._runtime.options import whole_number
 from .connect import channel, feedback, matrices, namespace, with_idle_states
 from .conversion.libraries import as_state_space, signal_names, system_or_gain
+from .periods import common_timebase, period_of, retimed
 from .state_space import StateSpace
 from .weighting.singular import Singular
 
@@ -62,12 +63,21 @@ class Plant(eqx.Module):
 
         It is differentiable. An ill-posed loop raises, or is NaN under `jit`.
         """
-        controller = system_or_gain("The controller", controller, self.system.dt)
+        controller = system_or_gain("The controller", controller)
+        own = controller._timebase
+        required = {
+            "the plant": self.system._timebase,
+            "the controller": own if len(controller.A) else None,
+        }
+        timebase = common_timebase(required, [own])
         if controller.D.shape != (self.n_ctrl, self.n_meas):
             raise ValueError(
                 f"The controller's D must have shape {(self.n_ctrl, self.n_meas)}, n_ctrl by "
                 f"n_meas, but has shape {controller.D.shape}."
             )
+        return retimed(self._closed(controller, period_of(timebase)), timebase)
+
+    def _closed(self, controller: StateSpace, dt: float) -> StateSpace:
         whole = feedback(self.system, controller)
         if self._unweighted is None:
             return whole
@@ -75,7 +85,7 @@ class Plant(eqx.Module):
         if not is_traced((loop, weight)):
             return weight.applied(loop) if weight.is_finite_on(loop) else whole
         idle = len(whole.A) - len(loop.A)
-        cancelled = with_idle_states(weight.applied(loop), idle, 0.0 if loop.dt else -1.0)
+        cancelled = with_idle_states(weight.applied(loop), idle, 0.0 if dt else -1.0)
         finite, where = weight.is_finite_on(loop), namespace(loop, weight).where
         return jax.tree.map(lambda a, b: where(finite, a, b), cancelled, whole)
 

@@ -14,6 +14,9 @@ from ..._runtime.compile import is_traced
 # Larger matrices print as their shape alone.
 MAX_PRINTED_ENTRIES = 64
 
+# As python-control's dt: 0 or a period; True for any period; None for continuous time as well.
+Timebase = float | bool | None
+
 
 class StateSpace(eqx.Module):
     """The system `x' = A x + B u, y = C x + D u`.
@@ -22,8 +25,9 @@ class StateSpace(eqx.Module):
         A, B, C: real matrices, as arrays or nested lists. A vector is read as the only
             column of `B` or the only row of `C`. All three are empty for a static gain.
         D: the feedthrough; `None` or `0` gives zeros of the right shape.
-        dt: 0 for continuous time, otherwise the sampling period (`True` means 1).
-            It is static: a new value compiles anew.
+        dt: 0 for continuous time, otherwise the sampling period. `True` takes the period of what
+            the system is joined to, and alone means 1. `None` suits continuous time too, and alone
+            means 0. It is static: a new value compiles anew.
 
     NumPy input and lists are kept as NumPy float64, so nothing is rounded when JAX is
     in its default float32 mode.
@@ -34,8 +38,9 @@ class StateSpace(eqx.Module):
     C: Float[Array, "outputs states"]
     D: Float[Array, "outputs inputs"]
     dt: float = eqx.field(static=True)
+    _open: bool = eqx.field(static=True, init=False)  # whether dt was given as True or None
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: float = 0) -> None:
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: Timebase = 0) -> None:
         A, B, C = as_real_array("A", A), as_real_array("B", B), as_real_array("C", C)
         D = None if D is None else as_real_array("D", D)
         if (A.size <= 1 and A.ndim < 2) or A.shape == (1, 0):
@@ -65,7 +70,11 @@ class StateSpace(eqx.Module):
                 f"but has shape {D.shape}."
             )
         self.A, self.B, self.C, self.D = A, B, C, D  # pyright: ignore[reportAttributeAccessIssue]
-        self.dt = _sampling_period(dt)
+        self.dt, self._open = _sampling_period(dt), dt is None or dt is True
+
+    @property
+    def _timebase(self) -> Timebase:
+        return (bool(self.dt) or None) if self._open else self.dt
 
     def to_control(self) -> Any:
         """This system as a `control.StateSpace`."""
@@ -80,10 +89,10 @@ class StateSpace(eqx.Module):
         return "\n".join(["StateSpace(", *lines, f"  dt={self.dt:g},", ")"])
 
 
-def assembled(A: Any, B: Any, C: Any, D: Any, dt: float) -> StateSpace:
+def assembled(A: Any, B: Any, C: Any, D: Any, dt: Timebase) -> StateSpace:
     """From matrices that are known to fit. Checking them would be most of the cost of a diagram."""
     system = object.__new__(StateSpace)
-    vars(system).update(A=A, B=B, C=C, D=D, dt=float(dt))
+    vars(system).update(A=A, B=B, C=C, D=D, dt=float(dt or 0), _open=dt is None or dt is True)
     return system
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._blocks.block import system_of
 from .._blocks.describe import describe
+from .._systems.periods import retimed
 from .._systems.precision import in_float64
 from .._systems.state_space import StateSpace
 from .posing.family import shown
@@ -169,6 +170,7 @@ class Design:
             if key is None:
                 rows += describe(block, self.system, self.digits or 0)
             else:
-                lines = describe(block, in_float64("Design", system_of, block), self.digits or 0)
+                system = retimed(in_float64("Design", system_of, block), self.system.dt)
+                lines = describe(block, system, self.digits or 0)
                 rows += [f"{key!r}: {type(block).__name__}", *(f"  {line}" for line in lines)]
         return "\n  ".join([title, *rows, *textwrap.wrap(self.message, 96)])

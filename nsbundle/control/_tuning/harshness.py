@@ -26,6 +26,7 @@ class Harshness(eqx.Module):
     points: Complex[np.ndarray, " k"]  # where the response is sampled, beside infinity
     speed: Float[np.ndarray, ""]
     decay: Float[np.ndarray, ""]
+    dt: float = eqx.field(static=True)  # The controller's own may have been left open.
 
     @classmethod
     def of(cls, units: Units) -> "Harshness":
@@ -36,11 +37,12 @@ class Harshness(eqx.Module):
             np.exp(points * units.dt) if units.dt else points,
             np.asarray(MODEST * units.speeds.max()),
             np.asarray(MODEST_DECAY * units.speeds.min()),
+            units.dt,
         )
 
     def __call__(self, controller: StateSpace, abscissa: Any) -> Any:
         """For a stable loop. It is smooth, and works on NumPy arrays as on traced ones."""
-        xp, dt = namespace(self, controller, abscissa), controller.dt
+        xp, dt = namespace(self, controller, abscissa), self.dt
         A, B, C, D = matrices(controller, xp)
         identity, squares = xp.eye(len(A)), (D / self.gains) ** 2
         if len(A):

@@ -71,7 +71,7 @@ def test_the_search_finds_a_narrow_peak_inside_and_a_corner_of_ten_parameters():
     def worst(fn, count):
         ranges = {f"p{i}": (-1, 3) for i in range(count)}
         loop = single_loop(nc.Gain(), G)
-        family = Family(nc.Uncertain(lambda **_: loop, **ranges))
+        family = Family(nc.Uncertain(lambda **_: loop, **ranges), dt=0.0)
         search = Search(family, lambda model: fn(np.array(list(model.values.values()))))
         assert search.run(family.first)
         assert all(-1 <= v <= 3 for model in search.values for v in model.values.values())

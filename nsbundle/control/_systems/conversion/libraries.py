@@ -10,8 +10,9 @@ from jaxtyping import Complex, Float
 
 from ..axis import in_s
 from ..connect import diagonal, response, series, static_gain
+from ..periods import retimed
 from ..precision import positive
-from ..state_space import StateSpace, as_real_array
+from ..state_space import StateSpace, Timebase, as_real_array
 from .minimal import ROUNDINGS, entry_sizes, without_common_roots, without_shared_poles
 from .rational import Rational
 
@@ -47,7 +48,7 @@ def as_state_space(system: Any) -> StateSpace:
         rows = [[Rational.of_roots(z, system.poles, k)] for z, k in pairs]
         return _realised(rows, _scipy_period(system))
     if isinstance(system, getattr(control, "StateSpace", ())):
-        return StateSpace(system.A, system.B, system.C, system.D, system.dt or 0)
+        return StateSpace(system.A, system.B, system.C, system.D, system.dt)
     if (fractions := fractions_of(system)) is None:
         raise TypeError(
             "Expected a StateSpace(A, B, C, D), or a state-space system or transfer function of "
@@ -56,35 +57,25 @@ def as_state_space(system: Any) -> StateSpace:
     return from_fractions(*fractions)
 
 
-def system_or_gain(name: str, given: Any, dt: float | None = None) -> StateSpace:
-    """A system, number or matrix as a system. One with states must be sampled at `dt`, if given."""
+def system_or_gain(name: str, given: Any) -> StateSpace:
+    """A system, number or matrix as a system."""
     if isinstance(given, numbers.Number | list | tuple) or eqx.is_array(given):
         gain = as_real_array(name, given)
         if gain.ndim > 2:
             raise ValueError(f"{name} must be a matrix, but has shape {gain.shape}.")
-        return static_gain(gain if gain.ndim == 2 else gain.reshape(1, -1), dt or 0)
+        return static_gain(gain if gain.ndim == 2 else gain.reshape(1, -1), None)
     try:
-        system = as_state_space(given)
+        return as_state_space(given)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name}: {error}") from None
-    return system if dt is None else at_period(name, system, dt)
 
 
-def at_period(name: str, system: StateSpace, dt: float) -> StateSpace:
-    """The system, which unless it is static must have this sampling period already."""
-    if system.dt == dt:
-        return system
-    if len(system.A):
-        raise ValueError(f"{name} has dt={system.dt:g}, but the plant has dt={dt:g}.")
-    return static_gain(system.D, dt)
-
-
-def fractions_of(system: Any) -> tuple[Fractions, Any] | None:
+def fractions_of(system: Any) -> tuple[Fractions, Timebase] | None:
     """The entries and the `dt` of a transfer function; None for anything else."""
     control, signal = _libraries()
     if isinstance(system, getattr(control, "TransferFunction", ())):
         rows = zip(system.num, system.den, strict=True)
-        return [list(zip(*row, strict=True)) for row in rows], system.dt or 0
+        return [list(zip(*row, strict=True)) for row in rows], system.dt
     if signal is not None and isinstance(system, (signal.TransferFunction, signal.ZerosPolesGain)):
         ratio = system.to_tf()
         return [[(above, ratio.den)] for above in np.atleast_2d(ratio.num)], _scipy_period(system)
@@ -112,8 +103,8 @@ def _scipy_period(system: Any) -> Any:
     return isinstance(system, _libraries()[1].dlti) and (system.dt or True)
 
 
-def _realised(rows: list[list[Rational]], dt: Any) -> StateSpace:
-    dt = StateSpace([], [], [], 0.0, dt).dt
+def _realised(rows: list[list[Rational]], timebase: Timebase) -> StateSpace:
+    dt = StateSpace([], [], [], 0.0, timebase).dt
     entries, (p, m) = [entry for row in rows for entry in row], (len(rows), len(rows[0]))
     for entry in entries:
         _refuse_if_doubtful(entry, dt)
@@ -139,7 +130,7 @@ def _realised(rows: list[list[Rational]], dt: Any) -> StateSpace:
             "The transfer function could not be realised without changing its frequency response. "
             "Build it in state space from small factors."
         )
-    return system
+    return retimed(system, timebase)
 
 
 def _between(before: np.ndarray, system: StateSpace, after: np.ndarray) -> StateSpace:

@@ -7,6 +7,7 @@ import numpy as np
 from ...._runtime.compile import is_traced
 from ..connect import beside, matrices, namespace, series, static_gain
 from ..conversion.libraries import system_or_gain
+from ..periods import common_timebase, period_of, retimed
 from ..plant import Plant, Unweighted
 from ..state_space import StateSpace
 from .weight import Weight, as_weight, side_by_side
@@ -24,33 +25,40 @@ def mixed_sensitivity(G: Any, w1: Any = None, w2: Any = None, w3: Any = None) ->
             improper if `w3 G` is proper. None leaves those outputs out.
     """
     G = system_or_gain("G", G)
-    xp, dt = namespace(G), G.dt
+    each = {"w1": w1, "w2": w2, "w3": w3}
+    given = {name: as_weight(name, w) for name, w in each.items() if w is not None}
+    timebase = common_timebase({"G": G._timebase}, (w.proper._timebase for w in given.values()))
+    xp, dt = namespace(G), period_of(timebase)
     (A, B, C, D), (p, m) = matrices(G, xp), G.D.shape
     error = xp.hstack([-C, xp.eye(p), -D])  # Each signal, from the state, r and u.
     signals = {
-        "w1": (w1, error),
-        "w2": (w2, xp.eye(m, len(A) + p + m, len(A) + p)),
-        "w3": (w3, xp.hstack([C, xp.zeros((p, p)), D])),
+        "w1": error,
+        "w2": xp.eye(m, len(A) + p + m, len(A) + p),
+        "w3": xp.hstack([C, xp.zeros((p, p)), D]),
     }
 
     def system_to(rows: Any) -> StateSpace:
         return StateSpace(A, xp.hstack([0 * C.T, B]), rows[:, : len(A)], rows[:, len(A) :], dt)
 
     weights, outputs, names = [], [], []
-    for name, (given, rows) in signals.items():
-        if given is None:
-            continue
-        weight = as_weight(name, given).fitted(name, len(rows), dt)
+    for name, weight in given.items():
+        rows = signals[name]
+        weight = weight.fitted(name, len(rows), dt)
         names += _names(f"z{name[1]}", len(weight.proper.D))
         if len(weight.polynomial):
             weight, rows = _with_derivatives(name, weight, system_to(rows))
         weights, outputs = [*weights, weight], [*outputs, rows]
     bare = system_to(xp.vstack([*outputs, error]))
     whole = side_by_side(weights or [Weight.of(static_gain(np.zeros((0, 0)), dt))])
-    plant = Plant(series(bare, beside(whole.proper, after=p)), p, m)
+    stable, singular = whole.split()
+    # The timebase stays open unless these matrices hold for this period alone: a weight has been
+    # sampled at it, or else has been differentiated or split as one in continuous time.
+    in_s = not dt and (singular is not None or any(len(w.polynomial) for w in given.values()))
+    if in_s or any(weight.is_continuous for weight in given.values()):
+        timebase = dt
+    plant = Plant(retimed(series(bare, beside(whole.proper, after=p)), timebase), p, m)
     names = (*_names("r", p), *_names("u", m)), (*names, *_names("e", p))
     object.__setattr__(plant, "_names", names)
-    stable, singular = whole.split()
     if singular is not None:
         system = series(bare, beside(stable, after=p))
         unweighted = Unweighted(system, whole.marginal_part(), singular)

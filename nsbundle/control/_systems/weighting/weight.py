@@ -1,5 +1,6 @@
 """A weight: taking it in, sampling it, and splitting off what has to be cancelled."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +14,11 @@ from ...._runtime.compile import is_traced
 from ..connect import balanced, diagonal, fanned, matrices, namespace, series, static_gain, tustin
 from ..conversion.libraries import (
     Fractions,
-    at_period,
     fractions_of,
     from_fractions,
     system_or_gain,
 )
+from ..periods import at_period
 from ..precision import EPS
 from ..state_space import StateSpace
 from .singular import Singular, differentiated
@@ -45,6 +46,11 @@ class Weight(eqx.Module):
     def of(cls, system: StateSpace) -> "Weight":
         return cls(system, np.zeros((0, *system.D.shape)))
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it has dynamics, and these are in continuous time whatever it is joined to."""
+        return self.proper._timebase == 0 and bool(len(self.proper.A) or len(self.polynomial))
+
     def after(self, system: StateSpace) -> "Weight":
         """This weight on the outputs of a system."""
         product = series(system, self.proper)
@@ -69,8 +75,12 @@ class Weight(eqx.Module):
     def fitted(self, name: str, signals: int, dt: float) -> "Weight":
         """For so many signals of a plant with this period. A scalar weight is repeated."""
         weight, own = self, self.proper
-        if dt and not own.dt and (len(own.A) or len(self.polynomial)):
+        if dt and self.is_continuous:
             weight = Weight.of(tustin(self.lagged(_lag(1 / (LAG * dt))), dt))
+        elif dt and len(self.polynomial):  # It is one in z, and delaying it leaves its gain.
+            delays = [StateSpace(0.0, 1.0, 1.0)] * len(self.polynomial)
+            inputs = diagonal([functools.reduce(series, delays)] * own.D.shape[1], dt)
+            weight = Weight.of(self.after(inputs).proper)
         weight = Weight(at_period(name, weight.proper, dt), weight.polynomial)
         if own.D.shape == (1, 1) and signals > 1:
             return side_by_side([weight] * signals)
@@ -161,7 +171,7 @@ def weight_of_fractions(rows: Fractions, dt: Any) -> Weight:
                 polynomial[k - 1, i, j] = above[0] / below[0]
                 above = (above - above[0] / below[0] * np.pad(below, (0, k)))[1:]
             rest[-1].append((above, below))
-    return Weight(from_fractions(rest, 0), polynomial)
+    return Weight(from_fractions(rest, dt), polynomial)
 
 
 def side_by_side(weights: Sequence[Weight]) -> Weight:

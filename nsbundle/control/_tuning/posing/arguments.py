@@ -1,6 +1,7 @@
 """The checks of the plants, the block and the goals that `tune` is given."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._blocks.block import is_block
+from ..._blocks.block import is_block, timebases_of
 from ..._blocks.parameters import Parameter, gathered, slots_of
 from ..._blocks.structures import FixedOrder, Gain, NamedBlocks
 from ..._diagrams.diagram import Diagram
@@ -16,25 +17,30 @@ from ..._diagrams.names import nearest
 from ..._goals.goal import Goal, Limits, OnChannel
 from ..._goals.norms import Hinf, Peak, RobustStability
 from ..._goals.poles import PoleLimit
-from ..._systems.conversion.libraries import system_or_gain
-from .family import Family
+from ..._systems.conversion.libraries import as_state_space, system_or_gain
+from ..._systems.periods import at_period, common_timebase, period_of
+from ..._systems.state_space import Timebase
+from .family import Family, timebase_of_entry
 from .template import Structure
 
 # An input that no goal uses is taken for a slip of the pen if it is more like a signal than this.
 ALIKE = 0.55
 
 
-def checked_families(given: Any) -> list[Family]:
+def checked_families(given: Any, block: Any, goals: Any) -> list[Family]:
+    """All at one period. Where the plants leave that open, the block or a goal may settle it."""
     each = list(given) if isinstance(given, list | tuple) else [given]
     if not each:
         raise ValueError("The list of plants is empty.")
-    families = [Family(each[0])]
-    families += [Family(one, families[0].order) for one in each[1:]]
+    required = {f"plant {i}": timebase_of_entry(one) for i, one in enumerate(each)}
+    dt = period_of(common_timebase(required, _offered_timebases(block, goals)))
+    families = [Family(each[0], dt)]
+    families += [Family(one, dt, families[0].order) for one in each[1:]]
 
     def form(diagram: Diagram) -> tuple[str, Any]:
         if diagram.is_plant:
-            return "(n_meas, n_ctrl, dt)", (*map(len, diagram.controlled), diagram.dt)
-        return "(the blocks' outputs and inputs, dt)", (diagram.block_sizes, diagram.dt)
+            return "(n_meas, n_ctrl)", tuple(map(len, diagram.controlled))
+        return "(the blocks' outputs and inputs)", diagram.block_sizes
 
     what, first = form(families[0].nominal.diagram)
     for i, family in enumerate(families):
@@ -44,6 +50,19 @@ def checked_families(given: Any) -> list[Family]:
         if ours != first:
             raise ValueError(f"{what} is {ours} for plant {i}, but {first} for 0.")
     return families
+
+
+def _offered_timebases(block: Any, goals: Any) -> Iterator[Timebase]:
+    """Of arguments that are yet to be checked, so it passes over what is neither."""
+    for one in block.values() if isinstance(block, Mapping) else [block]:
+        if is_block(one):
+            yield from timebases_of(one)
+        else:
+            with contextlib.suppress(TypeError):
+                yield as_state_space(one)._timebase
+    for goal in goals if isinstance(goals, list | tuple) else [goals]:
+        if isinstance(goal, Goal):
+            yield goal._timebase()
 
 
 def are_goals(given: Any) -> bool:
@@ -57,7 +76,7 @@ def checked_block(given: Any, families: Sequence[Family]) -> Any:
     if diagram.is_plant:
         if is_block(given) or given is None or not any(family.uncertain for family in families):
             return given
-        system = system_or_gain("The controller", given, diagram.dt)
+        system = at_period("The controller", system_or_gain("The controller", given), diagram.dt)
         fixed: Any = {name: Parameter(getattr(system, name), fixed=True) for name in "ABCD"}
         return FixedOrder(len(system.A), **fixed)
     if not isinstance(given, Mapping | None):

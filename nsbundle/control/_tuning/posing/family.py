@@ -12,7 +12,9 @@ from ..._diagrams.loop import Loop
 from ..._diagrams.uncertain import Uncertain
 from ..._diagrams.wiring import diagram_of
 from ..._exact.delays import spread_evenly
+from ..._systems.periods import common_timebase
 from ..._systems.plant import Plant
+from ..._systems.state_space import Timebase
 
 # A search first looks at so many corners at most, and at so many inner points for each parameter,
 # up to a limit.
@@ -39,12 +41,32 @@ def shown(values: dict[str, float]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
 
 
-class Family:
-    """`order` is that of the blocks' keys, if an earlier family has set it."""
+def timebase_of_entry(given: Any) -> Timebase:
+    """Of a plant or a loop, or of an uncertain one's nominal. `Family` refuses anything else."""
+    if isinstance(given, Uncertain):
+        given = _built(
+            given, {name: (low + high) / 2 for name, (low, high) in given.ranges.items()}
+        )
+    if isinstance(given, Plant):
+        return given.system._timebase
+    return given._timebase if isinstance(given, Loop) else None
 
-    def __init__(self, given: Any, order: list[Any] | None = None) -> None:
+
+def _built(uncertain: Uncertain, values: dict[str, float]) -> Any:
+    try:
+        return uncertain.build(**values)
+    except Exception as error:
+        raise ValueError(
+            f"build raised {type(error).__name__} at {shown(values)}: {error}"
+        ) from error
+
+
+class Family:
+    """`dt` is the period of all plants. `order` is that of the blocks' keys, if one has set it."""
+
+    def __init__(self, given: Any, dt: float, order: list[Any] | None = None) -> None:
         self.uncertain = given if isinstance(given, Uncertain) else None
-        self.order, self.models, self.samples = order, {}, []
+        self.dt, self.order, self.models, self.samples = dt, order, {}, []
         if self.uncertain is None:
             self.nominal = Model(self._diagram(given, "Expected"))
             self.first = [self.nominal]
@@ -80,12 +102,9 @@ class Family:
 
     def built(self, values: dict[str, float]) -> Model:
         assert self.uncertain is not None
-        try:
-            given = self.uncertain.build(**values)
-        except Exception as error:
-            raise ValueError(
-                f"build raised {type(error).__name__} at {shown(values)}: {error}"
-            ) from error
+        given = _built(self.uncertain, values)
+        own = {f"what build returns at {shown(values)}": timebase_of_entry(given)}
+        common_timebase(own | {"the nominal one": self.dt})
         model = Model(self._diagram(given, f"At {shown(values)}, build must return"), None, values)
         nominal = next(iter(self.models.values()), model)
         ours, first = _form(model.diagram), _form(nominal.diagram)
@@ -106,24 +125,23 @@ class Family:
 
     def _diagram(self, given: Any, demand: str) -> Diagram:
         if isinstance(given, Plant):
-            return diagram_of(given)
+            return diagram_of(given, self.dt)
         if not isinstance(given, Loop):
             raise TypeError(
                 f"{demand} Plant(system, n_meas, n_ctrl), mixed_sensitivity(G, ...) or Loop(...), "
                 f"but got {type(given).__name__}."
             )
-        links = given._diagram.links
-        self.order = self.order or list(links)
-        if set(links) != set(self.order):
-            return given._diagram
-        return dataclasses.replace(given._diagram, links={key: links[key] for key in self.order})
+        diagram = given._at(self.dt)
+        self.order = self.order or list(diagram.links)
+        if set(diagram.links) != set(self.order):
+            return diagram
+        return dataclasses.replace(diagram, links={key: diagram.links[key] for key in self.order})
 
 
 def _form(diagram: Diagram) -> dict[str, Any]:
     signals = {name: len(own) for name, own in diagram.outputs.items() if "[" not in name}
     return {
         "it is a": "Plant" if diagram.is_plant else "Loop",
-        "its dt is": diagram.dt,
         "its signals are": {} if diagram.is_plant else dict(sorted(signals.items())),
         "its blocks have these outputs and inputs": diagram.block_sizes,
         "its numbers of inputs and outputs are": tuple(map(len, diagram.default)),

@@ -77,7 +77,7 @@ class Task:
         cls, plants: Any, block: Any, goals: Any, min_decay: float, target: float | None
     ) -> "Task":
         """It closes each loop once in NumPy, so that mistakes show before anything is compiled."""
-        families = checked_families(plants)
+        families = checked_families(plants, block, goals)
         block, goals = checked_block(block, families), checked_goals(goals, families)
         if target is not None and all(goal.bound is not None for goal in goals):
             raise ValueError("target applies to soft goals, but every goal has a bound.")

@@ -17,6 +17,7 @@ from ..._blocks.structures import FixedOrder
 from ..._diagrams.view import View
 from ..._goals.goal import Goal
 from ..._goals.norms import H2
+from ..._systems.periods import at_period
 from ..._systems.precision import in_float64
 from ..._systems.state_space import StateSpace
 from ..._systems.units import Units
@@ -61,7 +62,8 @@ class Controllers:
         return self.first if own is self._blocks.coordinates else self._system(own)
 
     def _system(self, own: Coordinates) -> StateSpace:
-        return system_of(own.layout.block(own.layout.filled(own.values, self._free)))
+        block = own.layout.block(own.layout.filled(own.values, self._free))
+        return at_period("The controller", system_of(block), self._blocks.units.dt)
 
 
 @dataclasses.dataclass(frozen=True)
