@@ -1,20 +1,18 @@
-"""A key for a jaxpr: two are equal only if they compute the same from the same inputs."""
+"""A key for a jaxpr: two are equal only if they compute the same, and so do their derivatives."""
 
+import dataclasses
 import hashlib
 import weakref
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import numpy as np
 from jax.extend import core
 
-from .._reading.graph import function_of
-from .._reading.primitives import body_of, is_float, is_library_code
 from .._runtime.cache import Same, as_key
-
-CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
+from .calls import Rule, checkpoint_of
 
 
 class Fingerprint:
@@ -23,76 +21,102 @@ class Fingerprint:
     __slots__ = ("__weakref__",)
 
 
+class Contents(NamedTuple):
+    """What a jaxpr consists of, apart from the constants that it is itself closed with.
+
+    Attributes:
+        code: Stands for all but the entries of `arrays`, and holds none of them.
+        arrays: Those that its inner calls and their derivative rules close over.
+    """
+
+    code: Fingerprint
+    arrays: tuple[Any, ...]
+    has_rules: bool
+
+
+@dataclasses.dataclass
+class _Found:
+    """What has been met so far in the equations of one jaxpr."""
+
+    arrays: list[Any]
+    has_rules: bool = False
+
+
 _BY_VALUE: weakref.WeakValueDictionary[Hashable, Fingerprint] = weakref.WeakValueDictionary()
-_BY_JAXPR: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+_BY_JAXPR: weakref.WeakKeyDictionary[Any, dict[int, Contents]] = weakref.WeakKeyDictionary()
 
 
-def _of_array(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer) or not isinstance(jax.typeof(value).dtype, np.dtype):
-        return Same(value)
-    value = np.asarray(value)
-    data = value.tobytes()
-    return value.dtype, value.shape, data if len(data) <= 64 else hashlib.sha256(data).digest()
+def digest(array: Any) -> Hashable:
+    """A key for the entries that an array has now."""
+    if isinstance(array, jax.core.Tracer):
+        return Same(array)
+    dtype = jax.typeof(array).dtype
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return dtype, digest(jax.random.key_data(array))
+    if not isinstance(dtype, np.dtype):
+        return Same(array)
+    array = np.asarray(array)
+    data = array.tobytes()
+    return array.dtype, array.shape, data if len(data) <= 64 else hashlib.sha256(data).digest()
 
 
-def _of_parameter(value: Any, with_rules: bool) -> Hashable:
+def _of_parameter(value: Any, order: int, found: _Found) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = tuple(map(_of_array, getattr(value, "consts", ())))
-        return _of_jaxpr(getattr(value, "jaxpr", value), with_rules), constants
+        inner = contents(getattr(value, "jaxpr", value), order)
+        found.arrays += [*getattr(value, "consts", ()), *inner.arrays]
+        found.has_rules |= inner.has_rules
+        return inner.code
     if isinstance(value, tuple | list):
-        return tuple(_of_parameter(item, with_rules) for item in value)
-    return _of_array(value) if isinstance(value, np.ndarray) else as_key(value)
+        return tuple(_of_parameter(item, order, found) for item in value)
+    return digest(value) if isinstance(value, np.ndarray) else as_key(value)
 
 
-def _of_rule(equation: core.JaxprEqn, jaxpr: Any) -> Hashable:
-    """A user's derivative rule is Python code, which may read anything. So it is traced too."""
-    fn, avals = function_of(equation, jaxpr), [operand.aval for operand in equation.invars]
-    first = equation.params.get("num_consts", 0)
-    moving = [i for i, aval in enumerate(avals) if i >= first and is_float(aval)]
+def _of_rule(rule: Rule, order: int, found: _Found) -> Hashable:
+    """A derivative rule is Python code, which may read anything. So it is traced too.
 
-    def derivative(*inputs: Any) -> Any:
-        def of_moving(*given: Any) -> list:
-            changed = dict(zip(moving, given, strict=True))
-            return list(filter(is_float, fn(*(changed.get(i, x) for i, x in enumerate(inputs)))))
-
-        results, pull_back = jax.vjp(of_moving, *(inputs[i] for i in moving))
-        return pull_back(results)
-
-    try:
-        return _of_parameter(jax.make_jaxpr(derivative)(*avals), with_rules=False)
-    except Exception:  # It may have no derivative in some input. Then it is never the same.
-        return object()
+    Nothing tells JAX's own rules from others: a user may give a new one to a function of JAX's.
+    """
+    found.has_rules = True
+    return (
+        rule.forward,
+        rule.body.jaxpr.debug_info.func_src_info,  # The reader knows some functions by name.
+        _of_parameter(rule.body, 0, found),
+        _of_parameter(rule.derivative(), order - 1, found) if order else None,
+    )
 
 
-def _of_jaxpr(jaxpr: Any, with_rules: bool) -> Fingerprint:
-    if with_rules and (known := _BY_JAXPR.get(jaxpr)) is not None:
+def contents(jaxpr: Any, order: int) -> Contents:
+    """Those of a jaxpr and of its derivatives up to this `order`."""
+    if (known := _BY_JAXPR.get(jaxpr, {}).get(order)) is not None:
         return known
     numbers = {var: number for number, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Hashable] = [len(jaxpr.constvars), *(var.aval for var in numbers)]
+    found = _Found([])
 
     def operands(variables: Any) -> tuple:
         return tuple(
-            (v.aval, _of_array(v.val)) if isinstance(v, core.Literal) else numbers[v]
+            (v.aval, digest(v.val)) if isinstance(v, core.Literal) else numbers[v]
             for v in variables
         )
 
     for equation in jaxpr.eqns:
-        parameters = equation.params
-        if equation.primitive.name in CUSTOM_RULES:
-            body = body_of(parameters)
-            own = with_rules and not is_library_code(body)
-            parameters = {"body": body, "rule": own and _of_rule(equation, jaxpr)}
-            parameters["where"] = getattr(body, "jaxpr", body).debug_info.func_src_info
-        keys = tuple((name, _of_parameter(v, with_rules)) for name, v in parameters.items())
-        parts.append((equation.primitive, operands(equation.invars), keys))
+        if rule := Rule.of(equation, jaxpr):
+            key = _of_rule(rule, order, found)
+        elif checkpoint := checkpoint_of(equation):  # Its policy changes no result.
+            key = _of_parameter(checkpoint["jaxpr"], order, found)
+        else:
+            key = _of_parameter(list(equation.params.items()), order, found)
+        parts.append((equation.primitive, operands(equation.invars), key))
         for var in equation.outvars:
             numbers[var] = len(parts), len(numbers)  # pyright: ignore[reportArgumentType]
-    result = _BY_VALUE.setdefault((*parts, operands(jaxpr.outvars)), Fingerprint())
-    if with_rules:
-        _BY_JAXPR[jaxpr] = result
+    code = _BY_VALUE.setdefault((*parts, operands(jaxpr.outvars)), Fingerprint())
+    result = Contents(code, tuple(found.arrays), found.has_rules)
+    _BY_JAXPR.setdefault(jaxpr, {})[order] = result
     return result
 
 
-def fingerprint(jaxpr: Any) -> Fingerprint:
-    """That of a jaxpr, without the constants that it is closed with."""
-    return _of_jaxpr(jaxpr, with_rules=True)
+def digests(arrays: Sequence[Any]) -> tuple[Hashable, ...]:
+    """The `digest` of each. An array that occurs many times is read once."""
+    distinct = {id(array): array for array in arrays}
+    found = {place: digest(array) for place, array in distinct.items()}
+    return tuple(found[id(array)] for array in arrays)

@@ -20,13 +20,15 @@ from .._reading.faults import keeping_causes
 from .._reading.known import knowing
 from .._reading.reader import declared_pieces, find_pieces, is_smooth, pieces_of_maxima
 from .._runtime.arrays import Scalar, Vector, replace
-from .._runtime.cache import Recent, form_of
+from .._runtime.cache import Recent
 from .._solver.oracle import Sample
+from .calls import HIGHEST_ORDER
+from .fingerprint import digest, digests
 from .kinks import trace_pinned
-from .lifting import lifted
+from .lifting import lifted, own_copy
 from .problem import Forms, Problem
 from .sampling import Maxima, sample, size_of, with_room
-from .tracing import Traced, filled, gathered, trace
+from .tracing import Code, Place, Traced, filled, gathered, trace
 
 FEW_ATOMS = 20
 """Planes learn so many kinks of a constraint in about as many evaluations."""
@@ -87,7 +89,7 @@ def _sum_of_atoms(forms: Forms, maxima: list[Maxima], x: Vector) -> tuple[int, P
 
 
 def _staged(fn: Callable[..., Any], *inputs: Any) -> Traced:
-    return lifted(trace_pinned(fn, *inputs))
+    return lifted(trace_pinned(fn, *inputs), HIGHEST_ORDER)
 
 
 def _as_code(pieces: Pieces, x: Vector) -> Pieces:
@@ -182,6 +184,13 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
     ]
     patterns = tuple(None if value is None else _pattern(value) for value in visible)
 
+    # The reader sees the arrays inside inner calls, so their entries belong to the key.
+    leaves, structure = jax.tree.flatten(problem.forms)
+    order = HIGHEST_ORDER if differentiable else 1
+    parts = [leaf.parts(order) if isinstance(leaf, Code) else (leaf, ()) for leaf in leaves]
+    arrays = [array for _, inner in parts for array in inner]
+    entries = digests(arrays)
+
     def make() -> Staged:
         results = []
 
@@ -197,7 +206,13 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
         forms = [jax.typeof(value) for value in problem.constants]
         with jax.default_matmul_precision("highest"), jax.disable_jit(False):
             jax.make_jaxpr(with_tracers)(forms, problem.layout.vector)
-        return results[0]
+        # What is kept names the caller's arrays by their places, and each call brings its own.
+        places = {key: Place(index) for index, key in enumerate(entries)}
+        numbers = [places.get(digest(value)) or own_copy(value) for value in results[0].numbers]
+        return dataclasses.replace(results[0], numbers=numbers)
 
     wide = jax.dtypes.canonicalize_dtype(np.float64)
-    return _STAGED.get((form_of(problem.forms), patterns, find, shared, differentiable, wide), make)
+    code = structure, *(key for key, _ in parts)
+    kept = _STAGED.get((code, entries, patterns, find, shared, differentiable, wide), make)
+    numbers = [arrays[item.index] if isinstance(item, Place) else item for item in kept.numbers]
+    return dataclasses.replace(kept, numbers=numbers)

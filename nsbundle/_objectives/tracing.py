@@ -12,7 +12,8 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._runtime.cache import form_of
-from .fingerprint import fingerprint
+from .calls import HIGHEST_ORDER
+from .fingerprint import contents, digests
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,9 +24,15 @@ class Code:
     shapes: PyTree  # Of the arrays that it returns...
     static: PyTree  # ...and the rest of the result.
 
+    def parts(self, order: int) -> tuple[Hashable, Sequence[Any]]:
+        """A key for its derivatives up to `order`, and the inner arrays that the key leaves out."""
+        code, arrays, _ = contents(self.jaxpr, order)
+        return (code, jax.tree.structure(self.shapes), form_of(self.static)), arrays
+
     @functools.cached_property
     def _key(self) -> Hashable:
-        return fingerprint(self.jaxpr), jax.tree.structure(self.shapes), form_of(self.static)
+        key, arrays = self.parts(HIGHEST_ORDER)
+        return key, digests(arrays)
 
     def __hash__(self) -> int:
         return hash(self._key)
