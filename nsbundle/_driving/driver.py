@@ -25,7 +25,7 @@ COPIES = 3
 """A step holds about this many copies of the state: the old, the new, and a scaled bundle."""
 
 
-def _check_memory(parameters: Parameters, staged: Staged) -> None:
+def _check_memory(parameters: Parameters, staged: Staged, constants: list) -> None:
     """Refuse a bundle that cannot fit: its slopes and anchors, and the dual's factor."""
     like, pieces = staged.oracle.shapes, staged.inner.pieces
     bundled = pieces is None or not pieces.complete or like.constraints is not None
@@ -34,7 +34,7 @@ def _check_memory(parameters: Parameters, staged: Staged) -> None:
         planes = parameters.cuts(n, 1) + 2 * (rows or 0)
         size = COPIES * like.objective.slopes.dtype.itemsize * (2 * planes * n + planes**2)
         what = f"A bundle of {planes + 1} planes in {n} variables"
-        refuse_if_too_large(size, what, "Lower bundle_size.")
+        refuse_if_too_large(size, what, "Lower bundle_size.", beside=constants)
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +51,7 @@ class Driver:
         cls, parameters: Parameters, staged: Staged, constants: list, box: Box | None
     ) -> "Driver":
         """For a staged problem with these `constants`."""
-        _check_memory(parameters, staged)
+        _check_memory(parameters, staged, constants)
         like, inner, constants = staged.oracle.shapes, staged.inner, constants + staged.numbers
         room = like.objective.slopes.shape[1]
         box = box and Box(padded(box.lower, (room,), -np.inf), padded(box.upper, (room,), np.inf))

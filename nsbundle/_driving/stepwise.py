@@ -19,6 +19,7 @@ from .._objectives.tracing import Traced, filled
 from .._runtime.arrays import Flag, Vector, replace
 from .._runtime.compile import compiled, compiling_meanwhile, program
 from .._runtime.packing import Packed
+from .._runtime.placement import committed_to
 from .._runtime.progress import show
 from .._solver.oracle import Sample
 from .._solver.state import State
@@ -138,7 +139,9 @@ class Run:
     ) -> None:
         self.driver, self.foreign = driver, foreign
         self.constants, stepper = jax.device_put(driver.constants), driver.stepper
-        settings = jax.device_put(Packed.of((stepper.parameters, stepper.box)))
+        settings = jax.device_put(
+            Packed.of((stepper.parameters, stepper.box)), committed_to(self.constants)
+        )
         stepper = replace(
             stepper,
             parameters=None,
@@ -148,7 +151,7 @@ class Run:
         if stepper.has_constant_jacobians:
             stepper = replace(stepper, jacobians=_constant_jacobians(stepper))
         self._fixed, self._programs = (stepper, settings), {}
-        self._oracle = program(_sample, (driver.oracle,))
+        self._oracle = program(_sample, (driver.oracle,), beside=self.constants)
         self._turns: collections.deque[Turn] = collections.deque(maxlen=1)
         self.entries: list[History] | None = [] if history else None
 

@@ -14,6 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from .cache import Recent, form_of
+from .placement import device_for
 from .sharding import on_automatic_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -42,13 +43,12 @@ _PROGRAMS = Recent(128)
 def _quick_options() -> dict[str, Any]:
     def are_known(*names: str) -> bool:
         try:
-            jax.jit(lambda: 0).lower().compile(compiler_options={n: QUICK[n] for n in names})
+            with jax.default_device("cpu"):
+                jax.jit(lambda: 0).lower().compile(compiler_options={n: QUICK[n] for n in names})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    if jax.default_backend() != "cpu":
-        return {}
     return QUICK if are_known(*QUICK) else {n: v for n, v in QUICK.items() if are_known(n)}
 
 
@@ -72,15 +72,19 @@ class _Rest:
         self.tree = tree
 
 
-def program(fn: Callable[..., Any], fixed: tuple, **options: Any) -> Callable[..., Any]:
+def program(
+    fn: Callable[..., Any], fixed: tuple, beside: PyTree = (), **options: Any
+) -> Callable[..., Any]:
     """`fn` compiled, with its first arguments `fixed`. Later ones must be pytrees of arrays.
 
     It is used again for `fixed` arguments that differ only in the entries of their arrays, and is
-    dropped when others have taken its place.
+    dropped when others have taken its place. It gets the options for the device that runs it, so
+    later arguments that may be committed to another than `fixed` must be shown `beside` them.
     """
     leaves, structure = jax.tree.flatten(fixed)
     others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    alone = not is_transformed()
+    # Only an outermost program can have options.
+    on_cpu = not is_transformed() and device_for((leaves, beside)).platform == "cpu"
 
     def make() -> Callable[..., Any]:
         def call(arrays: list, *more: Any) -> Any:
@@ -92,11 +96,11 @@ def program(fn: Callable[..., Any], fixed: tuple, **options: Any) -> Callable[..
         call.__name__ = fn.__name__
         settings = dict(options)
         light = settings.pop("light", False)
-        if alone and (quick := _quick_options()):
+        if on_cpu and (quick := _quick_options()):
             settings["compiler_options"] = quick | (LIGHT if light else {})
         return jax.jit(call, **settings)
 
-    jitted = _PROGRAMS.get((fn, alone, *options.items(), form_of(fixed)), make)
+    jitted = _PROGRAMS.get((fn, on_cpu, *options.items(), form_of(fixed)), make)
     call = functools.partial(jitted, list(filter(eqx.is_array, leaves)))
     # Operation by operation the solver would take minutes, and show nothing of the user's code.
     return jax.disable_jit(False)(call) if jax.config.jax_disable_jit else call  # pyright: ignore
