@@ -4,6 +4,8 @@ The user's functions are called from Python and the solver is told the results, 
 step serves every problem of a size, and exceptions need no relay.
 """
 
+import contextlib
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -17,14 +19,16 @@ from scipy.optimize import OptimizeResult
 
 from .._driving.state import reported
 from .._minimize import MOST_STEPS, step_limit
-from .._objectives.interface import Evaluation, Objective
 from .._objectives.layout import Layout
 from .._proximity_control import ProximityControl, given_solver
-from .._runtime.arrays import Scalar, Vector
+from .._runtime.arrays import Vector
 from .._runtime.options import whole_number
+from .._solver.oracle import Box
 from .._solver.state import State
 from .._solver.status import is_success
 from . import scipy_problem
+from .scipy_function import FalseTrace, Linearised, Point
+from .told import Told
 
 DIFFERENCES = (
     " Slopes were taken by finite differences, which blur kinks closer than 1e-7: for a sharper "
@@ -41,16 +45,6 @@ def _told(x: Vector, rows: Array) -> Array:
 
 
 _told.defjvps(lambda change, _, x, rows: rows[:, 1:] @ change, None)
-
-
-class _FirstRow(Objective):
-    """The objective, which heads a table of values and slopes."""
-
-    def __call__(self, x: Vector, *args: Array) -> Scalar:
-        return args[0][0, 0]
-
-    def evaluate(self, x: Vector, *args: Array, reject_above: Scalar) -> Evaluation:
-        return Evaluation(args[0][0, 0], args[0][0, 1:])
 
 
 def _limit(name: str, value: Any, least: int) -> float | None:
@@ -76,18 +70,6 @@ def _split(pair: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., 
     return fun, lambda x, *args: slopes.pop()
 
 
-def _result(state: State, n: int, of_centre: bool = False) -> OptimizeResult:
-    point, stats = state.centre if of_centre else reported(state), state.stats
-    return OptimizeResult(
-        x=np.array(point.outer[:n]),
-        fun=float(point.value),
-        maxcv=float(point.violation),
-        nit=int(stats.serious_steps),
-        nfev=int(stats.evaluations),
-        njev=int(stats.evaluations),
-    )
-
-
 def _calls_for_stop(callback: Callable[..., Any], result: OptimizeResult) -> bool:
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
@@ -98,6 +80,132 @@ def _calls_for_stop(callback: Callable[..., Any], result: OptimizeResult) -> boo
     except StopIteration:
         return True
     return False
+
+
+@dataclasses.dataclass
+class _Task:
+    """A call of `scipy_method`. Its counts and limits span all attempts."""
+
+    solver: ProximityControl
+    layout: Layout
+    box: Box | None
+    objective: Linearised
+    ranges: list[scipy_problem.Range]
+    callback: Callable[..., Any] | None
+    most_steps: float | None
+    most_calls: float | None
+    steps: int = 0
+    evaluations: int = 0
+
+    @property
+    def _functions(self) -> list[Linearised]:
+        return [self.objective, *(constraint.fn for constraint in self.ranges)]
+
+    @property
+    def _calls(self) -> int:
+        return max(self.objective.calls, self.evaluations)
+
+    def _evaluate(self, x: Point) -> list[np.ndarray]:
+        """The value, its slope, and the rows of the inequalities and of the equalities."""
+        if (trace := self.objective.trace) is None:
+            value, slope = self.objective(x)
+        else:  # The solver evaluates the trace itself.
+            self.objective.visit(x)
+            value, slope = np.zeros(trace.values.shapes.shape), np.zeros((1, len(x)))
+        if value.size != 1:
+            raise ValueError(f"fun must return a scalar, but it returned {value.size} values.")
+        return [value, slope[0], *scipy_problem.rows(self.ranges, x)]
+
+    def _limit_reached(self) -> str | None:
+        if self.most_steps is not None and self.steps >= self.most_steps:
+            return "The maximum number of iterations (maxiter) was reached."
+        more = 0 if self.most_steps in (None, np.inf) else 10 * self.most_steps
+        most = np.inf if self.most_calls else int(step_limit(None, self.layout)) + 1 + more
+        if self.evaluations >= min(most, MOST_STEPS) or self._calls >= (self.most_calls or np.inf):
+            return "The maximum number of evaluations (maxfev) was reached."
+        return None
+
+    def _report(self, state: State, of_centre: bool = False) -> OptimizeResult:
+        point = state.centre if of_centre else reported(state)
+        return OptimizeResult(
+            x=np.array(point.outer[: self.layout.size]),
+            fun=float(point.value),
+            maxcv=float(point.violation),
+            nit=self.steps,
+            nfev=self.evaluations,
+            njev=self.evaluations,
+        )
+
+    def _attempt(self, x0: Point, inside: Point) -> OptimizeResult:
+        """One run, with the traces that have not proved false so far."""
+        first, trace, n = self._evaluate(inside), self.objective.trace, len(x0)
+        told = tuple(map(jnp.asarray, first))
+        solve = self.solver._solve(
+            self.layout,
+            self.box,
+            Told() if trace is None else lambda x, *_: trace.values(x)[0],
+            told,
+            (lambda x, *told: _told(x, told[2])) if self.ranges else None,
+            (lambda x, *told: _told(x, told[3])) if self.ranges else None,
+        )
+        constants = list(enumerate(solve.problem.constants))
+        places = [(place, k) for place, value in constants for k in range(4) if value is told[k]]
+        (run := solve.run()).begin(x0)
+
+        def tell() -> None:
+            nonlocal first
+            arrays, first = first or self._evaluate(run.request[:n]), None
+            self.evaluations += 1
+            for place, k in places:
+                run.constants[place] = arrays[k]
+
+        earlier, code, message = self.steps, None, None
+        while code is None:
+            run.step(tell)
+            steps = earlier + int(run.news.serious_steps)
+            stepped, self.steps = steps > self.steps, steps
+            callback = stepped and self.callback
+            if callback and _calls_for_stop(callback, self._report(run.state, of_centre=True)):
+                code, message = STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
+            elif not run.news.running:
+                code = 0 if is_success(status := run.state.status) else int(status)
+                message = solve.solution_at(run.state).message
+            elif message := self._limit_reached():
+                code = LIMIT_REACHED
+
+        result = self._report(state := run.state)
+        result.update(
+            success=code == 0,
+            status=code,
+            message=message,
+            jac=np.array(state.basis.outer_slopes(state.trial.aggregate.slope)[:n]),
+            certificate=jax.tree.map(float, solve.solution_at(state).certificate),
+        )
+        try:
+            for function in self._functions:
+                function.confirm(result.x, with_neighbours=not run.news.running)
+        except FalseTrace:
+            if not run.news.running and code != STOPPED_BY_CALLBACK:
+                raise
+            # The user has ended the run, so only the report can be mended.
+            value, _, below, level = self._real_values(result.x)
+            result.update(fun=value.item(), maxcv=max([0.0, *below[:, 0], *np.abs(level[:, 0])]))
+        return result
+
+    def _real_values(self, x: Point) -> list[np.ndarray]:
+        for function in self._functions:
+            function.trace = None
+        return self._evaluate(x)
+
+    def result(self, x0: Point, inside: Point) -> OptimizeResult:
+        """Solve from `x0`, whose nearest point within the bounds is `inside`."""
+        result = None
+        while result is None:
+            with contextlib.suppress(FalseTrace):  # Each time there is one trace fewer.
+                result = self._attempt(x0, inside)
+        result.message += DIFFERENCES * any(function.by_differences for function in self._functions)
+        result.nfev = self._calls
+        return result
 
 
 def scipy_method(
@@ -118,9 +226,9 @@ def scipy_method(
 ) -> OptimizeResult:
     """A `method=` for `scipy.optimize.minimize`. It works in float64, whatever JAX's setting.
 
-    If a function has no `jac` and JAX can trace it, its kinks are read as by `minimize`. If JAX
-    cannot, its slopes are finite differences, and the message says so. An iteration is a serious
-    step.
+    If a function has no `jac`, and JAX can trace it, and the trace agrees with real calls, its
+    kinks are read as by `minimize`. Otherwise its slopes are finite differences, and the message
+    says so. An iteration is a serious step.
     `hess`, `hessp`, `keep_feasible` and unknown options are refused. Beside SciPy's fields, the
     result has `maxcv` and `certificate`, and its `jac` is the certificate's subgradient.
 
@@ -146,70 +254,10 @@ def scipy_method(
         layout = Layout.of(x0)
         box = layout.box(scipy_problem.box(bounds, n))
         sides = box and (np.asarray(box.lower), np.asarray(box.upper))
-        objective = scipy_problem.Linearised(fun, jac, args, "fun", sides).read(x0)
+        objective = Linearised(fun, jac, args, "fun", sides).read(x0)
         ranges = scipy_problem.ranges(constraints, x0, sides)
-
-        def evaluate(x: np.ndarray) -> list[np.ndarray]:
-            value, slope = objective(x) if objective.code is None else (x[:1], x[None])
-            if value.size != 1:
-                raise ValueError(f"fun must return a scalar, but it returned {value.size} values.")
-            return [np.c_[value, slope], *scipy_problem.rows(ranges, x)]
-
-        first = evaluate(x0 if sides is None else np.clip(x0, *sides))
-        table, split = jnp.asarray(np.concatenate(first)), 1 + len(first[1])
-        solve = solver._solve(
-            layout,
-            box,
-            _FirstRow() if objective.code is None else lambda x, _: fun(x, *args),
-            (table,),
-            (lambda x, table: _told(x, table[1:split])) if ranges else None,
-            (lambda x, table: _told(x, table[split:])) if ranges else None,
-        )
-        places = [index for index, value in enumerate(solve.problem.constants) if value is table]
-        (run := solve.run()).begin(x0)
-
-        def tell() -> None:
-            nonlocal first, evaluations
-            rows, first, evaluations = first or evaluate(run.request[:n]), None, evaluations + 1
-            for place in places:
-                run.constants[place] = np.concatenate(rows)
-
-        more = 0 if most_steps in (None, np.inf) else 10 * most_steps
-        most_evaluations = np.inf if most_calls else int(step_limit(None, layout)) + 1 + more
-        evaluations, steps, code, message = 0, 0, None, ""
-        while code is None:
-            run.step(tell)
-            stepped, steps = run.news.serious_steps > steps, run.news.serious_steps
-            calls = max(objective.calls, evaluations)
-            if stepped and callback and _calls_for_stop(callback, _result(run.state, n, True)):
-                code, message = STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
-            elif not run.news.running:
-                code = 0 if is_success(status := run.state.status) else int(status)
-                message = solve.solution_at(run.state).message
-            elif most_steps is not None and steps >= most_steps:
-                code, message = (
-                    LIMIT_REACHED,
-                    "The maximum number of iterations (maxiter) was reached.",
-                )
-            elif evaluations >= min(most_evaluations, MOST_STEPS) or calls >= (
-                most_calls or np.inf
-            ):
-                code, message = (
-                    LIMIT_REACHED,
-                    "The maximum number of evaluations (maxfev) was reached.",
-                )
-
-        result = _result(state := run.state, n)
-        certificate = jax.tree.map(float, solve.solution_at(state).certificate)
-    message += DIFFERENCES * any(f.by_differences for f in (objective, *(r.fn for r in ranges)))
-    result.update(
-        success=code == 0,
-        status=code,
-        message=message,
-        nfev=max(objective.calls, evaluations),
-        jac=np.array(state.basis.outer_slopes(state.trial.aggregate.slope)[:n]),
-        certificate=certificate,
-    )
+        task = _Task(solver, layout, box, objective, ranges, callback, most_steps, most_calls)
+        result = task.result(x0, x0 if sides is None else np.clip(x0, *sides))
     if disp:
-        print(f"{message}\n  fun: {result.fun:.12g}, nit: {result.nit}, nfev: {result.nfev}")
+        print(f"{result.message}\n  fun: {result.fun:.12g}, nit: {result.nit}, nfev: {result.nfev}")
     return result

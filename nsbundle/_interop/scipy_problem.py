@@ -1,87 +1,12 @@
-"""SciPy's ways of stating functions, bounds and constraints, as NumPy arrays."""
+"""SciPy's ways of stating bounds and constraints, as NumPy arrays."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy import optimize
 
-from .._objectives.kinks import pin_kinks
-from .._objectives.lifting import as_it_is_now
-
-STEP = np.finfo(float).eps ** (1 / 3) / 100
-"""Of a central difference, relative to 1 + |x|. It is short, so that it seldom crosses a kink."""
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    if isinstance(matrix, LinearOperator):
-        matrix = matrix @ np.eye(matrix.shape[1])
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
-
-
-@dataclasses.dataclass
-class Linearised:
-    """x ↦ (values, Jacobian): from `jac`, or else from JAX, or else by finite differences."""
-
-    fun: Callable
-    jac: Any
-    args: tuple
-    name: str
-    box: tuple[np.ndarray, np.ndarray] | None
-    code: Callable | None = None
-    calls: int = 0
-
-    def read(self, x0: np.ndarray) -> "Linearised":
-        """Itself, with the code of a function that JAX can trace."""
-
-        def twice(x: Any) -> tuple[Any, ...]:
-            return (jnp.ravel(jnp.asarray(self.fun(x, *self.args), float)),) * 2
-
-        if not callable(self.jac):
-            with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
-                self.code = as_it_is_now(jax.jacrev(pin_kinks(twice), has_aux=True), x0)
-        return self
-
-    @property
-    def by_differences(self) -> bool:
-        """Whether its slopes are finite differences."""
-        return not callable(self.jac) and self.code is None
-
-    def _values(self, x: np.ndarray) -> np.ndarray:
-        self.calls += 1
-        return _dense(self.fun(x.copy(), *self.args)).ravel()
-
-    def _differences(self, x: np.ndarray) -> np.ndarray:
-        columns = []
-        for step in np.diag(STEP * (1 + np.abs(x))):
-            low, high = (
-                (x - step, x + step)
-                if self.box is None
-                else np.clip([x - step, x + step], *self.box)
-            )
-            columns.append((self._values(high) - self._values(low)) / (np.sum(high - low) or 1))
-        return np.transpose(columns)
-
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.code is not None:
-            self.calls += 1
-            jacobian, values = self.code(x)
-            return np.asarray(values), np.asarray(jacobian)
-        values = self._values(x)
-        jacobian = (
-            self._differences(x) if self.by_differences else _dense(self.jac(x.copy(), *self.args))
-        )
-        if jacobian.size != len(values) * len(x):
-            raise ValueError(
-                f"jac of {self.name} has shape {jacobian.shape}, for {len(values)} values of "
-                f"{len(x)} variables."
-            )
-        return values, jacobian.reshape(len(values), len(x))
+from .scipy_function import Linearised, dense
 
 
 def box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -113,7 +38,7 @@ def _range(constraint: Any, x0: np.ndarray, box: Any) -> Range:
     if np.any(getattr(constraint, "keep_feasible", False)):
         raise ValueError("nsbundle.scipy_method cannot honour keep_feasible in constraints.")
     if isinstance(constraint, optimize.LinearConstraint):
-        matrix = np.atleast_2d(_dense(constraint.A))
+        matrix = np.atleast_2d(dense(constraint.A))
         return Range(
             Linearised(matrix.__matmul__, lambda x: matrix, (), "constraints", box),
             constraint.lb,

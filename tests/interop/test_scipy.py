@@ -133,3 +133,91 @@ def test_after_a_float32_solve_of_the_same_function():
     with jax.enable_x64(False):
         assert nsb.minimize(fn, [0, 0]).x.dtype == np.float32
         np.testing.assert_allclose(minimize(fn, [0, 0]).x, [1, 2], atol=1e-10)
+
+
+def catching(fn, fallback):
+    def guarded(x):
+        try:
+            return fn(np.asarray(x))
+        except Exception:
+            return fallback
+
+    return guarded
+
+
+def l1(x):
+    return abs(x - TARGET).sum()
+
+
+def insisting(x):
+    if not isinstance(x, np.ndarray):
+        raise RuntimeError("x must be an array.")
+    return l1(x)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        catching(l1, 1e6),
+        catching(l1, l1(np.zeros(2))),
+        catching(lambda x: jnp.asarray(l1(x)), l1(np.zeros(2))),
+        insisting,
+        lambda x: l1(x) if isinstance(x, np.ndarray) else l1(-x),
+        lambda x: jnp.asarray(l1(x) if isinstance(x, np.ndarray) else l1(-x)),
+    ],
+    ids=["penalty", "true at x0", "true at x0, JAX", "insists", "branch", "branch, JAX"],
+)
+def test_a_trace_that_is_not_the_function_is_not_used(fun):
+    result = minimize(fun, [0, 0])
+    assert result.success and "finite differences" in result.message
+    np.testing.assert_allclose(result.x, TARGET, atol=1e-6)
+
+
+@pytest.mark.parametrize("fallback", [1.0, 0.0, [0.0, 0.0]])
+@pytest.mark.parametrize("kind", ["ineq", "eq"])
+def test_a_constraint_that_catches_its_errors_is_kept(kind, fallback):
+    result = minimize(l1, [0, 0], constraints={"type": kind, "fun": catching(np.sum, fallback)})
+    assert result.success and result.x.sum() == pytest.approx(0, abs=1e-7)
+    assert result.fun == pytest.approx(5 / 3, abs=1e-6)
+
+
+def test_state_that_changes_after_the_trace_is_followed():
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return l1(x - 5 * (len(calls) > 2))
+
+    np.testing.assert_allclose(minimize(fun, [0, 0]).x, TARGET + 5, atol=1e-6)
+
+
+def test_a_traced_numpy_function_is_still_called_at_every_point():
+    calls, points = [], []
+    result = minimize(lambda x: calls.append(x) or l1(x), [0, 0], callback=points.append)
+    assert result.success and "differences" not in result.message
+    assert result.nfev == len(calls) - 1 and points
+    assert all(any(np.array_equal(x, point) for x in calls[1:]) for point in points)
+
+
+def test_a_run_that_is_cut_short_reports_the_real_value():
+    def fun(x):
+        return jnp.asarray(l1(x) if isinstance(x, np.ndarray) else l1(-x))
+
+    result = minimize(fun, [0, 0], options={"maxiter": 1})
+    assert result.status == 1 and result.x.any() and result.fun == pytest.approx(l1(result.x))
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: l1(x.at[0].add(0)), lambda x: jnp.abs(jnp.float32(x - TARGET) / 3).sum()],
+    ids=["needs JAX's arrays", "float32"],
+)
+def test_a_true_trace_is_kept(fun):
+    result = minimize(fun, [0, 0])
+    assert "differences" not in result.message
+    np.testing.assert_allclose(result.x, TARGET, atol=1e-6)
+
+
+def test_an_error_of_the_function_itself_reaches_the_caller():
+    with pytest.raises(KeyError, match="missing"):
+        minimize(lambda x: {}["missing"], [0, 0])
