@@ -150,7 +150,7 @@ class _Task:
         )
         constants = list(enumerate(solve.problem.constants))
         places = [(place, k) for place, value in constants for k in range(4) if value is told[k]]
-        (run := solve.run()).begin(x0)
+        (run := solve.run()).begin(self.layout.flatten(x0))
 
         def tell() -> None:
             nonlocal first

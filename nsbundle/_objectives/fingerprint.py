@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -51,7 +52,7 @@ def digest(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return Same(array)
     dtype = jax.typeof(array).dtype
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return dtype, digest(jax.random.key_data(array))
     if not isinstance(dtype, np.dtype):
         return Same(array)

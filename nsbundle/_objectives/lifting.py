@@ -100,12 +100,13 @@ def _custom(value: Code, derivative: Code, moving: Sequence[int], forward: bool)
     def call(constants: tuple, inputs: list) -> list:
         return Traced(value, constants[0])(*inputs)
 
-    def apply(constants: tuple, inputs: list, seeds: list) -> tuple[list, list]:
+    def apply(primals: tuple, seeds: list) -> tuple[list, list]:
+        constants, inputs = primals
         results = Traced(derivative, constants[1])(*inputs, *seeds)
         return results[: len(shapes)], results[len(shapes) :]
 
     def push(primals: tuple, tangents: tuple) -> tuple[list, list]:
-        results, changes = apply(*primals, [tangents[1][index] for index in moving])
+        results, changes = apply(primals, [tangents[1][index] for index in moving])
         return results, [
             changes.pop(0) if is_float(shape) else np.zeros(shape.shape, jax.dtypes.float0)
             for shape in shapes
@@ -113,11 +114,11 @@ def _custom(value: Code, derivative: Code, moving: Sequence[int], forward: bool)
 
     def begin(*primals: Any) -> tuple[list, tuple]:
         zeros = [jnp.zeros_like(shape) for shape in shapes if is_float(shape)]
-        return apply(*primals, zeros)[0], primals
+        return apply(primals, zeros)[0], primals
 
     def pull(primals: tuple, cotangents: list) -> tuple[None, list]:
         seeds = [seed for seed, shape in zip(cotangents, shapes, strict=True) if is_float(shape)]
-        changes = dict(zip(moving, apply(*primals, seeds)[1], strict=True))
+        changes = dict(zip(moving, apply(primals, seeds)[1], strict=True))
         return None, [changes.get(index) for index in range(len(primals[1]))]
 
     if forward:
@@ -147,7 +148,7 @@ def _with_copies(value: Any, made: dict[Any, Any]) -> Any:
     if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         return value
     if value not in made:  # A function that is called many times is still lowered only once.
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         equations = [
             old.replace(
                 invars=[_with_copies(operand, made) for operand in old.invars],
@@ -157,7 +158,7 @@ def _with_copies(value: Any, made: dict[Any, Any]) -> Any:
         ]
         results = [_with_copies(result, made) for result in jaxpr.outvars]
         made[value] = jaxpr.replace(eqns=equations, outvars=results)
-        if hasattr(value, "consts"):
+        if isinstance(value, core.ClosedJaxpr):
             made[value] = core.ClosedJaxpr(made[value], list(map(own_copy, value.consts)))
     return made[value]
 
