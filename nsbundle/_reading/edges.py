@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from .node import Node, Sign, squared
 from .primitives import BRANCH_CUTS, KINKS, REARRANGING, ROOTS, library_name
 
 _SINGLE = jnp.finfo(jnp.float32)
+
+_KEEP_ZEROS = REARRANGING | {"select_n", "convert_element_type", "real", "conj", "reduce_prod"}
 
 
 def may_jump(node: Node) -> bool:
@@ -59,4 +63,6 @@ def may_hide_a_kink(nodes: Sequence[Node], results: Sequence[Node]) -> bool:
     return not factors.isdisjoint(results)
 
 
-_KEEP_ZEROS = REARRANGING | {"select_n", "convert_element_type", "real", "conj", "reduce_prod"}
+def still_at_zero(radicand: Array) -> Array:
+    """`radicand` with no slope where it is 0, so that the infinite slope of a root makes no NaN."""
+    return jnp.where(radicand == 0, lax.stop_gradient(radicand), radicand)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .edges import may_hide_a_kink, may_jump
+from .edges import may_hide_a_kink, may_jump, still_at_zero
 from .faults import Unreadable
 from .node import Node, ancestry, classified, is_guard
 from .primitives import deciding_bodies, default_branch, inlined_body, library_name, operation_of
@@ -207,7 +207,8 @@ class Graph:
         op, params = operation_of(equation)
         function = library_name(params)
         if function == "hypot" and len(inputs) == 2 and inputs[0].dtype == inputs[1].dtype:
-            return [self.apply(lambda a, b: jnp.sqrt(a * a + b * b), *inputs)]
+            squares = self.apply(lambda a, b: a * a + b * b, *inputs)
+            return [self.whole("sqrt", lambda s: jnp.sqrt(still_at_zero(s)), squares)]
         fn, avals = function_of(equation, jaxpr), [var.aval for var in equation.outvars]
         if function == "lu_solve" and (matrix := _factorised(inputs)):
             # The factors jump with the pivots, but the solution does not.

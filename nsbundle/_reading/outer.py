@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable, Generator
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 
+from .edges import still_at_zero
 from .graph import Graph
 from .maxima import as_atoms, direction
 from .node import Node, Sign
@@ -77,8 +77,8 @@ class Split:
             node.op == "pow" and 0 < (node.inputs[1].literal or 1) < 1
         )
         if steep and item.sign < Sign.ALMOST_POSITIVE:
-            # A hinge is 0 on a whole side, and the infinite slope of a root there is no weight.
-            part = _made(item, [part], lambda v: jnp.where(v == 0, jax.lax.stop_gradient(v), v))
+            # A hinge is 0 on a whole side, where f is flat.
+            part = _made(item, [part], still_at_zero)
         return part
 
     def _exact(self, node: Node, part: Node) -> Node:

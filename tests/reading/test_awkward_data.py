@@ -32,6 +32,7 @@ def take(v, fill):
     (lambda x: jnp.clip(x - LIMITS, 0, 5).sum(), 7, [1, 0, 0]),
     (lambda x: jnp.exp(-abs(x - LIMITS)).sum(), np.exp(-2), [-np.exp(-2), 0, 0]),
     (lambda x: jnp.linalg.norm(jax.nn.relu(x - 9)) + x[0], 3, [1, 0, 0]),
+    (lambda x: jnp.hypot(*jax.nn.relu(x[:2] - 9)).max(initial=-1) + abs(x[0]), 3, [1, 0, 0]),
 ])
 # fmt: on
 def test_value_and_slope(fn, value, slope):

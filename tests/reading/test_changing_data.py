@@ -99,9 +99,7 @@ REDUCTIONS = [
 # fmt: on
 
 
-def formula(seed):
-    rng = np.random.default_rng(seed)
-
+def formula(rng):
     def pick(choices):
         return choices[rng.integers(len(choices))]
 
@@ -122,17 +120,22 @@ def formula(seed):
     return lambda x, data: last(inner(x, data), data) + abs(x[0])
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("NSBUNDLE_SEEDS", 30))))
-def test_value_and_slope(seed):
-    fn = formula(seed)
+def samples(fn, rng):
+    """Rows of a value and a slope, the model's and the function's, where the latter are finite."""
 
     @jax.jit
     def both(x, data):
         pieces = read_pieces(lambda x: fn(x, data), x)
-        return modelled(pieces, x), jax.value_and_grad(nsb.pin_kinks(fn))(x, data)
+        pairs = modelled(pieces, x), jax.value_and_grad(nsb.pin_kinks(fn))(x, data)
+        return jnp.stack([jnp.hstack(pair) for pair in pairs])
 
-    rng = np.random.default_rng(seed)
-    for _ in range(40):
-        ours, theirs = (np.hstack(pair) for pair in both(rng.normal(size=N), data_of(rng)))
-        if np.all(np.isfinite(theirs)):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+    results = np.array([both(rng.normal(size=N), data_of(rng)) for _ in range(40)])
+    return results[np.isfinite(results[:, 1]).all(axis=1)]
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("NSBUNDLE_SEEDS", 30))))
+def test_value_and_slope(seed):
+    rng, results = np.random.default_rng(seed), []
+    while not len(results):  # A formula may be infinite for all data.
+        results = samples(formula(rng), rng)
+    np.testing.assert_allclose(results[:, 0], results[:, 1], rtol=1e-8, atol=1e-9)
