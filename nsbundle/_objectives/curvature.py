@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import equinox as eqx
 from jaxtyping import Array
 
 from .._runtime.arrays import Vector
+from .._runtime.checks import refusing
 from .interface import real_array
 from .layout import Layout
 from .tracing import Traced, trace
@@ -25,11 +27,9 @@ class Curvature(eqx.Module):
     def _traced(self, layout: Layout, args: tuple) -> Traced:
         def flat(x: Vector) -> Array:
             given = real_array(self.fn(layout.unflatten(x), *args), "Curvature's fn")
-            if given.shape not in ((), x.shape, 2 * x.shape):
-                raise ValueError(
-                    f"Curvature's fn must return shape {2 * x.shape}, {x.shape} or (), but it "
-                    f"returned {given.shape}."
-                )
+            wanted = f"Curvature's fn must return shape {2 * x.shape}, {x.shape} or ()"
+            with refusing(ValueError, f"{wanted}, but it returned {given.shape}."):
+                chex.assert_shape(given, x.shape * min(given.ndim, 2))
             return given.astype(x.dtype)
 
         return trace(flat, layout.vector)

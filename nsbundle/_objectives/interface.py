@@ -4,12 +4,14 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._runtime.checks import refusing
 from .kinks import pin_kinks
 
 
@@ -73,20 +75,20 @@ def real_array(value: Any, name: str) -> Array:
         hint = " If it returns (value, aux), pass has_aux=True." * isinstance(value, tuple)
         raise TypeError(f"{name} must return real numbers, not {type(value).__name__}.{hint}")
     value = jnp.asarray(value)
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must return real numbers, but it returned {value.dtype}.")
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        if isinstance(value, jax.core.Tracer) and not value.weak_type:
-            raise TypeError(f"{name} must return floats, which have slopes, not {value.dtype}.")
+    is_constant = not isinstance(value, jax.core.Tracer) or value.weak_type
+    if is_constant and not jnp.issubdtype(value.dtype, jnp.inexact):
         return value.astype(float)
+    wanted = "real numbers" if jnp.iscomplexobj(value) else "floats, which have slopes"
+    with refusing(TypeError, f"{name} must return {wanted}, not {value.dtype}."):
+        chex.assert_type(value, float)
     return value
 
 
 def real_scalar(value: Any, name: str = "fn") -> Float[Array, ""]:
     """What the function `name` returned, checked to be one real number."""
     value = real_array(value, name)
-    if value.size != 1:
-        raise ValueError(f"{name} must return a scalar, but it returned shape {value.shape}.")
+    with refusing(ValueError, f"{name} must return a scalar, but it returned shape {value.shape}."):
+        chex.assert_size(value, 1)
     return value.reshape(())
 
 

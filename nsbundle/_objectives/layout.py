@@ -4,6 +4,7 @@ import math
 import warnings
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.core
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._runtime.arrays import Vector
+from .._runtime.checks import refusing
 from .._runtime.compile import is_traced, is_transformed
 from .._solver.oracle import Box
 
@@ -115,9 +117,10 @@ class Layout(eqx.Module):
         parts = []
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
             if shape is not None:
-                if np.shape(leaf) != shape.shape:
-                    raise ValueError(f"expected shape {shape.shape}, got {np.shape(leaf)}")
-                parts.append(xp.ravel(xp.asarray(leaf)).astype(self.dtype))
+                leaf = xp.asarray(leaf)
+                with refusing(ValueError, f"expected shape {shape.shape}, got {leaf.shape}"):
+                    chex.assert_shape(leaf, shape.shape)
+                parts.append(xp.ravel(leaf).astype(self.dtype))
         return xp.concatenate(parts)
 
     def unflatten(self, x: Vector, only_variables: bool = False) -> PyTree:

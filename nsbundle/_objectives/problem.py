@@ -9,12 +9,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import Scalar, Vector, arrays_in, count, is_numeric, on_device
+from .._runtime.checks import refusing
 from .._runtime.compile import is_transformed
 from .blackbox import BlackBox, from_ticket
 from .curvature import Curvature
@@ -96,8 +98,8 @@ def _planes(result: Evaluation, layout: Layout) -> tuple[Array, Array]:
             return heights, slopes
         lower = jnp.asarray(result.lower_values).astype(layout.dtype)
         more = eqx.filter_vmap(layout.flatten)(result.lower_subgradients)
-        if lower.shape != more.shape[:1]:
-            raise ValueError(f"{lower.shape} values for {len(more)} subgradients")
+        with refusing(ValueError, f"{lower.shape} values for {len(more)} subgradients"):
+            chex.assert_shape(lower, more.shape[:1])
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The subgradients of an Evaluation must be shaped like x: {error}"

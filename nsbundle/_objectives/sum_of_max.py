@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._runtime.checks import refusing
 from .interface import Objective, real_array, real_scalar
 from .layout import as_floats
 
@@ -41,11 +43,15 @@ class SumOfMax(Objective):
         result = self.pieces(x, *args)
         parts = result if isinstance(result, tuple | list) else (result,)
         blocks = [real_array(part, "pieces") for part in parts]
-        if not blocks or any(block.ndim != 2 or block.shape[1] == 0 for block in blocks):
-            raise ValueError(
-                "pieces must return an array [terms, pieces], or a tuple of such, but it returned "
-                f"shapes {[block.shape for block in blocks]}. For one maximum use values[None, :]."
-            )
+        with refusing(
+            ValueError,
+            "pieces must return an array [terms, pieces], or a tuple of such, but it returned "
+            f"shapes {[block.shape for block in blocks]}. For one maximum use values[None, :].",
+        ):
+            chex.assert_scalar_positive(len(blocks))
+            chex.assert_rank(blocks, 2)
+            for block in blocks:
+                chex.assert_axis_dimension_gt(block, 1, 0)
         if self.smooth is not None:
             blocks.append(real_scalar(self.smooth(x, *args), "smooth").reshape(1, 1))
         return tuple(block for block in blocks if block.size) or (
