@@ -13,11 +13,11 @@ from ._objectives.kinks import pin_kinks
 from ._objectives.sum_of_max import SumOfMax, hinge_loss, l1_norm, max_norm
 from ._proximity_control import ProximityControl
 from ._solution import Multipliers, Solution
-from ._solver.curvature.interface import NoCurvature
-from ._solver.curvature.quasi_newton import QuasiNewton
+from ._solver.certificate import Certificate
+from ._solver.planes.curvature.interface import NoCurvature
+from ._solver.planes.curvature.quasi_newton import QuasiNewton
 from ._solver.state import Stats
 from ._solver.status import Status
-from ._solver.stopping.certificate import Certificate
 
 # isort: split
 from . import control, plot, problems  # They use the names above.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ._objectives.layout import Layout, as_floats
 from ._proximity_control import ProximityControl, given_solver
 from ._runtime.arrays import on_device
 from ._runtime.batches import Devices, spread, stack, take
+from ._runtime.checks import refusing
 from ._runtime.compile import compiled, is_traced, is_transformed
 from ._runtime.options import whole_number
 from ._runtime.sharding import on_automatic_axes
@@ -52,12 +54,12 @@ def _each(starts: PyTree) -> list[PyTree]:
         each = [as_floats(start) for start in starts]
     else:
         starts = as_floats(starts)
-        sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts) if eqx.is_array(leaf)}
-        if len(sizes) != 1 or sizes == {()}:
-            raise ValueError(
-                "starts must be a list of starts, or have one leading axis throughout."
-            )
-        each = [take(starts, index) for index in range(sizes.pop()[0])]
+        arrays = [leaf for leaf in jax.tree.leaves(starts) if eqx.is_array(leaf)]
+        wanted = "starts must be a list of starts, or have one leading axis throughout."
+        with refusing(ValueError, wanted):
+            chex.assert_scalar_positive(min((leaf.ndim for leaf in arrays), default=0))
+            chex.assert_tree_shape_prefix(arrays, arrays[0].shape[:1])
+        each = [take(starts, index) for index in range(len(arrays[0]))]
     if not each:
         raise ValueError("starts is empty.")
     if len({(layout.structure, layout.shapes) for layout in map(Layout.of, each)}) > 1:
@@ -69,7 +71,7 @@ def _ranked(runs: Solution, interrupted: bool) -> Multistart:
     xp: Any = jnp if is_traced(runs) else np
     flat = runs.state._flat
     feasible = (runs.success | flat.best.feasible) & ~xp.isnan(runs.value)
-    values = runs.value - xp.where(runs.success, flat.tolerances.slack, 0)
+    values = runs.value - xp.where(runs.success, flat.slack, 0)
     violations = xp.where(xp.isnan(runs.violation + runs.value), np.inf, runs.violation)
     index = xp.argmin(xp.where(xp.any(feasible), xp.where(feasible, values, np.inf), violations))
     return Multistart(delivered(take(runs, index)), on_device(index), delivered(runs), interrupted)
@@ -145,8 +147,8 @@ def _in_stretches(
                 runs.advance(np.int32(min(every, limit + 1 - done)) * np.array(going, np.int32))
                 for place, (index, state) in enumerate(zip(group, runs.states(), strict=True)):
                     if going[place] and index == first + place:
-                        states[index], layout = state, solves[index].problem.layout
-                        if callback is not None and callback(index, SolverState(state, layout)):
+                        states[index] = state
+                        if callback is not None and callback(index, solves[index].held(state)):
                             stopped |= {index} if is_running(index) else set()
                 going = [is_running(index) for index in group]
                 if not any(going):
@@ -158,6 +160,11 @@ def _in_stretches(
             raise
         interrupted = True
         stopped |= {i for i in states if is_running(i) and states[i].stats.evaluations <= limit}
+    if not interrupted and any(solves[i].was_misread(state) for i, state in states.items()):
+        others = {id(solve): solve.by_planes() for solve in solves}
+        if not any(other.staged.inner.second_order for other in others.values()):
+            solves = [others[id(solve)] for solve in solves]
+            return _in_stretches(solves, points, limit, devices, callback, every)
     solutions = [
         solves[i].solution_at(
             state, unfinished=Status.stopped if i in stopped else Status.max_steps

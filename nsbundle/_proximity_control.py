@@ -15,10 +15,10 @@ from ._objectives.curvature import Curvature
 from ._objectives.layout import Layout, as_floats
 from ._runtime.compile import is_traced
 from ._runtime.options import whole_number
-from ._solver.curvature.interface import AbstractCurvature, NoCurvature
-from ._solver.curvature.quasi_newton import QuasiNewton
 from ._solver.oracle import Box
 from ._solver.parameters import Parameters
+from ._solver.planes.curvature.interface import NoCurvature
+from ._solver.planes.curvature.quasi_newton import QuasiNewton
 
 
 def _number(name: str, value: ArrayLike | None, zero_allowed: bool = False) -> Any:
@@ -46,30 +46,32 @@ class ProximityControl(eqx.Module):
     """Noll's proximity-control bundle method. An option left at None is set from the problem.
 
     Args:
-        tolerance: The accuracy sought in f, relative to how much f varies near the solution, and
-            at most relative to 1 + |f|. By default 4e-11 in float64 and 3e-6 in float32.
+        tolerance: The accuracy sought in f, relative to |f|; with cutting planes, to how much f
+            varies near the solution. By default 4e-11 in float64 and 3e-6 in float32.
         feasibility_tolerance: The largest violation that counts as feasible. By default 1.5e-8 in
             float64 and 3.5e-4 in float32, and less for constraints that vary by less than 1.
         value_error: ε̄, a bound on the error in values.
         subgradient_error: ε, a bound on the Euclidean error in subgradients.
-        curvature: Q: `QuasiNewton()` (the default), `NoCurvature()` or `Curvature(fn)`.
+        curvature: Q: `NoCurvature()`, `Curvature(fn)` or the default, `QuasiNewton()`, which gives
+            way to the exact Hessian where all of the code can be read.
         bundle_size: The planes kept: n + 10 up to 250 variables, and at most 100 beyond.
         accept_ratio: γ. A trial is accepted if f falls by this share of the prediction.
-        good_ratio: Γ. At this share, τ is halved.
+        good_ratio: Γ. At this share, τ falls.
         cut_ratio: γ̃. After a null step τ is doubled if the new model still predicts this share.
-        initial_proximity: τ at the start.
+        initial_proximity: τ at the start. A larger one shortens the first step. Where all of the
+            code can be read τ is a pure number, and 0.1 by default.
         max_proximity: T, the most that τ may be at the start of an inner loop.
         max_curvature: q, the bound on Q's eigenvalues.
         downshift: c, or its least value where it adapts.
         find_pieces: Whether to read the kinks of a plain function from its code, and hold them in
             the model. If false, it is an oracle of values and subgradients, as in the paper.
-        plain: Follow the paper: c fixed, Q fixed in each inner loop, and τ by (26.11) and (26.12)
-            alone. The check of a stop, and the retreat from a value that is not finite, remain.
-            It implies `find_pieces=False`.
+        plain: Follow the paper: a fixed norm, c fixed, Q fixed in each inner loop, and τ by (26.11)
+            and (26.12) alone. The check of a stop, and the retreat from a value that is not
+            finite, remain. It implies `find_pieces=False`.
     """
 
     _numbers: dict[str, Any]
-    curvature: AbstractCurvature | Curvature
+    curvature: QuasiNewton | NoCurvature | Curvature
     bundle_size: int | None = eqx.field(static=True)
     find_pieces: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
@@ -141,6 +143,7 @@ class ProximityControl(eqx.Module):
             variables=np.int32(layout.size),  # pyright: ignore[reportArgumentType]
             bundle_size=self.bundle_size,
             plain=self.plain,
+            dtype=np.dtype(layout.dtype),
         )
 
     def _solve(self, layout: Layout, box: Box | None, *problem: Any, **options: Any) -> Solve:
@@ -180,7 +183,7 @@ class ProximityControl(eqx.Module):
         if not isinstance(state, SolverState):
             raise TypeError(f"state must come from init or step, not be a {type(state).__name__}.")
         problem = fn, args, constraints, equalities, has_aux
-        solve = self._solve(state._layout, state._flat.basis.box, *problem, shared=state._is_shared)
+        solve = self._solve(state._layout, state._flat.box, *problem, shared=state._is_shared)
         return solve.step(state)
 
 
@@ -191,6 +194,16 @@ def given_solver(solver: ProximityControl | None) -> ProximityControl:
     if not isinstance(solver, ProximityControl):
         raise TypeError(f"solver must be a ProximityControl(...), not {solver!r}.")
     return solver
+
+
+def without_reading(solver: ProximityControl) -> ProximityControl:
+    """The same options, but with `find_pieces=False`."""
+    return ProximityControl(
+        **solver._numbers,
+        curvature=solver.curvature,
+        bundle_size=solver.bundle_size,
+        find_pieces=False,  # pyright: ignore
+    )
 
 
 _DEFAULT = ProximityControl()

@@ -14,9 +14,12 @@ from ._objectives.problem import Problem
 from ._runtime.arrays import on_device, replace
 from ._runtime.compile import is_traced
 from ._sensitivity.verdict import Verdict
+from ._solver.certificate import Certificate
+from ._solver.pieces.state import PieceState
 from ._solver.state import State, Stats
-from ._solver.status import COLLINEAR, Status, is_success
-from ._solver.stopping.certificate import Certificate
+from ._solver.status import COLLINEAR, MISREAD, Status, is_success
+
+MISREAD_MODEL = "; the kinks that were read disagreed with the function, and were given up"
 
 
 class Multipliers(eqx.Module):
@@ -76,11 +79,16 @@ class Solution(eqx.Module):
         if is_traced(self.status):
             return "The status is not known until the compiled program has run."
 
-        def describe(status: int, strained: bool) -> str:
-            slow = status in (Status.max_steps, Status.stalled)
-            return Status(status).message + COLLINEAR * bool(slow and strained)
+        flat = self.state._flat
 
-        known = map(np.asarray, (self.status, self.state._flat.review.strained))
+        def describe(status: int, collinear: bool, misread: bool) -> str:
+            slow = status in (Status.max_steps, Status.stalled)
+            return Status(status).message + (
+                MISREAD * bool(misread and isinstance(flat, PieceState))
+                or COLLINEAR * bool(slow and collinear)
+            )
+
+        known = map(np.asarray, (self.status, flat.collinear, flat.misread))
         return np.vectorize(describe, otypes=[object])(*known).tolist()
 
     @property
@@ -111,7 +119,7 @@ class Solution(eqx.Module):
             "certificate": f"|subgradient| {float(shown.subgradient_norm):.1e} within radius "
             f"{float(shown.radius):.1e}, "
             f"linearisation error {float(shown.linearisation_error):.1e}",
-            "model": self._found,
+            "model": self._found + MISREAD_MODEL * bool(self.state._flat.misread),
             "work": f"{stats.evaluations} evaluations: {stats.serious_steps} serious steps, "
             f"{stats.null_steps} null steps",
         }
@@ -130,32 +138,31 @@ class Result(eqx.Module):
     @classmethod
     def of(cls, state: State) -> "Result":
         """From the state in which a run ended."""
-        point, memory, multipliers = reported(state), state.memory, None
-        if memory.penalty is not None or state.basis.box is not None:
-            both = memory.forces[:0] if memory.penalty is None else memory.penalty.multipliers
-            multipliers = both, state.basis.outer_slopes(memory.forces)
-        return cls(point.outer, point.value, point.aux, multipliers, np.int32(Verdict.unasked))
+        point, multipliers = reported(state), None
+        if state.inequalities is not None or state.box is not None:
+            multipliers = (found := state.findings).multipliers, found.forces
+        return cls(point.x, point.value, point.aux, multipliers, np.int32(Verdict.unasked))
 
 
 def solution_of(
     problem: Problem,
     found: str,
-    state: State,
+    held: SolverState,
     result: Result | None = None,
     history: History | None = None,
     unfinished: Status = Status.max_steps,
 ) -> Solution:
     """The outcome of a run, in NumPy if the state is. One still running is called `unfinished`."""
+    state = held._flat
     layout, result, point = problem.layout, result or Result.of(state), reported(state)
     xp: Any = jnp if isinstance(state.status, jax.Array) else np
     with np.errstate(invalid="ignore"):  # The start may be infinite.
-        radius = state.certificate.radius + xp.linalg.norm(point.outer - state.centre.outer)
+        radius = state.certificate.radius + xp.linalg.norm(point.x - state.centre.x)
     if history is not None and history.x is not None:
         history = replace(history, x=layout.unflatten(history.x, only_variables=True))
     multipliers = None
     if result.multipliers is not None:
-        (both, forces), penalty = result.multipliers, state.memory.penalty
-        split = 0 if penalty is None else penalty.centre.inequalities
+        (both, forces), split = result.multipliers, state.inequalities or 0
         forces = layout.unflatten(forces, only_variables=True)
         multipliers = Multipliers(both[:split], both[split:], forces)
     return Solution(
@@ -169,7 +176,7 @@ def solution_of(
         multipliers=multipliers,
         stats=state.stats,
         history=history,
-        state=SolverState(state, layout),
+        state=held,
         _verdict=result.verdict,
         _found=found,
     )

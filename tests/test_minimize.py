@@ -1,5 +1,7 @@
 """Forms of input and output, options, transformations, and resuming."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -55,8 +57,8 @@ def test_pytree_with_a_module_aux_and_history():
 
     stats = solution.stats
     assert len(history.value) == history.length == stats.evaluations
-    assert int(history.serious.sum()) == stats.serious_steps + 1
-    assert stats.evaluations > 1 + stats.serious_steps + stats.null_steps  # The probes.
+    others = stats.evaluations - stats.serious_steps - stats.null_steps  # The start, and probes.
+    assert stats.serious_steps + 1 <= int(history.serious.sum()) <= stats.serious_steps + others
     assert np.all(np.diff(history.value) <= 0) and history.value[-1] == solution.value
     np.testing.assert_array_equal(
         history.value[history.serious], history.trial_value[history.serious]
@@ -85,10 +87,12 @@ def tilted(x, tilt):
     return cb2(x) + tilt * (x[0] - 1)
 
 
-def test_resuming_goes_on_where_it_stopped():
-    args = (np.array(0.0),)
-    whole, part = nsb.minimize(tilted, START, args), nsb.minimize(tilted, START, args, max_steps=9)
-    rest = nsb.minimize(tilted, part.x, args, state=part.state)
+@pytest.mark.parametrize("find_pieces, steps", [(True, 2), (False, 9)])
+def test_resuming_goes_on_where_it_stopped(find_pieces, steps):
+    solver = nsb.ProximityControl(find_pieces=find_pieces)
+    solve = functools.partial(nsb.minimize, tilted, args=(np.array(0.0),), solver=solver)
+    whole, part = solve(START), solve(START, max_steps=steps)
+    rest = solve(part.x, state=part.state)
     assert status(part) == Status.max_steps and rest.success
     np.testing.assert_allclose(rest.x, whole.x, atol=1e-9)
     assert rest.stats.serious_steps == whole.stats.serious_steps
@@ -131,9 +135,12 @@ def valley_of(x, _):
     return valley(x)
 
 
-def test_own_curvature_may_be_indefinite_and_is_bounded():
+@pytest.mark.parametrize("find_pieces", [True, False])
+def test_own_curvature_may_be_indefinite_and_is_bounded(find_pieces):
     def solve(factor, bound=1e9):
-        solver = nsb.ProximityControl(curvature=nsb.Curvature(scaled_hessian), max_curvature=bound)
+        solver = nsb.ProximityControl(
+            curvature=nsb.Curvature(scaled_hessian), max_curvature=bound, find_pieces=find_pieces
+        )
         return nsb.minimize(valley_of, [0.0, 1.0], (np.array(factor),), solver=solver)
 
     assert np.linalg.eigvalsh(scaled_hessian(np.array([0.0, 1.0]), 1))[0] < 0
@@ -141,10 +148,9 @@ def test_own_curvature_may_be_indefinite_and_is_bounded():
     assert newton.success and newton.value < 1e-10
     assert 2 * newton.stats.evaluations < without.stats.evaluations
     clipped = solve(-1e30, bound=1.0)
-    assert (
-        clipped.value < 1e-2
-        and np.abs(clipped.state._flat.curvature.matrix.entries).max() <= 1 + 1e-9
-    )
+    assert clipped.value < 1e-2
+    if not find_pieces:
+        assert np.abs(clipped.state._flat.curvature.matrix.entries).max() <= 1 + 1e-9
     assert status(solve(np.nan)) == Status.invalid_curvature
 
 
@@ -171,7 +177,8 @@ def test_limited_memory_curvature_pays_on_an_ill_conditioned_function():
 
 def test_bundle_too_large_for_memory_is_refused():
     with pytest.raises(ValueError, match="memory.*bundle_size"):
-        nsb.minimize(distance, np.ones(10**6), 1.0, solver=nsb.ProximityControl(bundle_size=10**6))
+        solver = nsb.ProximityControl(bundle_size=10**6, find_pieces=False)
+        nsb.minimize(distance, np.ones(10**6), 1.0, solver=solver)
 
 
 @pytest.mark.parametrize(

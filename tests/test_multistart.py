@@ -105,7 +105,7 @@ def constrained(t):
 
 
 def with_pieces(t):
-    return nsb.minimize(nsb.l1_norm(lambda x: x - t), jnp.ones(1000)).x[0]
+    return nsb.minimize(nsb.l1_norm(lambda x: x**3 + x - t), jnp.ones(1000)).x[0]
 
 
 def norm(t):

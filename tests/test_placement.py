@@ -51,7 +51,7 @@ def options(monkeypatch):
 def test_a_solve_on_the_cpu_has_its_options_and_its_memory(context, data, options):
     solver = nsb.ProximityControl(find_pieces=False)
     with context():
-        solver.init(median, 0.0, (data,))
+        solver.step(median, solver.init(median, 0.0, (data,)), (data,))
     assert options["_sample"] and options["_start"]
 
 

@@ -14,7 +14,6 @@ from .interface import (
     Face,
     OfEigenvalues,
     PerTerm,
-    Softness,
     at_one,
     missing_as_lowest,
 )
@@ -39,9 +38,9 @@ class Norm(Atom):
     def value(self, g: Block) -> PerTerm:
         return _length(g, 0)[0]
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+    def project(self, z: Block) -> tuple[Block, Face]:
         length = _length(z, 0)
-        radius, rate = clipped(length, -1, softness)
+        radius, rate = clipped(length, -1)
         shrink, normal = jnp.where(length > 0, ratio(radius, length), rate), ratio(z, length)
 
         def times(v: Block, fn: OfEigenvalues) -> Block:
@@ -69,7 +68,7 @@ class MaximumOfNorms(Atom):
         heights = missing_as_lowest(g[:, :1], 1)
         return jnp.concatenate([heights, super().without_missing(g[:, 1:])], axis=1)
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+    def project(self, z: Block) -> tuple[Block, Face]:
         length = _length(z[:, 1:], 1)
         heights = z[:, :1] + length
         heights = heights - jnp.max(heights, axis=0, keepdims=True)

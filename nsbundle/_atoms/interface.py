@@ -13,7 +13,6 @@ Block: TypeAlias = Float[Array, "*entries terms"]
 
 Blocks: TypeAlias = tuple[Block, ...]
 PerTerm: TypeAlias = Float[Array, " terms"]
-Softness: TypeAlias = PerTerm | None
 OfEigenvalues: TypeAlias = Callable[[Array], Array]
 
 
@@ -50,12 +49,8 @@ class Atom(abc.ABC):
         """The value of each term."""
 
     @abc.abstractmethod
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
-        """The nearest multipliers, and their derivative in `z`.
-
-        With a `softness` ν, an atom may add ν times a logarithmic barrier to the squared distance.
-        `times` need then only be right for the identity, and give a factor of D for the root.
-        """
+    def project(self, z: Block) -> tuple[Block, Face]:
+        """The nearest multipliers, and their derivative in `z`."""
 
     def without_missing(self, g: Block) -> Block:
         """`g` with NaN and inf made harmless. A term whose value is finite keeps that value."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._runtime.arrays import epsilon
-from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, Softness
+from .interface import Atom, Block, Face, OfEigenvalues, PerTerm
 from .polyhedral import Maximum
 from .threshold import less_mean, positive_part, with_sum
 
@@ -46,7 +46,7 @@ class MaximumWithSum(Atom):
         values = (jnp.sum(atom.value(b)) for atom, b in zip(self.atoms, blocks, strict=True))
         return jnp.maximum(jnp.max(planes, axis=0), sum(values, offset[0]))
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+    def project(self, z: Block) -> tuple[Block, Face]:
         planes, offset, blocks = self.split(z)
         least = epsilon(z) ** 1.25
 
@@ -61,7 +61,7 @@ class MaximumWithSum(Atom):
 
         def shares(negated: Block) -> tuple[Block, Block]:
             *_, theta, rate = inner(-negated[0, 0])
-            values, rates = positive_part(planes - theta, None)
+            values, rates = positive_part(planes - theta)
             return jnp.concatenate([values, -negated]), jnp.concatenate(
                 [rate * rates, 1 + 0 * theta]
             )

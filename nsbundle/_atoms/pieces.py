@@ -4,24 +4,45 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from .._runtime.arrays import Scalar, Vector, count, scatter
-from .._runtime.sheared import Sheared
+from .._runtime.arrays import Scalar, Vector
 from .interface import Atom, Blocks, PerTerm
+from .squares import Square
+
+MOST_FORMED, MOST_IF_DENSE, MOST_IF_TALL = 250, 500, 2500
+"""Derivatives are formed up to so many variables: always; unless they are all banded; and if there
+are as many dense rows as variables. Products serve a band, or a few rows, faster."""
+
+MOST_ENTRIES = 50_000_000
+"""No Jacobian is formed that has more entries than this."""
 
 NARROW = 32
 """The band holds the coupling within a term of up to so many entries. Of a wider term it holds
 the diagonal of the face."""
 
 
+class _ComparedByValue:
+    """Equal to another of its kind with the same entries, so that a program is used again."""
+
+    @functools.cached_property
+    def _key(self) -> tuple:
+        leaves = jax.tree.leaves(dataclasses.astuple(self), is_leaf=lambda leaf: leaf is None)  # pyright: ignore
+        return tuple((a.shape, a.tobytes()) if isinstance(a, np.ndarray) else a for a in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._key == other._key
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Band:
+class Band(_ComparedByValue):
     """Where the sparse blocks couple the variables.
 
     Attributes:
@@ -29,27 +50,30 @@ class Band:
         offsets: The diagonals of the band that may hold an entry, from 0 upwards.
         members: For each block, which entries the band accounts for; None if the block is dense.
         border: The variables that meet too many others to be in the band, as an intercept does.
+        has_hessian: Whether the band also holds the Hessian of the Lagrangian.
     """
 
     order: Int[np.ndarray, " n"] | None
     offsets: tuple[int, ...]
     members: tuple[Bool[np.ndarray, "..."] | None, ...]
     border: tuple[int, ...] = ()
+    has_hessian: bool = False
 
-    @functools.cached_property
-    def _key(self) -> tuple:
-        arrays = (self.order, *self.members)
-        return (
-            self.offsets,
-            self.border,
-            *(None if array is None else array.tobytes() for array in arrays),
-        )
 
-    def __hash__(self) -> int:
-        return hash(self._key)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Owners(_ComparedByValue):
+    """The constraints in a block, whose atoms are the larger of 0 and their values.
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Band) and self._key == other._key
+    Attributes:
+        numbers: For each entry, the constraint that it is part of.
+        signs: 1 for an entry that rises as that constraint does, -1 for the other side of an
+            equality, and otherwise 0.
+        separate: Marks the entries that are the arguments of one variable's own kinks, if any.
+    """
+
+    numbers: Int[np.ndarray, "*block"]
+    signs: Int[np.ndarray, "*block"]
+    separate: Bool[np.ndarray, "*block"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -57,15 +81,17 @@ class Band:
 class Pieces:
     """f(x) = outer(x, values), where `values` are those of the atoms at `arguments(x)`.
 
+    The blocks of the objective's kinks come first, then its squares, and then any constraints.
+
     Attributes:
         outer: Smooth in the values, and in x too if the pieces are `complete`.
-        declared: Whether the user gave them. Atoms that were found may enter with either sign.
         guarded: Whether the code treats some points apart, as `where(x == 0, ...)` does.
-        affine: For each block, whether its arguments are affine in x.
         separate: For each block, whether each of its entries depends on one variable at most.
-            Where the pieces come from a `Table`, both have an entry for each term.
-        jacobians: For the blocks where it is known, x ↦ their Jacobian.
-        banding: If a shear may have filled the band, x ↦ the matrix whose columns restore it.
+        owners: For each block of constraints.
+        trusted: Whether autodiff's second derivatives are the function's.
+        is_curved: Whether the Lagrangian may have a Hessian beyond that of the squares.
+        is_quadratic: Whether the arguments are affine, and `outer` is quadratic in x and linear in
+            the values. The second-order model is then the problem itself.
     """
 
     atoms: tuple[Atom, ...]
@@ -73,21 +99,57 @@ class Pieces:
     outer: Callable[[Vector, tuple[PerTerm, ...]], Scalar]
     shapes: tuple[tuple[int, ...], ...]
     complete: bool
-    declared: bool
     guarded: bool
-    affine: tuple[Any, ...]
-    separate: tuple[Any, ...]
+    separate: tuple[bool, ...]
     band: Band
-    jacobians: tuple[Callable[[Vector], Float[Array, "*block n"]] | None, ...] = ()
-    banding: Callable[[Vector], Sheared] | None = None
+    owners: tuple[Owners, ...] = ()
+    trusted: bool = True
+    is_curved: bool = True
+    is_quadratic: bool = False
+
+    @property
+    def objective_blocks(self) -> int:
+        """The number of the objective's blocks."""
+        return len(self.atoms) - len(self.owners)
+
+    @property
+    def kink_blocks(self) -> int:
+        """The number of those that are not squares."""
+        return self.objective_blocks - sum(isinstance(atom, Square) for atom in self.atoms)
+
+    @property
+    def held_blocks(self) -> list[int]:
+        """The blocks that have multipliers: the kinks and the constraints."""
+        return [*range(self.kink_blocks), *range(self.objective_blocks, len(self.atoms))]
+
+    def needs_hessian(self, multipliers: Blocks | None) -> bool:
+        """Whether one is to be taken, for a model of second order if `multipliers` are given."""
+        return self.is_curved and multipliers is not None
 
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
-        """The atoms' values."""
-        return tuple(atom.value(g) for atom, g in zip(self.atoms, arguments, strict=True))
+        """The values of the objective's atoms."""
+        pairs = zip(self.atoms[: self.objective_blocks], arguments, strict=False)
+        return tuple(atom.value(g) for atom, g in pairs)
 
     def blank_values(self, like: Vector) -> tuple[PerTerm, ...]:
-        """Zeros in the form of the atoms' values."""
-        return tuple(jnp.zeros(shape[-1], like.dtype) for shape in self.shapes)
+        """Zeros in the form of those."""
+        return tuple(jnp.zeros(s[-1], like.dtype) for s in self.shapes[: self.objective_blocks])
+
+    def kinks_alone(self) -> "Pieces":
+        """The objective's, with its squares left in the outer function."""
+        kinks, own = self.kink_blocks, self.objective_blocks
+
+        def outer(x: Vector, values: tuple[PerTerm, ...]) -> Scalar:
+            return self.outer(x, (*values, *(g * g for g in self.arguments(x)[kinks:own])))
+
+        return dataclasses.replace(
+            self,
+            atoms=self.atoms[:kinks],
+            arguments=lambda x: self.arguments(x)[:kinks],
+            outer=outer,
+            shapes=self.shapes[:kinks],
+            owners=(),
+        )
 
     def adjoints(
         self, x: Vector, values: tuple[PerTerm, ...]
@@ -95,24 +157,22 @@ class Pieces:
         """The gradient of the outer function: in x, and the weight of each atom."""
         return jax.grad(self.outer, argnums=(0, 1))(x, values)
 
-    def involved(self, x: Vector, banded: bool = False) -> Bool[Array, " n"]:
-        """The variables that some atom depends on, or some entry that is `banded`."""
-        arguments, pull_back = jax.vjp(self.arguments, x)
-        draws = [2 + scatter(count(), g.size, x).reshape(g.shape) for g in arguments]
-        if banded:
-            pairs = zip(self.band.members, draws, strict=True)
-            draws = [jnp.where(False if m is None else m, draw, 0) for m, draw in pairs]
-        return pull_back(type(arguments)(draws))[0] != 0
-
     @property
     def dense_rows(self) -> int:
         """The number of entries in the blocks that are not banded."""
         pairs = zip(self.shapes, self.band.members, strict=True)
         return sum(math.prod(shape) for shape, members in pairs if members is None)
 
+    def is_formed(self, n: int) -> bool:
+        """Whether the derivatives are formed as matrices. Otherwise products with them serve."""
+        dense = self.dense_rows > 0 or (self.is_curved and not self.band.has_hessian)
+        most = MOST_IF_TALL if self.dense_rows >= n else MOST_IF_DENSE if dense else MOST_FORMED
+        return n <= most and n * sum(map(math.prod, self.shapes)) <= MOST_ENTRIES
+
     def __str__(self) -> str:
         counts: dict[str, int] = {}
-        for atom, shape in zip(self.atoms, self.shapes, strict=True):
+        for atom, shape in zip(self.atoms[: self.objective_blocks], self.shapes, strict=False):
             counts[atom.name] = counts.get(atom.name, 0) + shape[-1]
-        held = ", ".join(f"{k:,} {name.split('/')[k > 1]}" for name, k in counts.items())
-        return (held or "no kinks") + ("" if self.complete else "; cutting planes for the rest")
+        held = [f"{k:,} {name.split('/')[k > 1]}" for name, k in counts.items()]
+        held = ", ".join(held if self.kink_blocks else ["no kinks", *held])
+        return held + ("" if self.complete else "; cutting planes for the rest")

@@ -7,8 +7,8 @@ import itertools
 import jax.numpy as jnp
 from jax import lax
 
-from .._runtime.reductions import summed
-from .interface import Atom, Block, Face, PerTerm, Softness, across, missing_as_lowest
+from .._runtime.reductions import place_of_largest, summed
+from .interface import Atom, Block, Face, PerTerm, across, missing_as_lowest
 from .threshold import clipped, less_mean, positive_part, with_sum
 
 FEW_PIECES = 4
@@ -31,12 +31,28 @@ class Interval(Atom):
     def without_missing(self, g: Block) -> Block:
         return jnp.where(jnp.isfinite(g), g, -1 - self.lower)  # A hinge is put off its kink.
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
-        shares, rates = clipped(z, self.lower, softness)
+    def project(self, z: Block) -> tuple[Block, Face]:
+        shares, rates = clipped(z, self.lower)
         return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
 
     def active(self, g: Block) -> Block:
         return jnp.where(g > 0, jnp.ones_like(g), self.lower)
+
+
+@dataclasses.dataclass(frozen=True)
+class Nonpositive(Atom):
+    """The constraint g ≤ 0, whose multipliers have no upper limit. Its value leaves out the inf."""
+
+    @property
+    def name(self) -> str:
+        return "bound/bounds"
+
+    def value(self, g: Block) -> PerTerm:
+        return jnp.zeros(g.shape[-1], g.dtype)
+
+    def project(self, z: Block) -> tuple[Block, Face]:
+        shares, rates = positive_part(z)
+        return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
 
 
 def _level_face(rates: Block) -> Face:
@@ -61,39 +77,33 @@ class Maximum(Atom):
     def centred(self, g: Block) -> Block:
         return g - self.value(g)[None]
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+    def project(self, z: Block) -> tuple[Block, Face]:
         if len(z) == 2:
-            share, rate = clipped((1 + z[0] - z[1]) / 2, 0, softness)
+            share, rate = clipped((1 + z[0] - z[1]) / 2, 0)
             return jnp.stack([share, 1 - share]), _level_face(jnp.stack([rate, rate]))
         z = self.centred(z)
         if len(z) <= FEW_PIECES:
             faces = (c for k in range(len(z)) for c in itertools.combinations(list(z), k + 1))
             theta = functools.reduce(jnp.maximum, ((sum(c[1:], c[0]) - 1) / len(c) for c in faces))
-            shares, rates = positive_part(z - across(jnp.asarray(theta), z), None)
+            shares, rates = positive_part(z - across(jnp.asarray(theta), z))
         else:
             ones = jnp.ones_like(z[0])
-            high = ones if softness is None else ones + len(z) * softness
-            shares, rates = with_sum(
-                lambda t: positive_part(z - t, softness), 1, -ones, high, guess=-1
-            )
+            shares, rates = with_sum(lambda t: positive_part(z - t), 1, -ones, ones, guess=-1)
         return shares, _level_face(rates)
 
     def active(self, g: Block) -> Block:
         places = lax.broadcasted_iota(jnp.int32, g.shape, 0)
-        return (places == jnp.argmax(g, axis=0).astype(jnp.int32)[None]).astype(g.dtype)
+        return (places == place_of_largest(g, 0)[None]).astype(g.dtype)
 
 
-def capped(z: Block, count: int, softness: Softness = None) -> tuple[Block, Block]:
+def capped(z: Block, count: int) -> tuple[Block, Block]:
     """`z - θ`, clipped between 0 and 1, with the sum `count` along axis 0; and its slopes.
 
     It is fastest if the `count`-th largest entry is near 0.
     """
     top = jnp.max(z, axis=0)
     low = top if count == 1 else jnp.min(jnp.where(jnp.isfinite(z), z, top[None]), axis=0)
-    margin = 0 if softness is None else len(z) * jnp.sqrt(softness)
-    return with_sum(
-        lambda t: clipped(z - t, 0, softness), count, low - 1 - margin, top + margin, guess=-0.5
-    )
+    return with_sum(lambda t: clipped(z - t, 0), count, low - 1, top, guess=-0.5)
 
 
 def largest_entries(g: Block, count: int) -> Block:
@@ -120,6 +130,6 @@ class SumOfLargest(Atom):
     def centred(self, g: Block) -> Block:
         return g - largest_entries(g, self.count)[-1:]
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
-        shares, rates = capped(z, self.count, softness)
+    def project(self, z: Block) -> tuple[Block, Face]:
+        shares, rates = capped(z, self.count)
         return shares, _level_face(jnp.where(shares < 1, rates, 0))

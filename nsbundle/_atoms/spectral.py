@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import ratio
-from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, Softness, at_one
+from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, at_one
 from .polyhedral import capped, largest_entries
 from .threshold import less_mean
 
@@ -57,7 +57,7 @@ class SumOfEigenvalues(Atom):
         values = jnp.linalg.eigvalsh(_terms_first(g)).reshape(g.shape[-1], -1).T
         return jnp.sum(largest_entries(values, self.count), axis=0)
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+    def project(self, z: Block) -> tuple[Block, Face]:
         values, vectors = jnp.linalg.eigh(_terms_first(z))
         columns = values.reshape(len(values), -1).T
         columns = columns - largest_entries(columns, self.count)[-1:]
@@ -92,7 +92,7 @@ class SumOfSingularValues(Atom):
         values = jnp.linalg.svd(_terms_first(g), compute_uv=False)
         return jnp.sum(values[:, : self.count], axis=1)
 
-    def project(self, z: Block, softness: Softness = None) -> tuple[Block, Face]:
+    def project(self, z: Block) -> tuple[Block, Face]:
         left, values, right = jnp.linalg.svd(_terms_first(z), full_matrices=False)
         excess, binding = values, jnp.zeros((len(values), 1), bool)
         if self.count < values.shape[1]:

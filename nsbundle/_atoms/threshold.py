@@ -8,7 +8,7 @@ from jax import lax
 
 from .._runtime.arrays import count, epsilon, ratio
 from .._runtime.reductions import summed
-from .interface import Block, PerTerm, Softness, across
+from .interface import Block, PerTerm
 
 MOST_ROUNDS = 150
 """Newton's steps end in a few rounds. Bisection, their safeguard, takes one for each bit."""
@@ -56,23 +56,11 @@ def less_mean(v: Block, rates: Block) -> Block:
     return jnp.where(rates > 0, v - mean, 0)
 
 
-def positive_part(z: Block, softness: Softness) -> tuple[Block, Block]:
-    """max(z, 0), rounded off by a barrier, and its slope."""
-    rounding, rate = _rounding(z, softness)
-    return jnp.maximum(z, 0) + rounding, (z > 0).astype(z.dtype) - rate
+def positive_part(z: Block) -> tuple[Block, Block]:
+    """max(z, 0), and its slope."""
+    return jnp.maximum(z, 0), (z > 0).astype(z.dtype)
 
 
-def clipped(z: Block, lower: float, softness: Softness) -> tuple[Block, Block]:
-    """`z` clipped between `lower` and 1, rounded off by a barrier, and its slope."""
-    (below, rate), (above, other) = _rounding(z - lower, softness), _rounding(z - 1, softness)
-    inside = ((lower < z) & (z <= 1)).astype(z.dtype)
-    return jnp.clip(z, lower, 1) + (below - above), jnp.maximum(inside + (other - rate), 0)
-
-
-def _rounding(z: Block, softness: Softness) -> tuple[Block | float, Block | float]:
-    """(z + √(z² + 4ν)) / 2 - max(z, 0) without cancellation, and the rate at which it falls."""
-    if softness is None:
-        return 0.0, 0.0
-    root = jnp.sqrt(z * z + 4 * across(softness, z))
-    rounding = ratio(2 * across(softness, z), root + jnp.abs(z))
-    return rounding, ratio(jnp.where(z > 0, rounding, -rounding), root)
+def clipped(z: Block, lower: float) -> tuple[Block, Block]:
+    """`z` clipped between `lower` and 1, and its slope."""
+    return jnp.clip(z, lower, 1), ((lower < z) & (z <= 1)).astype(z.dtype)

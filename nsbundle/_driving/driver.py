@@ -1,6 +1,7 @@
 """A problem joined to the solver, and the loop that runs both as one compiled program."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._atoms.pieces import Pieces
 from .._objectives.staging import Staged
 from .._objectives.tracing import Traced, filled
-from .._runtime.arrays import Count, Flag, Vector, count, norm, padded, replace
+from .._runtime.arrays import Count, Flag, Vector, count, padded, replace
 from .._runtime.memory import refuse_if_too_large
 from .._runtime.progress import report
-from .._solver.models.penalty import most_rows
 from .._solver.oracle import Box, Sample
 from .._solver.parameters import Parameters
-from .._solver.state import State
+from .._solver.planes.models.penalty import most_rows
+from .._solver.state import Phase, State
 from .history import History, record
+from .precision import converted, in_float64
 from .stepper import Stepper, same_form
 
 COPIES = 3
@@ -27,9 +28,8 @@ COPIES = 3
 
 def _check_memory(parameters: Parameters, staged: Staged, constants: list) -> None:
     """Refuse a bundle that cannot fit: its slopes and anchors, and the dual's factor."""
-    like, pieces = staged.oracle.shapes, staged.inner.pieces
-    bundled = pieces is None or not pieces.complete or like.constraints is not None
-    if bundled or (parameters.bundle_size and pieces and not pieces.declared):
+    like = staged.oracle.shapes
+    if not staged.inner.second_order:
         n, rows = like.objective.slopes.shape[1], like.constraints and most_rows(like.constraints)
         planes = parameters.cuts(n, 1) + 2 * (rows or 0)
         size = COPIES * like.objective.slopes.dtype.itemsize * (2 * planes * n + planes**2)
@@ -52,17 +52,17 @@ class Driver:
     ) -> "Driver":
         """For a staged problem with these `constants`."""
         _check_memory(parameters, staged, constants)
-        like, inner, constants = staged.oracle.shapes, staged.inner, constants + staged.numbers
+        like, constants = staged.oracle.shapes, constants + staged.numbers
         room = like.objective.slopes.shape[1]
         box = box and Box(padded(box.lower, (room,), -np.inf), padded(box.upper, (room,), np.inf))
-        has_code = isinstance(inner.pieces, Pieces) or inner.curvature is not None
-        stepper = Stepper(parameters, box, like, inner, constants if has_code else [])
-        return cls(stepper, staged.oracle, constants)
+        return cls(
+            Stepper.of(parameters, box, like, staged.inner, constants), staged.oracle, constants
+        )
 
     @property
     def room(self) -> int:
         """The number of the solver's variables, of which the last may be padding."""
-        return self.stepper.like.objective.slopes.shape[1]
+        return self.stepper.vector.size
 
     def padded(self, x: Vector) -> Vector:
         """The solver's vector for the user's."""
@@ -70,10 +70,17 @@ class Driver:
 
     def sample(self, state: State) -> Sample:
         """Answer the solver's question."""
-        return filled(self.oracle, self.constants)(*self.stepper.question(state))
+        return filled(self.oracle, self.constants)(self.stepper.question(state))
 
-    def _sample_at(self, state: State, x: Vector) -> Sample:
-        return self.sample(replace(state, request=x, starting=jnp.array(True)))
+    def _answered(self, state: State, sample: Sample) -> State:
+        """By the answer that the state's phase has."""
+        table = self.stepper.method.answers
+        answers = list(dict.fromkeys(table.values()))
+        places = np.array(
+            [answers.index(table.get(phase, answers[0])) for phase in Phase], np.int32
+        )
+        branches = [functools.partial(self.stepper.answered, answer) for answer in answers]
+        return lax.switch(jnp.asarray(places)[state.phase], branches, state, sample)
 
     def run(
         self,
@@ -84,65 +91,69 @@ class Driver:
         until_serious: bool = False,
     ) -> tuple[State, History | None]:
         """Evaluate and advance until the solver stops, `limit` times, or to a serious step."""
-        stepper = replace(self.stepper, jacobians=self.stepper.constant_jacobians())
+        dtype, own = self.stepper.vector.dtype, self.stepper.parameters.dtype
+
+        def loop(driver: Driver, state: State, limit: Count, history: History | None) -> tuple:
+            wide = replace(driver, stepper=driver.stepper.in_precision(dtype))
+            ended = wide._loop(converted(state, dtype), limit, history, progress, until_serious)
+            return converted(ended, own)
+
+        return (
+            in_float64(loop, self, state, limit, history)
+            if dtype != own
+            else loop(self, state, limit, history)
+        )
+
+    def _loop(
+        self,
+        state: State,
+        limit: Count,
+        history: History | None,
+        progress: bool,
+        until_serious: bool,
+    ) -> tuple[State, History | None]:
 
         def goes_on(loop: tuple) -> Flag:
             last, _, steps = loop
             paused = until_serious & (last.stats.serious_steps > state.stats.serious_steps)
-            paused &= ~last.check.active & ~last.review.surveying
-            return last.running & (steps < limit) & ~paused
+            return last.is_in(Phase.finish) | (
+                last.running & (steps < limit) & ~(paused & last.may_pause)
+            )
 
         def step(loop: tuple) -> tuple:
             before, history, steps = loop
             sample = self.sample(before)
-            after = stepper.advance(before, sample)
+            after = self._answered(before, sample)
             if progress:
-                report(steps + 1, after.best.value, after.trial.promise)
+                report(steps + 1, after.best.value, after.findings.promise)
             return after, history and record(history, before, sample, after), steps + 1
 
         def until_review(loop: tuple) -> tuple:
             # A loop of its own, or under vmap every step would pay for a review.
-            last, *rest = lax.while_loop(lambda at: goes_on(at) & ~at[0].review.wanted, step, loop)
-            return lax.cond(last.review.wanted, stepper.review, lambda last: last, last), *rest
+            last, *rest = lax.while_loop(
+                lambda at: goes_on(at) & ~at[0].is_in(Phase.review), step, loop
+            )
+            return lax.cond(
+                last.is_in(Phase.review), self.stepper.reviewed, lambda s: s, last
+            ), *rest
 
-        def with_zeros(asking: State) -> tuple[State, History | None]:
-            sample = self.sample(asking)
-            after = stepper.end_at_request(asking, sample)
-            return after, history and record(history, asking, sample, after)
-
-        last, history, steps = lax.while_loop(goes_on, until_review, (state, history, count()))
-        if (zeroed := stepper.zeroed(last)) is not None:
-            wanted = zeroed[1] & (steps > 0)
-            last, history = lax.cond(wanted, with_zeros, lambda _: (last, history), zeroed[0])
+        body = step if self.stepper.method.review is None else until_review
+        last, history, steps = lax.while_loop(goes_on, body, (state, history, count()))
         if progress:
-            report(steps, last.best.value, last.trial.promise, last=True)
+            report(steps, last.best.value, last.findings.promise, last=True)
         return last, history
 
     def resume(self, old: State, x: Vector) -> State:
-        """Go on from `old` if it is unfinished and still true of the problem, else from `x`.
-
-        Planes of another function could certify a false stop, so the centre is evaluated again.
-        """
-        new, stepper = self.stepper.start(x), self.stepper
-        if len(old.point) == len(x):
-            stepper.check_state(old, any_model=True)
+        """Go on from `old` if it is unfinished and still true of the problem, else from `x`."""
+        new = self.stepper.blank(x)
+        if len(old.request) == len(x):
+            self.stepper.check_state(old, any_model=True)
         if not same_form(old, new):
             return replace(new, stats=old.stats)
-        centre = old.centre.outer
-        same = (jnp.all(x == centre) | jnp.all(x == old.best.outer)) & old.running & ~old.starting
-        if (box := stepper.box) is not None and (before := old.basis.box) is not None:
+        same = jnp.all(x == old.centre.x) | jnp.all(x == old.best.x)
+        same &= old.running & new.running & (old.stats.evaluations > 0)
+        if (box := new.box) is not None and (before := old.box) is not None:
             same &= jnp.all((box.lower == before.lower) & (box.upper == before.upper))
-
-        sample = self._sample_at(old, jnp.where(same, centre, new.point))
-        same &= jnp.abs(sample.value - old.centre.value) <= old.tolerances.noise
-        # A slope that came from a probe need not agree, nor need noisy ones.
-        allowed = 1e-3 * norm(old.slope) + 2 * stepper.parameters.subgradient_error
-        differs = norm(old.basis.inner_slopes(sample.slope) - old.slope) > allowed
-        same &= ~differs | old.probes.gave_slope
-        if (penalty := old.memory.penalty) is not None and sample.constraints is not None:
-            gaps = jnp.abs(sample.constraints.values - penalty.centre.values) / penalty.scales
-            same &= jnp.all(penalty.weight * gaps <= old.tolerances.noise)
-        if old.table is not None:  # The pieces that are not active there may have changed.
-            old = replace(old, table=self._sample_at(old, old.table.x).table)
-        stats = replace(old.stats, evaluations=old.stats.evaluations + 1)
-        return replace(lax.cond(same & new.running, lambda: old, lambda: new), stats=stats)
+        return old.resumed(
+            self.stepper.parameters, replace(new, stats=old.stats), same, self.sample
+        )

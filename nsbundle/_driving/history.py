@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._runtime.arrays import Count, Vector, count, replace
 from .._runtime.memory import refuse_if_too_large
 from .._solver.oracle import Sample
-from .._solver.state import State
+from .._solver.state import Phase, State
 
 MOST_ENTRIES = 2**25
 """Points are recorded only if they take no more numbers than this (256 MiB in float64)."""
@@ -57,8 +57,9 @@ def entry_of(before: State, sample: Sample, after: State) -> History:
         violation=after.centre.violation,
         trial_value=sample.value,
         x=before.request,
-        serious=before.starting | (after.stats.serious_steps > before.stats.serious_steps),
-        tau=after.proximity.tau,
+        serious=before.is_in(Phase.start)
+        | (after.stats.serious_steps > before.stats.serious_steps),
+        tau=after.findings.tau,
         length=None,  # pyright: ignore[reportArgumentType]
     )
 
@@ -68,7 +69,9 @@ def record(history: History, before: State, sample: Sample, after: State) -> His
     index, entry = history.length, entry_of(before, sample, after)
     entry = replace(entry, x=None) if history.x is None else entry
     rows = jax.tree.map(
-        lambda rows, row: rows.at[index].set(row), replace(history, length=None), entry
+        lambda rows, row: rows.at[index].set(row.astype(rows.dtype)),
+        replace(history, length=None),
+        entry,
     )
     return replace(rows, length=index + 1)
 

@@ -18,7 +18,7 @@ from .._sensitivity.rule import with_derivatives
 from .._solution import Result, Solution, solution_of
 from .._solver.oracle import Box
 from .._solver.parameters import Parameters
-from .._solver.state import State
+from .._solver.state import Phase, State
 from .._solver.status import Status
 from .driver import Driver
 from .history import History, blank_history, trimmed
@@ -28,7 +28,7 @@ from .stepwise import Run
 
 @compiled
 def _start(driver: Driver, x: Vector) -> State:
-    return detached(driver).stepper.start(detached(x))
+    return detached(driver).stepper.blank(detached(x))
 
 
 @compiled
@@ -55,9 +55,9 @@ def _solve(
 ) -> tuple[State, Result, History | None]:
     """The loop is never differentiated."""
     fixed, x, old = detached((driver, x, old))
-    first = fixed.stepper.start(x) if old is None else fixed.resume(old, x)
+    first = fixed.stepper.blank(x) if old is None else fixed.resume(old, x)
     history = None if room is None else blank_history(room, x)
-    last, history = fixed.run(first, limit + count(first.starting), history, progress)
+    last, history = fixed.run(first, limit + count(first.is_in(Phase.start)), history, progress)
     return (
         last,
         Result.of(last) if merit is None else with_derivatives(driver, merit, last),
@@ -71,12 +71,15 @@ class Solve:
 
     Attributes:
         stepwise: Whether Python drives the loop. Otherwise it is one compiled program.
+        by_planes: Gives the same solve with no code read, for when that was read wrongly.
     """
 
     problem: Problem
     staged: Staged
     driver: Driver
     stepwise: bool
+    shared: bool
+    by_planes: Callable[[], "Solve"]
 
     @classmethod
     def of(
@@ -101,10 +104,15 @@ class Solve:
         problem = Problem.of(layout, *given, curvature=curvature, differentiable=differentiable)
         stepwise = not traced and not is_spread(problem.constants)
         shared = stepwise if shared is None else shared
-        staged = stage(problem, find_pieces, shared, differentiable)
-        if not mixed and staged.inner.pieces and not staged.inner.pieces.complete:
-            staged = stage(problem, False, shared, differentiable)
-        return cls(problem, staged, Driver.of(parameters, staged, problem.constants, box), stepwise)
+
+        def staged_with(find: bool) -> "Solve":
+            staged = stage(problem, find, shared, differentiable)
+            if not mixed and staged.oracle.shapes.expansion and not staged.inner.second_order:
+                staged = stage(problem, False, shared, differentiable)
+            driver = Driver.of(parameters, staged, problem.constants, box)
+            return cls(problem, staged, driver, stepwise, shared, lambda: staged_with(False))
+
+        return staged_with(find_pieces)
 
     def call(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn(driver, *args)`, raising what a `BlackBox` raises."""
@@ -114,12 +122,16 @@ class Solve:
         """The loop in Python."""
         return Run(self.driver, self.problem.foreign, history)
 
+    def held(self, state: State) -> SolverState:
+        """A state as users hold it."""
+        return SolverState(state, self.problem.layout, self.shared)
+
     def blank_state(self, x: Vector) -> SolverState:
         """The state before any evaluation."""
         if not self.stepwise:
-            return SolverState(_start(self.driver, self.driver.padded(x)), self.problem.layout)
+            return self.held(_start(self.driver, self.driver.padded(x)))
         (run := self.run()).begin(x)
-        return SolverState(run.state, self.problem.layout)
+        return self.held(run.state)
 
     def step(self, state: SolverState) -> SolverState:
         """The state after one more evaluation."""
@@ -131,7 +143,7 @@ class Solve:
 
     def solution_at(self, state: State, *more: Any, **options: Any) -> Solution:
         """`solution_of` a run that ended in `state`."""
-        return solution_of(self.problem, self.staged.found, state, *more, **options)
+        return solution_of(self.problem, self.staged.found, self.held(state), *more, **options)
 
     def solution(
         self,
@@ -155,10 +167,31 @@ class Solve:
             run.begin(x)
         else:
             run.go_on(flat := jax.device_get(self.call(_resume, flat, x)))
+        return self._to_its_end(
+            run, int(limit) + (flat is None or bool(flat.is_in(Phase.start))), progress
+        )
+
+    def was_misread(self, state: State) -> bool:
+        """Whether a run ended because it had no planes to go on with."""
+        return self.staged.inner.second_order and bool(np.any(state.misread))
+
+    def _to_its_end(self, run: Run, limit: int, progress: bool) -> Solution:
+        """After at most `limit` more evaluations."""
         try:
-            run.advance(int(limit) + (flat is None or bool(flat.starting)), progress)
+            limit -= run.advance(limit, progress)
         except KeyboardInterrupt:
             if (state := run.interrupted()).stats.evaluations == 0:
                 raise
             return self.solution_at(state, None, run.history, Status.stopped)
-        return self.solution_at(run.state, None, run.history)
+        state = run.state
+        if not self.was_misread(state) or (other := self.by_planes()).staged.inner.second_order:
+            return self.solution_at(state, None, run.history)
+        x, going_on = state.best.x[: self.problem.layout.size], other.run()
+        best = replace(state.best, x=other.driver.padded(x))
+        blank = other.blank_state(x)._flat
+        going_on.go_on(replace(blank, best=best, stats=state.stats, misread=state.misread))
+        going_on.entries = run.entries and [
+            replace(e, x=None if e.x is None else other.driver.padded(e.x[: len(x)]))
+            for e in run.entries
+        ]
+        return other._to_its_end(going_on, limit, progress)

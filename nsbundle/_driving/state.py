@@ -31,16 +31,14 @@ class SolverState(eqx.Module):
 
     _flat: State
     _layout: Layout
-
-    @property
-    def _is_shared(self) -> bool:
-        """Whether it is padded, for a solver that serves many problems."""
-        return self._flat.table is not None or self._flat.point.shape[-1] != self._layout.size
+    _is_shared: bool = eqx.field(
+        static=True
+    )  # Whether it is padded, for a solver of many problems.
 
     @property
     def x(self) -> PyTree:
         """The solution if there is one, and otherwise the best point so far."""
-        return on_device(self._layout.unflatten(reported(self._flat).outer))
+        return on_device(self._layout.unflatten(reported(self._flat).x))
 
     @property
     def value(self) -> Scalar:

@@ -5,9 +5,10 @@ heard between two steps. Only a few vectors cross from one to the other.
 """
 
 import collections
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,18 @@ from jaxtyping import Array
 
 from .._objectives.blackbox import relaying_errors
 from .._objectives.tracing import Traced, filled
-from .._runtime.arrays import Flag, Vector, replace
-from .._runtime.compile import compiled, compiling_meanwhile, program
+from .._runtime.arrays import Vector, replace
+from .._runtime.compile import compiling_meanwhile, program
 from .._runtime.packing import Packed
 from .._runtime.placement import committed_to
 from .._runtime.progress import show
 from .._solver.oracle import Sample
-from .._solver.state import State
+from .._solver.phases import Answer
+from .._solver.state import Phase, State
 from .driver import Driver
 from .history import MOST_ENTRIES, History, entry_of, history_of
-from .stepper import Jacobians, Stepper
+from .precision import allowing, converted
+from .stepper import Stepper
 
 FEW_VARIABLES = 100
 """Up to so many, what runs once in a solve is not worth optimising."""
@@ -35,9 +38,7 @@ class News(NamedTuple):
     """What Python has to know after a step."""
 
     running: Any
-    surveying: Any
-    wants_review: Any
-    wants_zeros: Any
+    phase: Any
     serious_steps: Any
     best_value: Any
     promise: Any
@@ -48,81 +49,68 @@ class News(NamedTuple):
     tau: Any
 
 
-Kind = Literal["step", "survey", "zeros"]
-"""What a point is evaluated for. Each has a program, which is compiled when it is first needed."""
+class Turn(NamedTuple):
+    """What a program of the solver returns. The state and its question are packed."""
 
-Turn = tuple[tuple[Array, ...], Array, Array]
-"""The parts of the packed state, its question as one vector, and the `News`."""
+    state: tuple[Array, ...]
+    question: tuple[Array, ...]
+    request: Array
+    news: Array
 
 
 def _opened(stepper: Stepper, settings: Packed) -> Stepper:
     parameters, box = settings.unpacked()
-    return replace(stepper, parameters=parameters, box=box)
+    return replace(stepper, parameters=parameters, box=box).in_precision(stepper.vector.dtype)
 
 
-def _turn(
-    stepper: Stepper, state: State, entry: History | None = None, zeros: Flag | bool = False
-) -> Turn:
-    x, beside, level, weights = stepper.question(state)
+def _turn(stepper: Stepper, state: State, entry: History | None = None) -> Turn:
     record = (
         (0,) * 5
         if entry is None
         else (entry.value, entry.violation, entry.trial_value, entry.serious, entry.tau)
     )
-    flags = (
-        state.running,
-        state.review.surveying,
-        state.review.wanted,
-        zeros,
-        state.stats.serious_steps,
+    flags = state.running, state.phase, state.stats.serious_steps
+    news = News(*flags, state.best.value, state.findings.promise, *record)
+    news = jnp.stack([jnp.asarray(item).astype(state.request.dtype) for item in news])
+    return Turn(
+        Packed.of(state).parts, Packed.of(stepper.question(state)).parts, state.request, news
     )
-    news = News(*flags, state.best.value, state.trial.promise, *record)
-    news = jnp.stack([jnp.asarray(item).astype(x.dtype) for item in news])
-    return Packed.of(state).parts, jnp.concatenate([x, beside, level[None], weights]), news
 
 
-def _start(stepper: Stepper, settings: Packed, x: Vector) -> tuple[Turn, Packed]:
-    state = (stepper := _opened(stepper, settings)).start(x)
-    return _turn(stepper, state), replace(Packed.of(state), parts=())
+def _first_turn(stepper: Stepper, state: State) -> tuple[Turn, tuple[Packed, Packed]]:
+    """With the plans by which the state and the question are packed."""
+    plans = (replace(Packed.of(tree), parts=()) for tree in (state, stepper.question(state)))
+    return _turn(stepper, state), (next(plans), next(plans))
 
 
-def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> tuple[Turn, Packed]:
+def _start(stepper: Stepper, settings: Packed, x: Vector) -> tuple:
+    return _first_turn(
+        stepper := _opened(stepper, settings), stepper.start(x.astype(stepper.vector.dtype))
+    )
+
+
+def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> tuple:
     stepper, state = _opened(stepper, settings), packed.unpacked()
     stepper.check_state(state)
-    return _turn(stepper, state), replace(packed, parts=())
+    return _first_turn(stepper, converted(state, stepper.vector.dtype))
 
 
 def _advance(
-    stepper: Stepper, settings: Packed, plans: tuple, kind: Kind, state: tuple, answer: tuple
+    stepper: Stepper, settings: Packed, plans: tuple, answer: Answer, state: tuple, sample: tuple
 ) -> Turn:
     """On bare vectors, so that no Python code runs while it is called."""
-    before, sample = (Packed(*pair).unpacked() for pair in zip((state, answer), plans, strict=True))
-    stepper = _opened(stepper, settings)
-    if kind == "zeros":
-        after = stepper.end_at_request(before, sample)
-    else:
-        after = stepper.advance(before, sample, kind == "survey")
-    return _turn(stepper, after, entry_of(before, sample, after))
+    before, given = (Packed(*pair).unpacked() for pair in zip((state, sample), plans, strict=True))
+    after = (stepper := _opened(stepper, settings)).answered(answer, before, given)
+    return _turn(stepper, after, entry_of(before, given, after))
 
 
 def _review(stepper: Stepper, settings: Packed, packed: Packed) -> Turn:
-    stepper = _opened(stepper, settings)
-    state = stepper.review(packed.unpacked())
-    state, wanted = stepper.zeroed(state) or (state, False)
-    return _turn(stepper, state, zeros=wanted)
+    return _turn(stepper := _opened(stepper, settings), stepper.reviewed(packed.unpacked()))
 
 
-def _sample(oracle: Traced, constants: list, question: Array) -> Packed:
-    n = oracle.shapes.objective.slopes.shape[1]
-    sample: Sample = filled(oracle, constants)(
-        question[:n], question[n : 2 * n], question[2 * n], question[2 * n + 1 :]
-    )
-    return Packed.of(jax.tree.map(jnp.asarray, sample))
-
-
-@compiled
-def _constant_jacobians(stepper: Stepper) -> Jacobians:
-    return stepper.constant_jacobians()
+def _sample(oracle: Traced, plan: Any, constants: list, question: tuple) -> tuple[Array, ...]:
+    sample: Sample = filled(oracle, constants)(Packed(question, plan).unpacked())
+    return Packed.of(jax.tree.map(jnp.asarray, sample)).parts
 
 
 class Run:
@@ -148,97 +136,120 @@ class Run:
             box=None,
             constants=self.constants if stepper.constants else [],
         )
-        if stepper.has_constant_jacobians:
-            stepper = replace(stepper, jacobians=_constant_jacobians(stepper))
+        self._dtype = driver.stepper.parameters.dtype
+        self._working = functools.partial(allowing, stepper.vector.dtype)
         self._fixed, self._programs = (stepper, settings), {}
-        self._oracle = program(_sample, (driver.oracle,), beside=self.constants)
+        self._answer_plan = Packed.plan_of(stepper.like)
         self._turns: collections.deque[Turn] = collections.deque(maxlen=1)
         self.entries: list[History] | None = [] if history else None
 
     def _program(self, fn: Callable[..., Any], *more: Any) -> Callable[..., Any]:
         if (fn, *more) not in self._programs:
-            main = fn is _advance and more[-1] == "step"
+            main = fn is _advance and more[-1] is self.driver.stepper.method.answers[Phase.trial]
             light = not main and self.driver.room <= FEW_VARIABLES
             options = {"light": light, "donate_argnums": (1,) if fn is _advance else ()}
             self._programs[fn, *more] = program(fn, (*self._fixed, *more), **options)
         return self._programs[fn, *more]
 
+    @functools.cached_property
+    def _oracle(self) -> Callable[..., Any]:
+        return program(_sample, (self.driver.oracle, self._plans[1].plan), beside=self.constants)
+
     def _take(self, turns: Iterable[Turn]) -> None:
         # No Python code runs between a call and the keeping of its result, so Ctrl-C cannot lose
         # a state whose memory has been used again.
         self._turns.extend(turns)
-        self.news = News(*np.asarray(self._turns[0][2]).tolist())
+        self.news = News(*np.asarray(self._turns[0].news).tolist())
 
     def begin(self, x: Vector) -> None:
         """Begin at the user's `x`."""
-        turn, self._blank = self._program(_start)(self.driver.padded(x))
+        start = np.asarray(self.driver.padded(x), self._dtype)
+        with self._working():
+            turn, self._plans = self._program(_start)(start)
         self._take([turn])
 
     def go_on(self, state: State) -> None:
         """Begin with a state."""
-        turn, self._blank = self._program(_go_on)(Packed.of(state))
+        packed = Packed.of(state)
+        with self._working():
+            turn, self._plans = self._program(_go_on)(packed)
         self._take([turn])
 
     @property
     def request(self) -> np.ndarray:
         """The point that the next step evaluates, with its padding."""
-        return np.array(self._turns[0][1])[: self.driver.room]
+        return np.array(self._turns[0].request)
 
     @property
     def _packed(self) -> Packed:
-        return Packed(self._turns[0][0], self._blank.plan)
+        return Packed(self._turns[0].state, self._plans[0].plan)
 
     @property
     def state(self) -> State:
-        """The state, in NumPy."""
-        return self._packed.unpacked()
+        """The state, in NumPy and in the user's precision."""
+        return converted(self._packed.unpacked(), self._dtype)
 
-    def _answer(self, prepare: Callable[[], None] | None, kind: Kind) -> None:
-        state, question, _ = self._turns[0]
+    def _answer(self, prepare: Callable[[], None] | None) -> None:
+        turn, answer = (
+            self._turns[0],
+            self.driver.stepper.method.answers[Phase(int(self.news.phase))],
+        )
         kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
         x = self.request if kept else None
         if prepare is not None:
             prepare()
-        answer = relaying_errors(self.foreign, lambda: self._oracle(self.constants, question))
-        call = self._program(_advance, (self._blank.plan, answer.plan), kind)
-        self._take(itertools.starmap(call, [(state, answer.parts)]))
+        # The oracle's program is compiled while the solver's is traced.
+        with compiling_meanwhile(self._oracle, self.constants, turn.question):
+            call = self._program(_advance, (self._plans[0].plan, self._answer_plan), answer)
+            with compiling_meanwhile(call, turn.state, self._answer_plan.forms):
+                self._prepare_review()
+        sample = relaying_errors(self.foreign, lambda: self._oracle(self.constants, turn.question))
+        self._take(itertools.starmap(call, [(turn.state, sample)]))
         if self.entries is not None:
             *first, serious, tau = self.news[-5:]
             self.entries.append(History(*first, x, serious, tau, None))  # pyright: ignore
 
-    def step(self, prepare: Callable[[], None] | None = None) -> None:
-        """Evaluate one more point, and do what follows. `prepare` comes before each evaluation."""
-        kind = "survey" if self.news.surveying else "step"
-        if (_review,) in self._programs:
-            self._answer(prepare, kind)
-        else:  # Every stop needs a review.
+    def _prepare_review(self) -> None:
+        if self.driver.stepper.method.review is not None and (_review,) not in self._programs:
             with compiling_meanwhile(self._program(_review), self._packed):
-                self._answer(prepare, kind)
-        if self.news.wants_review:
-            self._take([self._program(_review)(self._packed)])
-            if self.news.wants_zeros:
-                self._answer(prepare, "zeros")
+                pass
 
-    def advance(self, limit: int, progress: bool = False) -> None:
-        """Step until the solver stops, or `limit` times."""
+    def step(self, prepare: Callable[[], None] | None = None) -> int:
+        """Evaluate one more point, and do what follows. Returns how many evaluations that took.
+
+        `prepare` comes before each of them.
+        """
+        with self._working():
+            self._answer(prepare)
+            if self.news.phase == Phase.review:
+                self._take([self._program(_review)(self._packed)])
+            if finishes := self.news.phase == Phase.finish:
+                self._answer(prepare)
+        return 1 + int(finishes)
+
+    def advance(self, limit: int, progress: bool = False) -> int:
+        """Step until the solver stops, or `limit` times. Returns how often that was."""
         steps = 0
         try:
             while self.news.running and steps < limit:
-                self.step()
-                steps += 1
+                steps += self.step()
                 if progress:
                     show(steps, self.news.best_value, self.news.promise)
         finally:
             if progress:
                 show(steps, self.news.best_value, self.news.promise, last=True)
+        return steps
 
     def interrupted(self) -> State:
         """The state after Ctrl-C, without a stop that has yet to be reviewed."""
         state = self.state
-        return replace(state, status=np.where(state.review.wanted, np.int32(0), state.status))
+        return replace(state, status=np.where(state.is_in(Phase.review), np.int32(0), state.status))
 
     @property
     def history(self) -> History | None:
         """The record of all steps, if it was asked for."""
-        dtype = self.driver.stepper.like.objective.slopes.dtype
-        return None if self.entries is None else history_of(self.entries, self.driver.room, dtype)
+        return (
+            None
+            if self.entries is None
+            else history_of(self.entries, self.driver.room, self._dtype)
+        )

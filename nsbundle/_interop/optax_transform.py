@@ -13,8 +13,9 @@ import optax
 from jaxtyping import PyTree
 
 from .._driving.driver import Driver
+from .._driving.solve import Solve
 from .._driving.state import SolverState, reported
-from .._driving.stepper import same_form
+from .._driving.stepper import Stepper
 from .._minimize import step_limit
 from .._objectives.layout import Layout
 from .._proximity_control import ProximityControl, given_solver
@@ -31,15 +32,22 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.compile import compiled
-from .._solver.state import State
+from .._solver.pieces.state import Notes, PieceState
+from .._solver.planes.state import PlaneState
+from .._solver.state import Phase, State
 from .told import Told
 
 
 class _Request(eqx.Module):
-    """Where the last update should have put the parameters, and the rounding error in that."""
+    """Where the last update should have put the parameters, and the rounding error in that.
+
+    A model of pieces lasts for one update, since `init` does not see the objective. It leaves its
+    `Notes` here for the next.
+    """
 
     point: Vector
     error: Vector
+    notes: Notes
 
     def is_missed_by(self, x: Vector) -> Flag:
         return ~jnp.all(jnp.abs(x - self.point) <= self.error)
@@ -62,10 +70,6 @@ class OptaxState(NamedTuple):
     request: _Request
 
 
-def _with_model(state: State, model: Any) -> State:
-    return replace(state, memory=replace(state.memory, objective=model))
-
-
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
@@ -81,65 +85,96 @@ def _bound(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[...,
 
 
 def _reconciled(
-    driver: Driver, flat: State, request: _Request, x: Vector, value: Any, inner_loop: bool
-) -> State:
-    """The solver's state, made to agree with where the parameters are and with their value."""
-    moved, z, best = request.is_missed_by(x), flat.basis.inner(x), reported(flat).value
+    blank: PlaneState, flat: PlaneState, moved: Flag, value: Any, inner_loop: bool
+) -> PlaneState:
+    """The solver's state, made to agree with where the parameters are and with their value.
+
+    A `blank` one asks for that point.
+    """
+    x, best = blank.request, reported(flat).value
     # A rise that the caller has brought about is not the fault of a basis.
     review = replace(flat.review, merit=jnp.where(moved, jnp.inf, flat.review.merit))
-    flat = replace(flat, review=review)
+    flat, z = replace(flat, review=review), flat.basis.inner(x)
     if inner_loop:
-        state = flat.restarted(moved | flat.starting, z)
+        state = flat.restarted(moved | flat.is_in(Phase.start), z)
     else:
         # Any point serves as a trial, but a probe has to be next to the centre.
-        trial = replace(
-            flat,
-            point=z,
-            request=x,
-            probes=flat.probes.called_off(moved),
-            review=flat.review.called_off(moved),
-        )
-        state = trial.restarted(moved & ~flat.running, z)
-    inner = replace(driver.stepper.inner, pieces=None)
-    blank = _with_model(replace(driver.stepper, inner=inner).start(x), flat.memory.objective)
+        state = flat.asking(z, Phase.trial, moved & ~flat.is_in(Phase.start))
+        state = replace(state, point=z, request=x).restarted(moved & ~flat.running, z)
     stale = ~jnp.isfinite(flat.centre.value)
     if value is not None:
         known = flat.centre.value if inner_loop else best
         known = jnp.where(flat.running, known, best)
-        differs = jnp.abs(scalar(value, x).reshape(()) - known) > 10 * flat.tolerances.slack
+        differs = jnp.abs(scalar(value, x).reshape(()) - known) > 10 * flat.slack
         stale |= differs & ~moved & (inner_loop | ~flat.running)
     return select(stale, replace(blank, stats=flat.stats), state)
 
 
-def _advanced(driver: Driver, state: State, limit: Count) -> State:
-    """After the next serious step.
+def _with_outcome(state: Any, other: State) -> Any:
+    """`state`, with what another model has reached."""
+    names = ("centre", "best", "stats", "status", "certificate", "slack", "collinear", "misread")
+    return replace(state, **{name: getattr(other, name) for name in names})
 
-    `init` does not see the objective, so the state has room for one kind of model alone. Any other
-    lasts for this update, and is built afresh from the centre.
-    """
-    kept, model = state.memory.objective, driver.stepper.start(state.point).memory.objective
-    if same_form(kept, model):
-        return driver.run(state, limit, until_serious=True)[0]
-    state = state.restarted(state.running & ~state.starting, state.centre.x)
-    state, _ = driver.run(_with_model(state, model), limit, until_serious=True)
-    return _with_model(state, kept.forget(jnp.array(True)))
+
+def _by_pieces(
+    driver: Driver, flat: PlaneState, notes: Notes, x: Vector, limit: Count
+) -> tuple[PlaneState, Vector, Notes]:
+    """After the next serious step of a model that is built afresh at `x`; with the slope there."""
+    state = _with_outcome(driver.stepper.blank(x), flat)
+    assert isinstance(state, PieceState)
+    begun = flat.is_in(Phase.start)
+    state = state.with_notes(select(begun, Notes.none(x), notes))
+    state, _ = driver.run(state, limit, until_serious=True)
+    assert isinstance(state, PieceState)
+    flat = replace(_with_outcome(flat, state).entering(Phase.trial), z=state.centre.x)
+    return flat, state.findings.subgradient, state.notes
+
+
+def _by_planes(driver: Driver, flat: PlaneState, limit: Count) -> PlaneState:
+    """After the next serious step."""
+    state, _ = driver.run(flat, limit, until_serious=True)
+    assert isinstance(state, PlaneState)
+    return state
 
 
 @compiled
 def _moved(
-    driver: Driver, flat: State, request: _Request, x: Vector, value: Any, limit: Count, inner: bool
+    driver: Driver,
+    told: Stepper,
+    flat: PlaneState,
+    request: _Request,
+    x: Vector,
+    value: Any,
+    limit: Count,
+    inner: bool,
 ) -> tuple[State, Vector, Scalar, Vector, _Request]:
-    """The new state, the change in x, the value and slope that are known there, and the request."""
-    driver, x, value = detached((driver, x, value))
-    flat = _advanced(driver, _reconciled(driver, flat, request, x, value, inner), limit)
-    centre = flat.centre.outer
-    goal = jnp.where(flat.running, centre if inner else flat.request, reported(flat).outer)
+    """The new state, the change in x, the value and slope that are known there, and the request.
+
+    The state is always one of planes, in the form that `told` gives it.
+    """
+    driver, told, x, value = detached((driver, told, x, value))
+    blank, notes = told.start(x), request.notes
+    assert isinstance(blank, PlaneState)
+    flat = _reconciled(blank, flat, request.is_missed_by(x), value, inner)
+    if driver.stepper.inner.second_order:
+        flat, slope, notes = _by_pieces(driver, flat, notes, x, limit)
+    else:
+        flat = _by_planes(driver, flat, limit)
+        slope = flat.basis.outer_slopes(flat.slope)
+    centre = flat.centre.x
+    goal = jnp.where(flat.running, centre if inner else flat.request, reported(flat).x)
     ulps = 2 * epsilon(x) * jnp.abs(goal)
     change = jnp.where(~flat.running & (jnp.abs(goal - x) <= ulps), 0, goal - x)
     change = jnp.where(jnp.isfinite(change), change, 0)
     value = jnp.where(inner & jnp.all(goal == centre), flat.centre.value, jnp.inf)
-    request = _Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x))
-    return flat, change, value, flat.basis.outer_slopes(flat.slope), request
+    return flat, change, value, slope, _Request(goal, 2 * ulps + 2 * epsilon(x) * jnp.abs(x), notes)
+
+
+def _told(solver: ProximityControl, layout: Layout) -> Solve:
+    """For values and subgradients that come from outside."""
+    x = jnp.zeros(layout.size, layout.dtype)
+    zeros = layout.unflatten(x, only_variables=True)
+    return solver._solve(layout, None, Told(), (x[0], zeros), shared=False)
 
 
 def _update(
@@ -149,7 +184,15 @@ def _update(
     # The state has room for planes of f, but not for those of a part of it.
     solve = solver._solve(layout, None, fn, args, shared=False, mixed=False)
     limit = step_limit(None, layout) if inner_loop else np.int32(1)
-    given = old.solver._flat, old.request, layout.flatten(params), value, limit, inner_loop
+    given = (
+        _told(solver, layout).driver.stepper,
+        old.solver._flat,
+        old.request,
+        layout.flatten(params),
+        value,
+        limit,
+        inner_loop,
+    )
     flat, change, value, slope, request = solve.call(_moved, *given)
     change, slope = (layout.unflatten(vector, only_variables=True) for vector in (change, slope))
     return change, OptaxState(replace(old.solver, _flat=flat), value, slope, request)
@@ -161,10 +204,10 @@ def _init(solver: ProximityControl, params: PyTree) -> OptaxState:
     layout = Layout.of(params, "params")
     x = jnp.asarray(layout.flatten(params))
     zeros = layout.unflatten(jnp.zeros_like(x), only_variables=True)
-    state = on_device(
-        solver._solve(layout, None, Told(), (x[0], zeros), shared=False).blank_state(x)
+    state = on_device(_told(solver, layout).blank_state(x))
+    return OptaxState(
+        state, scalar(jnp.inf, x), zeros, _Request(x, jnp.zeros_like(x), Notes.none(x))
     )
-    return OptaxState(state, scalar(jnp.inf, x), zeros, _Request(x, jnp.zeros_like(x)))
 
 
 def as_optax(solver: ProximityControl | None = None) -> optax.GradientTransformationExtraArgs:

@@ -20,7 +20,7 @@ from scipy.optimize import OptimizeResult
 from .._driving.state import reported
 from .._minimize import MOST_STEPS, step_limit
 from .._objectives.layout import Layout
-from .._proximity_control import ProximityControl, given_solver
+from .._proximity_control import ProximityControl, given_solver, without_reading
 from .._runtime.arrays import Vector
 from .._runtime.options import whole_number
 from .._solver.oracle import Box
@@ -128,7 +128,7 @@ class _Task:
     def _report(self, state: State, of_centre: bool = False) -> OptimizeResult:
         point = state.centre if of_centre else reported(state)
         return OptimizeResult(
-            x=np.array(point.outer[: self.layout.size]),
+            x=np.array(point.x[: self.layout.size]),
             fun=float(point.value),
             maxcv=float(point.violation),
             nit=self.steps,
@@ -173,12 +173,15 @@ class _Task:
             elif message := self._limit_reached():
                 code = LIMIT_REACHED
 
-        result = self._report(state := run.state)
+        if solve.was_misread(state := run.state):
+            self.solver = without_reading(self.solver)
+            return self._attempt(x0, inside)
+        result = self._report(state)
         result.update(
             success=code == 0,
             status=code,
             message=message,
-            jac=np.array(state.basis.outer_slopes(state.trial.aggregate.slope)[:n]),
+            jac=np.array(state.findings.subgradient[:n]),
             certificate=jax.tree.map(float, solve.solution_at(state).certificate),
         )
         try:

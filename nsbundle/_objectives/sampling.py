@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._runtime.arrays import Scalar, Vector, count, padded, replace
-from .._solver.oracle import Constraints, Planes, Sample
+from .._atoms.expansion import expansion_of
+from .._atoms.pieces import Pieces
+from .._runtime.arrays import Scalar, Vector, count, epsilon, padded, replace
+from .._solver.oracle import Constraints, Planes, Question, Sample
+from .agreement import constraints_agree, objective_agrees
 from .kinks import pin_kinks
 from .problem import Form, Forms
 
@@ -34,7 +37,7 @@ def _jacobian(fn: Callable[[Vector], Array], x: Vector) -> tuple[Array, Array]:
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=x.dtype))[0]
 
 
-def _planes_of_pieces(pieces: Maxima, x: Vector, first: int) -> list[tuple]:
+def _planes_of_pieces(pieces: Maxima, x: Vector, first: int, values: Array) -> list[tuple]:
     """Heights, slopes and owners of the pieces of the constraints numbered from `first`."""
     if (
         pieces is None
@@ -42,6 +45,10 @@ def _planes_of_pieces(pieces: Maxima, x: Vector, first: int) -> list[tuple]:
     ):
         return []
     heights, slopes = _jacobian(lambda x: pieces(x).ravel(), x)
+    # Pieces whose maximum is not the constraint's value have been misread, and are not used.
+    highest, sizes = jnp.max(heights.reshape(shape), axis=0), jnp.abs(slopes) @ jnp.abs(x)
+    allowed = epsilon(x) ** 0.5 * (jnp.abs(values) + jnp.max(sizes.reshape(shape), axis=0))
+    heights = jnp.where(jnp.tile(jnp.abs(highest - values) <= allowed, shape[0]), heights, -jnp.inf)
     return [(heights, slopes, first + jnp.arange(len(heights), dtype=jnp.int32) % shape[1])]
 
 
@@ -53,8 +60,9 @@ def _objective(form: Form, x: Vector, level: Scalar) -> tuple:
     return value[None], slope[None], jnp.array(True), count(), aux
 
 
-def sample(forms: Forms, maxima: list[Maxima], x: Vector, level: Scalar, weights: Array) -> Sample:
-    """Evaluate at `x`, which is rejected if f + max(0, weights · constraints) > `level`."""
+def sample(forms: Forms, maxima: list[Maxima], question: Question) -> Sample:
+    """The values and subgradients that cutting planes need."""
+    x, level, weights = question.x, question.level, question.weights
     heights, slopes, exact, cost, aux = _objective(forms.objective, x, level)
     values, gradients, further, index = [], [], [], 0
     for place, form in enumerate((*forms.inequalities, *forms.equalities)):
@@ -71,7 +79,7 @@ def sample(forms: Forms, maxima: list[Maxima], x: Vector, level: Scalar, weights
             rows, jacobian = rows[:1], jacobian[:1]
         else:
             rows, jacobian = _jacobian(form, x)
-            further += _planes_of_pieces(maxima[place], x, index) if below else []
+            further += _planes_of_pieces(maxima[place], x, index, rows) if below else []
         values.append(rows)
         gradients.append(jacobian)
         index += len(rows)
@@ -86,7 +94,42 @@ def sample(forms: Forms, maxima: list[Maxima], x: Vector, level: Scalar, weights
             inequalities=sum(map(size_of, forms.inequalities)),
         )
     objective = Planes(heights, slopes, jnp.zeros((len(heights), 0), x.dtype))
-    return Sample(objective, constraints, exact, cost, aux)
+    return Sample(objective, constraints, exact, cost, aux, jnp.array(True))
+
+
+def values_alone(forms: Forms, x: Vector) -> Sample:
+    """With no slopes, since an expansion will have them."""
+    form, no_rows = forms.objective, x[None][:0]
+    value, aux = form.traced(x) if form.kind == "plain" else (form(x), [])
+    values, constraints = [form(x) for form in (*forms.inequalities, *forms.equalities)], None
+    if sum(map(len, values)):
+        split = sum(map(size_of, forms.inequalities))
+        nobody = jnp.zeros(0, jnp.int32)
+        constraints = Constraints(jnp.concatenate(values), no_rows, x[:0], no_rows, nobody, split)
+    objective, yes = Planes(value[None], no_rows, no_rows[:, :0]), jnp.array(True)
+    return Sample(objective, constraints, yes, count(), aux, yes)
+
+
+def with_expansion(
+    sample: Sample,
+    fn: Callable[[Vector], Scalar],
+    pieces: Pieces,
+    question: Question,
+    twice: bool,
+    eps: float,
+) -> Sample:
+    """With that of the `pieces` of `fn`, to second order if `twice`, and whether they agree.
+
+    `eps` is the rounding unit of the coarsest part of the code.
+    """
+    x = question.beside if pieces.guarded else question.x
+    multipliers = question.multipliers if twice else None
+    expansion, along, reaches = expansion_of(pieces, x, multipliers, pieces.is_formed(len(x)))
+    forward = pieces.complete and pieces.trusted
+    agrees = objective_agrees(fn, expansion, along, question.size, eps, forward)
+    if sample.constraints is not None and pieces.owners and not pieces.guarded:
+        agrees &= constraints_agree(expansion, sample.constraints.values, reaches, eps)
+    return replace(sample, expansion=expansion, agrees=agrees)
 
 
 def with_room(sample: Sample, room: int) -> Sample:

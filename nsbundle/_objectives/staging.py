@@ -3,7 +3,9 @@
 The result holds none of the user's data, so it is kept for the next call with the same code.
 """
 
+import contextlib
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -14,24 +16,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._atoms.padding import Padding, room_for
 from .._atoms.pieces import Pieces
-from .._atoms.table import Tabulation, room_for
-from .._reading.faults import keeping_causes
+from .._reading.faults import falling_back, keeping_causes
 from .._reading.known import knowing
-from .._reading.reader import declared_pieces, find_pieces, is_smooth, pieces_of_maxima
-from .._runtime.arrays import Scalar, Vector, replace
+from .._reading.reader import (
+    declared_pieces,
+    find_pieces,
+    is_smooth,
+    pieces_of_maxima,
+    read_problem,
+)
+from .._runtime.arrays import Scalar, Vector, epsilon, replace
 from .._runtime.cache import Recent
-from .._solver.oracle import Sample
+from .._solver.oracle import Question, Sample
 from .calls import HIGHEST_ORDER
 from .fingerprint import digest, digests
-from .kinks import trace_pinned
+from .kinks import pin_kinks, trace_pinned
 from .lifting import lifted, own_copy
 from .problem import Forms, Problem
-from .sampling import Maxima, sample, size_of, with_room
+from .sampling import Maxima, sample, size_of, values_alone, with_expansion, with_room
 from .tracing import Code, Place, Traced, filled, gathered, trace
-
-FEW_ATOMS = 20
-"""Planes learn so many kinks of a constraint in about as many evaluations."""
+from .widening import widened
 
 
 @jax.tree_util.register_dataclass
@@ -40,22 +46,30 @@ class Inner:
     """What the solver's own program needs of a problem, beside its samples.
 
     Attributes:
-        held: The number and the atoms of an inequality that is a sum of many.
+        pieces: Their code, unless each sample brings their matrices.
+        second_order: Whether the whole problem was read, so that it needs no planes.
     """
 
-    pieces: Pieces | Tabulation | None
-    held: tuple[int, Pieces] | None
+    pieces: Pieces | None
     curvature: Traced | None
+    second_order: bool
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Merit:
-    """What the derivatives of a solution need: x ↦ the value, and x ↦ both kinds of constraints."""
+    """What the derivatives of a solution need.
+
+    Attributes:
+        value: x ↦ the objective's.
+        constraints: x ↦ both kinds.
+        pieces: The objective's kinks, if the solver's multipliers belong to all of them.
+    """
 
     value: Traced
     constraints: Traced
     has_smooth_constraints: bool
+    pieces: Pieces | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +77,7 @@ class Staged:
     """A problem's functions, with places in a list of its constants followed by `numbers`.
 
     Attributes:
-        oracle: (x, beside, level, weights) ↦ a `Sample`, for an x that may be padded. A table of
-            guarded code is taken `beside` it. It is rejected if f + max(0, weights · constraints)
-            is above `level`.
+        oracle: A `Question` ↦ a `Sample`, for an x that may be padded.
         found: What is known of the kinks, in a line.
     """
 
@@ -74,18 +86,6 @@ class Staged:
     merit: Merit | None
     numbers: list[Any]
     found: str
-
-
-def _sum_of_atoms(forms: Forms, maxima: list[Maxima], x: Vector) -> tuple[int, Pieces] | None:
-    """The number and the atoms of the first inequality that sums too many for planes."""
-    index = 0
-    for form, maximum in zip(forms.inequalities, maxima, strict=True):
-        if form.kind == "plain" and size_of(form) == 1 and maximum is None:
-            pieces = find_pieces(lambda x, form=form: form(x)[0], x)
-            if pieces and pieces.complete and sum(s[-1] for s in pieces.shapes) > FEW_ATOMS:
-                return index, pieces
-        index += size_of(form)
-    return None
 
 
 def _staged(fn: Callable[..., Any], *inputs: Any) -> Traced:
@@ -97,7 +97,7 @@ def _as_code(pieces: Pieces, x: Vector) -> Pieces:
     return dataclasses.replace(pieces, arguments=_staged(pieces.arguments, x), outer=outer)
 
 
-def _merit(forms: Forms, x: Vector, room: int) -> Merit:
+def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
     def constraints(point: Vector) -> tuple[Array, ...]:
         x = point[:n]
         kinds = forms.inequalities, forms.equalities
@@ -110,56 +110,123 @@ def _merit(forms: Forms, x: Vector, room: int) -> Merit:
         # Padding stays at 0, and must not look like a direction in which x is free.
         return forms.objective(point[:n]) + (jnp.sum(point[n:] ** 2) if room > n else 0)
 
-    return Merit(_staged(value, point), _staged(constraints, point), smooth)
+    return Merit(
+        _staged(value, point),
+        _staged(constraints, point),
+        smooth,
+        pieces and _as_code(pieces.kinks_alone(), x),
+    )
+
+
+def _read(forms: Forms, x: Vector, find: bool) -> tuple[Pieces | None, bool, list[Maxima]]:
+    """The pieces, whether they are the whole problem, and else those of the inequalities."""
+    objective, constraints = forms.objective, (*forms.inequalities, *forms.equalities)
+    declared, readable = objective.kind == "declared", find and objective.kind == "plain"
+    if (declared or readable) and all(find and form.kind == "plain" for form in constraints):
+        with falling_back():
+            fn = objective.traced if declared else objective
+            if whole := read_problem(fn, forms.inequalities, forms.equalities, x, declared):
+                return whole, True, []
+    maxima = [
+        pieces_of_maxima(form, x) if find and form.kind == "plain" else None
+        for form in forms.inequalities
+    ]
+    if declared:
+        return declared_pieces(objective.traced, x), False, maxima
+    return find_pieces(objective, x) if readable else None, False, maxima
+
+
+def _working(fn: Callable[..., Any], dtype: Any, *inputs: Any) -> Callable[..., Any]:
+    """`fn`, pinned and lifted, as a function of inputs like these but of this `dtype`."""
+    traced = _staged(fn, *inputs)
+    return traced if dtype == jax.tree.leaves(inputs)[0].dtype else widened(traced)
+
+
+def _second_order(forms: Forms, pieces: Pieces, x: Vector) -> tuple[Callable, Pieces]:
+    """The oracle of a problem that was read whole, and its pieces; both in float64."""
+    dtype, values = np.dtype(np.float64), pieces.blank_values(x)
+    code = dataclasses.replace(
+        pieces,
+        arguments=_working(pieces.arguments, dtype, x),
+        outer=_working(pieces.outer, dtype, x, values),
+    )
+    plain = functools.partial(values_alone, forms)
+    aux = [leaf.dtype for leaf in jax.eval_shape(plain, x).aux]
+    plain = _working(plain, dtype, x)
+
+    def oracle(question: Question) -> Sample:
+        result = plain(question.x)
+        result = replace(result, aux=[a.astype(d) for a, d in zip(result.aux, aux, strict=True)])
+        return with_expansion(result, lambda x: plain(x).value, code, question, True, epsilon(x))
+
+    return oracle, code
+
+
+def _first_order(forms: Forms, pieces: Pieces | None, maxima: list[Maxima], x: Vector) -> tuple:
+    """The oracle for cutting planes, and the pieces that are held beside them."""
+    code = pieces and _as_code(pieces, x)
+
+    def oracle(question: Question) -> Sample:
+        result = sample(forms, maxima, question)
+        if code is None:
+            return result
+        return with_expansion(result, pin_kinks(forms.objective), code, question, False, epsilon(x))
+
+    return oracle, code
+
+
+def _padded(
+    oracle: Callable[[Question], Sample], n: int, room: int, padding: Padding | None
+) -> Callable:
+    """For questions and samples with `room` for more than the `n` variables."""
+
+    def answer(asked: Question) -> Sample:
+        twice = bool(asked.multipliers)
+        multipliers = padding.unpadded(asked.multipliers) if padding and twice else ()
+        result = oracle(
+            replace(asked, x=asked.x[:n], beside=asked.beside[:n], multipliers=multipliers)
+        )
+        if padding is not None and result.expansion is not None:
+            result = replace(result, expansion=padding.expansion(result.expansion, twice))
+        return with_room(result, room)
+
+    return answer
 
 
 def _stage(forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bool) -> tuple:
-    objective, pieces = forms.objective, None
     with keeping_causes() as causes:
-        maxima = [
-            pieces_of_maxima(form, x) if find and form.kind == "plain" else None
-            for form in forms.inequalities
-        ]
-        held = _sum_of_atoms(forms, maxima, x) if find else None
-        if objective.kind == "declared":
-            pieces = declared_pieces(objective.traced, x)
-        elif find and objective.kind == "plain":
-            pieces = find_pieces(objective, x, if_smooth=held is not None)
-    # Only the dual solver for atoms can take those of a constraint.
-    held = held if pieces and pieces.complete else None
+        pieces, whole, maxima = _read(forms, x, find)
     found = "cutting planes alone" if pieces is None else str(pieces)
-    found += f"; in a constraint, {held[1]}" if held else ""
-    found = "; ".join([found, *causes])
+    found += "; cutting planes for the rest" * bool(pieces and pieces.complete and not whole)
 
-    room = room_for(len(x)) if shared and held is None and forms.curvature is None else None
-    tabulation = pieces and room and Tabulation.of(pieces)
-    room = room if tabulation or pieces is None else None
+    n, formed = len(x), pieces is not None and pieces.is_formed(len(x))
+    room = room_for(n) if shared and forms.curvature is None else None
+    padding = Padding.of(pieces, room) if pieces and room and formed else None
+    room = room if padding or pieces is None else None
+    if pieces and whole:
+        (oracle, code), dtype, weights = _second_order(forms, pieces, x), np.float64, 0
+        shapes = [pieces.shapes[index] for index in pieces.held_blocks]
+        shapes[: pieces.kink_blocks] = padding.shapes if padding else shapes[: pieces.kink_blocks]
+    else:
+        (oracle, code), dtype, shapes = _first_order(forms, pieces, maxima, x), x.dtype, []
+        weights = sum(map(size_of, (*forms.inequalities, *forms.equalities)))
 
-    def oracle(point: Vector, beside: Vector, level: Scalar, weights: Array) -> Sample:
-        result = sample(forms, maxima, point[: len(x)], level, weights)
-        if pieces and room and tabulation:
-            arguments = trace_pinned(pieces.arguments, x)
-            outer = trace_pinned(pieces.outer, x, pieces.blank_values(x))
-            pinned = dataclasses.replace(pieces, arguments=arguments, outer=outer)
-            result = replace(
-                result,
-                table=tabulation.table(
-                    pinned, (beside if pieces.guarded else point)[: len(x)], room
-                ),
-            )
-        return result if room is None else with_room(result, room)
+    def form(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
 
-    weights = sum(map(size_of, (*forms.inequalities, *forms.equalities)))
-    inputs = (
-        jax.ShapeDtypeStruct(shape, x.dtype) for shape in (*[(room or len(x),)] * 2, (), (weights,))
-    )
-    inner = Inner(
-        pieces=tabulation or (pieces and _as_code(pieces, x)),
-        held=held and (held[0], _as_code(held[1], x)),
-        curvature=forms.curvature and lifted(forms.curvature),
-    )
-    merit = _merit(forms, x, room or len(x)) if differentiable else None
-    return (lifted(trace(oracle, *inputs)), inner, merit), found
+    known = pieces if whole and not padding else None
+    merit = _merit(forms, x, room or n, known) if differentiable else None
+    curvature = forms.curvature and lifted(forms.curvature)
+    point, blocks = form(room or n), tuple(form(*shape) for shape in shapes)
+    with jax.enable_x64(True) if dtype != x.dtype else contextlib.nullcontext():
+        question = Question(point, point, form(), form(weights), form(), blocks)
+        oracle = trace(oracle if room is None else _padded(oracle, n, room, padding), question)
+        if code and not formed and dtype != x.dtype:
+            values = tuple(form(shape[-1]) for shape in code.shapes[: code.objective_blocks])
+            arguments, outer = trace(code.arguments, point), trace(code.outer, point, values)
+            code = dataclasses.replace(code, arguments=arguments, outer=outer)
+    inner = Inner(None if formed else code, curvature, whole)
+    return (oracle if whole else lifted(oracle), inner, merit), "; ".join([found, *causes])
 
 
 def _pattern(value: Any) -> Hashable:

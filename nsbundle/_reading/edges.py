@@ -33,9 +33,12 @@ def may_jump(node: Node) -> bool:
 
 
 def _may_touch_zero(root: Node) -> bool:
-    """Whether the argument of a root may reach its edge unseen. Powers from 1 up make no kink."""
+    """Whether the argument of a root may reach its edge unseen.
+
+    An affine one cannot turn back there, and powers from 1 up make no kink.
+    """
     base = root.inputs[0]
-    if not base.varies or (base.sign == Sign.POSITIVE and root.op not in ("acos", "asin", "acosh")):
+    if not base.curved or (base.sign == Sign.POSITIVE and root.op not in ("acos", "asin", "acosh")):
         return False
     held = base.op in KINKS or (base.op == "add" and any(i.op in KINKS for i in base.inputs))
     return not held and not (root.op == "pow" and (root.inputs[1].literal or 0) >= 1)

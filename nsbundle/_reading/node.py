@@ -152,6 +152,16 @@ def _keeps_affine(node: Node) -> bool:
     return node.op in LINEAR or node.op == "select_n"
 
 
+def is_bend(node: Node) -> bool:
+    """Whether its own operation is smooth and not affine, and so adds to a Hessian."""
+    moves = any(item.varies and item.is_data for item in node.inputs) and node.is_data
+    return (
+        moves
+        and node.op not in KINKS | {"steady", "stop_gradient", "veil"}
+        and not _keeps_affine(node)
+    )
+
+
 def classified(node: Node) -> Node:
     """`node`, with what follows for it from its operation and its inputs."""
     inputs, node.sign = node.inputs, _sign(node)

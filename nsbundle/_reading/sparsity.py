@@ -3,6 +3,8 @@
 The band only shapes a preconditioner, so nothing here can make a result wrong.
 """
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -155,3 +157,16 @@ def band_of(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) 
         order, offsets, border = None, offsets[:1], ()
     members = tuple(coupling and coupling[1] for coupling in couplings)
     return Band(order=order, offsets=tuple(map(int, offsets)), members=members, border=border)
+
+
+def band_for(blocks: list[Node], bends: Sequence[Node] | None, x: Node) -> Band:
+    """The band of some blocks. It holds the Hessian of the `bends` too, if that drops no block."""
+    found, shapes = patterns([*blocks, *(bends or ())], x), [block.shape for block in blocks]
+    band = band_of(found[: len(blocks)], shapes, x.size)
+    if not bends or any(pattern is None for pattern in found[len(blocks) :]):
+        return band
+    wider = band_of(found, shapes + [(bend.size,) for bend in bends], x.size)
+    held = [members is not None for members in wider.members]
+    if held != [members is not None for members in band.members] + [True] * len(bends):
+        return band
+    return dataclasses.replace(wider, members=wider.members[: len(blocks)], has_hessian=True)

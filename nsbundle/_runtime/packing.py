@@ -22,6 +22,16 @@ class _Plan:
     places: tuple[tuple[int, int | None, tuple[int, ...], Any], ...]  # part, start, shape, dtype
     parts: int
 
+    @functools.cached_property
+    def forms(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The shapes and dtypes of the parts."""
+        forms: list[Any] = [None] * self.parts
+        for part, start, shape, dtype in self.places:
+            if start is not None:
+                shape, dtype = (start + math.prod(shape),), np.int32 if dtype == np.bool_ else dtype
+            forms[part] = jax.ShapeDtypeStruct(shape, dtype)
+        return tuple(forms)
+
 
 @functools.lru_cache(256)
 def _plan(structure: Any, forms: tuple) -> _Plan:
@@ -44,6 +54,12 @@ class Packed:
 
     parts: tuple[Any, ...]
     plan: _Plan
+
+    @staticmethod
+    def plan_of(shapes: PyTree) -> _Plan:
+        """The plan for a tree with arrays of these shapes and dtypes."""
+        leaves, structure = jax.tree.flatten(shapes)
+        return _plan(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":

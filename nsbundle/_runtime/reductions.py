@@ -80,6 +80,12 @@ def sum_and_least(
     return lax.reduce((terms, values, places), empty, combine, (axis,))
 
 
+def place_of_largest(x: Array, axis: int) -> Array:
+    """`argmax`, which JAX cannot lower for float64 once x64 is disabled again."""
+    values = -jnp.moveaxis(x, axis, -1)
+    return sum_and_least(values, values)[2]
+
+
 def summed(x: Array, axis: int) -> Array:
     """The sum along any axis, which is kept. XLA would transpose for a very short one."""
     if x.shape[axis] > MOST_PARTS:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._atoms.interface import Blocks
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon
-from .._solver.scaling.basis import Basis
+from .._solver.planes.scaling.basis import Basis
 
 Theta = PyTree
 """All that a problem depends on: the arrays that its functions close over, and its bounds."""
@@ -20,8 +20,6 @@ class Optimum(eqx.Module):
 
     basis: Basis  # x here, with its slopes, is in this.
     origin: Vector  # The same x in the user's variables.
-    slopes: Float[Array, "rows n"]  # Some that f has, along the user's variables...
-    steepest: Vector  # ...and along each by itself.
     x: Vector
     value: Scalar
     success: Flag

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -11,10 +10,8 @@ from jaxtyping import Array
 from .._atoms.interface import Atom, Blocks, PerTerm
 from .._atoms.polyhedral import Interval, Maximum
 from .._objectives.kinks import trace_pinned
-from .._runtime.arrays import Count, Scalar, Vector, norm, ratio, replace
+from .._runtime.arrays import Scalar, Vector
 from .._solver.oracle import Box
-from .._solver.scaling.survey import offset
-from .._solver.scaling.whitening import Spectrum
 from .known import known_manifold
 from .manifold import Manifold, Optimum, Theta
 from .sampled import sampled_manifold
@@ -46,27 +43,6 @@ class Forms:
         """The objective, the inequalities and the equalities."""
         x = self.inside(x, theta, at, clipped=True)
         return self.evaluate("value", theta, x), *self.evaluate("constraints", theta, x)
-
-
-def balanced(forms: Forms, theta: Theta, at: Optimum) -> Optimum:
-    """In a basis that makes all slopes alike, since kinks are told apart by their slopes."""
-
-    def lagrangian(x: Vector) -> Scalar:
-        value, *constraints = forms.whole(x, theta, at)
-        return value + at.multipliers @ jnp.concatenate(constraints)
-
-    def slope(index: Count) -> Vector:
-        slope = jax.grad(lagrangian)(at.x + offset(index, at.x, 0.1 * at.length))
-        return jnp.nan_to_num(
-            slope * jnp.minimum(ratio(at.slope, norm(slope), 1), 1), posinf=0, neginf=0
-        )
-
-    # The run need not have moved in every direction, so look a little way off.
-    around = lax.map(slope, jnp.arange(len(at.x) + 2 if at.basis.is_full else 2, dtype=jnp.int32))
-    rows = jnp.concatenate([at.slopes, at.basis.outer_slopes(around)])
-    spectrum = Spectrum.of(replace(at.basis, box=None), rows, at.steepest)
-    basis = spectrum.whitened(jnp.zeros(len(at.x), bool))
-    return replace(at, basis=basis, x=basis.inner(at.origin))
 
 
 def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:

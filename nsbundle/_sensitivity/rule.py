@@ -12,7 +12,6 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._atoms.interface import Atom
-from .._atoms.pieces import Pieces
 from .._driving.driver import Driver
 from .._objectives.staging import Merit
 from .._objectives.tracing import Traced, filled, no_derivative
@@ -22,21 +21,18 @@ from .._runtime.arrays import (
     Scalar,
     Vector,
     count,
-    detached,
     norm,
     ratio,
     scatter,
-    tiny,
 )
 from .._solution import Result
 from .._solver.oracle import Box
-from .._solver.scaling.fitness import capped
+from .._solver.pieces.state import PieceState
 from .._solver.state import State
-from .._solver.status import is_success
 from .kkt import minimiser_tangent, value_tangent
-from .manifold import Optimum, Theta
-from .merit import Forms, balanced, manifold_of
-from .polish import polished
+from .manifold import Theta
+from .merit import Forms, manifold_of
+from .optimum import of_pieces, of_planes
 from .sampled import MOST_PIECES
 from .verdict import Verdict, verdict_of
 
@@ -47,37 +43,7 @@ class _Functions:
 
     atoms: tuple[Atom, ...] | None
     traced: dict[str, Traced]
-    rest: PyTree  # All but the arrays of the stepper and its last state.
-
-
-def _optimum(functions: _Functions, ended: PyTree) -> Optimum:
-    stepper, state = eqx.combine(ended, functions.rest)
-    # The planes of constraints belong to the centre, so with those it has to stay.
-    if functions.atoms and state.point.dtype == jnp.float32 and state.memory.penalty is None:
-        state = polished(stepper, state)
-    x, memory, tolerances = state.centre.x, state.memory, state.tolerances
-    slope = jnp.maximum(state.scales.slope + state.scales.bend * tolerances.length, tiny(x))
-    multipliers = penalties = x[:0]
-    if (penalty := memory.penalty) is not None:
-        multipliers = penalty.multipliers
-        penalties = 2 * jnp.abs(multipliers) + slope / penalty.scales
-    return Optimum(
-        basis=state.basis,
-        origin=state.centre.outer,
-        slopes=capped(state, state.slopes.latest, state.check.steepest),
-        steepest=state.slopes.alone,
-        x=x,
-        value=state.centre.value,
-        success=is_success(state.status),
-        length=jnp.minimum(tolerances.length, tolerances.variation / slope),
-        slope=slope,
-        noise=tolerances.noise,
-        error=state.certificate.linearisation_error + state.trial.promise,
-        weights=memory.objective.piece_weights,
-        multipliers=multipliers,
-        forces=state.basis.outer_slopes(memory.forces),
-        penalties=penalties,
-    )
+    rest: PyTree  # All but the arrays of the last state.
 
 
 def _void_unless(valid: Flag, tangent: Array) -> Array:
@@ -91,7 +57,7 @@ def _void_unless(valid: Flag, tangent: Array) -> Array:
 
 
 def _tangents(
-    functions: _Functions, at: Optimum, inputs: PyTree, tangents: PyTree
+    functions: _Functions, ended: PyTree, inputs: PyTree, tangents: PyTree
 ) -> tuple[Vector, Scalar, Count]:
     """The changes of the minimiser and the optimal value, and the `Verdict` on them."""
     leaves, structure = jax.tree.flatten(inputs)
@@ -109,7 +75,8 @@ def _tangents(
         return filled(functions.traced[name], inputs_at(theta)[0])(*arrays)
 
     forms = Forms(functions.atoms, evaluate, lambda theta: inputs_at(theta)[1])
-    at = balanced(forms, theta, at)
+    state = eqx.combine(ended, functions.rest)
+    at = of_pieces(state) if isinstance(state, PieceState) else of_planes(forms, theta, state)
     manifold, second_order = manifold_of(forms, theta, at)
     valid = at.success & manifold.stationary
     value = value_tangent(manifold, at, theta, tangent)
@@ -144,8 +111,7 @@ def _attach(functions: _Functions, ended: PyTree, outputs: tuple, inputs: PyTree
 def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     ended, outputs, inputs = primals
     with jax.default_matmul_precision("highest"):
-        at = _optimum(functions, ended)
-        x, value, verdict = _tangents(functions, at, inputs, tangents[2])
+        x, value, verdict = _tangents(functions, ended, inputs, tangents[2])
 
     def unknown(leaf: Array) -> Array:
         return _void_unless(
@@ -159,11 +125,12 @@ def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _functions(merit: Merit, pieces: Any, n: int, rest: PyTree) -> _Functions:
+def _functions(merit: Merit, n: int, rest: PyTree) -> _Functions:
     traced: dict[str, Any] = {"value": merit.value, "constraints": merit.constraints}
-    known = isinstance(pieces, Pieces) and pieces.complete and not pieces.guarded
+    if (pieces := merit.pieces) is None or pieces.guarded:
+        return _Functions(None, traced, rest)
     # Kinks in the constraints only sampling finds, and it has room for no more than so many.
-    if not known or not (merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
+    if not (merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
         return _Functions(None, traced, rest)
     traced |= {"arguments": pieces.arguments, "outer": pieces.outer}
     return _Functions(pieces.atoms, traced, rest)
@@ -172,10 +139,10 @@ def _functions(merit: Merit, pieces: Any, n: int, rest: PyTree) -> _Functions:
 def with_derivatives(driver: Driver, merit: Merit, state: State) -> Result:
     """The result of a run, differentiable in the constants and the bounds of `driver`."""
     result = Result.of(state)
-    ended, rest = eqx.partition((detached(driver.stepper), state), eqx.is_array)
+    ended, rest = eqx.partition(state, eqx.is_array)
     others, fixed = eqx.partition((result.aux, result.multipliers), eqx.is_inexact_array)
     x, value, others, verdict = _attach(
-        _functions(merit, driver.stepper.inner.pieces, len(result.x), rest),
+        _functions(merit, len(result.x), rest),
         ended,
         (result.x, result.value, others, jnp.zeros_like(result.value)),
         (driver.constants, driver.stepper.box),

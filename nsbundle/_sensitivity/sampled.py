@@ -27,7 +27,7 @@ from .._runtime.arrays import (
     replace,
     scatter,
 )
-from .._solver.tangent.dual import solve_dual
+from .._solver.planes.tangent.dual import solve_dual
 from .manifold import Manifold, Optimum, Theta
 
 MOST_PIECES = 512

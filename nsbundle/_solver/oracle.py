@@ -1,15 +1,17 @@
 """What the solver asks of a problem, and what it is told."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._atoms.expansion import Expansion
+from .._atoms.interface import Blocks
 from .._atoms.pieces import Pieces
-from .._atoms.table import Table
-from .._runtime.arrays import Count, Flag, Scalar, Vector, norm
+from .._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, scatter
 
 
 class Planes(eqx.Module):
@@ -58,7 +60,8 @@ class Sample(eqx.Module):
     exact: Flag  # False if a function stopped early, with a lower bound.
     cost: Count
     aux: Any
-    table: Table | None = None  # Of the objective's pieces, if they are not given as code.
+    agrees: Flag  # False if the atoms have another value or slope here than the function.
+    expansion: Expansion | None = None  # Of the atoms, if any were read.
 
     @property
     def value(self) -> Scalar:
@@ -71,6 +74,32 @@ class Sample(eqx.Module):
         return self.objective.slopes[0]
 
 
+class Question(eqx.Module):
+    """A point to be evaluated, and what the oracle needs to know beside it.
+
+    Attributes:
+        beside: Within rounding of `x`. Code that treats some points apart is expanded there.
+        level: The point is rejected if f + max(0, weights · constraints) is above this.
+        size: That f has been seen to have, beside which its rounding errors are small.
+        multipliers: For the Hessian of the Lagrangian, if one is wanted. NaN where none are known.
+    """
+
+    x: Vector
+    beside: Vector
+    level: Scalar
+    weights: Float[Array, " constraints"]
+    size: Scalar
+    multipliers: Blocks
+
+
+def off_guards(x: Vector, box: "Box | None") -> Vector:
+    """A point within rounding of x, so that code such as `where(x == 0, ...)` shows its slopes."""
+    least = epsilon(x) * jnp.max(jnp.abs(x)) + float(jnp.finfo(x.dtype).tiny) ** 0.25
+    sizes = jnp.maximum(2 * epsilon(x) * jnp.abs(x), least * epsilon(x) ** 0.5)
+    offset = sizes * (2 + scatter(count(), len(x), x))
+    return x + offset if box is None else box.inwards(x, offset)
+
+
 class Box(eqx.Module):
     """Bounds on a vector, infinite where there are none."""
 
@@ -81,6 +110,10 @@ class Box(eqx.Module):
         """The nearest point inside."""
         return jnp.clip(x, self.lower, self.upper)
 
+    def inwards(self, x: Vector, offset: Vector) -> Vector:
+        """`x + offset`, with the entries of the offset reversed that would cross a bound."""
+        return self.clip(jnp.where(self.clip(x + offset) == x + offset, x + offset, x - offset))
+
     def around(self, x: Vector) -> "Box":
         """The bounds on a step from `x`."""
         return Box(self.lower - x, self.upper - x)
@@ -88,16 +121,12 @@ class Box(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """What the solver knows of a problem besides its samples.
+    """The code that the solver calls by itself.
 
     Attributes:
-        box: Bounds on x.
-        pieces: The atoms of the objective, where any are known.
-        held: The number and the atoms of an inequality that is a sum of many.
-        latest: The same as `pieces`, but for the point just evaluated rather than the centre.
+        pieces: The atoms, if their Jacobians are too large to come with each sample.
+        curvature: The user's own Q at a point.
     """
 
-    box: Box | None = None
     pieces: Pieces | None = None
-    held: tuple[int, Pieces] | None = None
-    latest: Pieces | None = None
+    curvature: Callable[[Vector], Array] | None = None

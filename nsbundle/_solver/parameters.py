@@ -1,11 +1,12 @@
 """The parameters of the algorithm in 26.4."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
-from .._runtime.arrays import Count, scalar
-from .curvature.interface import AbstractCurvature
-from .curvature.quasi_newton import DENSE_LIMIT
+from .._runtime.arrays import Count
+from .planes.curvature.interface import AbstractCurvature
+from .planes.curvature.quasi_newton import DENSE_LIMIT
 
 
 class Parameters(eqx.Module):
@@ -26,11 +27,23 @@ class Parameters(eqx.Module):
     variables: Count  # n
     bundle_size: int | None = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)  # Of the user's x, which may be narrower than ours.
 
-    def relative_tolerance(self, x: Array) -> Array:
-        """The accuracy sought in f, relative to its variation."""
-        given = self.tolerance
-        return scalar(4e-11 if x.dtype == "float64" else 3e-6, x) if given is None else given
+    @property
+    def resolution(self) -> float:
+        """The rounding unit of the user's x."""
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def relative_tolerance(self) -> Array | float:
+        """The accuracy sought in f, relative to its size."""
+        default = 4e-11 if self.dtype == np.float64 else 3e-6
+        return default if self.tolerance is None else self.tolerance
+
+    @property
+    def has_errors(self) -> Array:
+        """Whether the user has declared errors in the values or subgradients."""
+        return self.value_error + self.subgradient_error > 0
 
     def cuts(self, n: int, intake: int) -> int:
         """The room for cutting planes. A black box needs one for each active kink, up to n + 1."""

@@ -1,27 +1,31 @@
-"""Everything that the solver carries from one evaluation to the next."""
+"""What the solver carries from one evaluation to the next, whichever model it has."""
 
-from typing import Any
+import abc
+import enum
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from .._atoms.table import Table
-from .._runtime.arrays import Count, Flag, Scalar, Vector, count, replace, scalar
-from .curvature.interface import CurvatureState
-from .models.merit import Memory
-from .oracle import Sample, Structure
+from .._runtime.arrays import Count, Flag, Scalar, Vector, count, replace, scalar, select
+from .certificate import Certificate
+from .oracle import Box, Question, Sample
 from .parameters import Parameters
-from .proximity import Proximity
-from .scaling.basis import Basis
-from .scaling.scales import Scales, Tolerances
-from .scaling.slopes import Slopes
-from .scaling.survey import Review
 from .status import Status
-from .stopping.certificate import Certificate
-from .stopping.check import Check
-from .stopping.noise import Noise
-from .stopping.probe import Probes
-from .tangent.program import Trial
+
+
+class Phase(enum.IntEnum):
+    """What the solver does next. All but `review` evaluate `State.request`."""
+
+    start = 0  # The point becomes the centre, whatever its value.
+    trial = 1  # It is accepted or rejected, by step 5.
+    probe = 2  # It lies close to the centre, whose slopes are in doubt.
+    survey = 3  # It lies far from the centre, and shows planes a direction that they have not seen.
+    review = 4  # Planes judge their geometry, before a stop and now and then on the way.
+    audit = 5  # It lies next to a minimiser of the model, which must agree with the function there.
+    finish = 6  # After a success, it has exact zeros and bounds, and is taken if it is no worse.
 
 
 class Stats(eqx.Module):
@@ -44,129 +48,130 @@ class Point(eqx.Module):
     """A point that was evaluated exactly."""
 
     x: Vector
-    outer: Vector  # In the user's variables, just as it was evaluated.
     value: Scalar
     violation: Scalar
     feasible: Flag
     aux: Any
 
 
-class State(eqx.Module):
-    """The solver between two evaluations."""
+class Findings(eqx.Module):
+    """What a model has found at the centre, in the user's variables.
 
-    request: Vector  # The user's x that is to be evaluated next.
-    slopes: Slopes
-    review: Review
-    basis: Basis  # Every vector below is in this.
-    point: Vector  # The same: a point of a survey, if one is under way, or else...
-    starting: Flag  # ...as the start, or a centre forced on the solver,
-    probes: Probes  # ...or as a probe, if one is under way, or else as a trial.
-    trial: Trial
+    Attributes:
+        tau: The proximity parameter.
+        promise: The decrease that the last tangent program allowed for.
+        subgradient: That of the certificate.
+        multipliers: Of the constraints, inequalities first...
+        forces: ...and of the bounds, positive on upper ones.
+    """
+
+    tau: Scalar
+    promise: Scalar
+    subgradient: Vector
+    multipliers: Float[Array, " constraints"]
+    forces: Vector
+
+
+class State(eqx.Module):
+    """The solver between two evaluations. Each model adds what it keeps."""
+
+    phase: Count
+    request: Vector  # The point that is to be evaluated next.
+    box: Box | None
     centre: Point
-    slope: Vector  # The objective's subgradient at the centre.
-    pole_slope: Scalar  # Positive if f has been seen to plunge towards the centre.
     best: Point
-    memory: Memory
-    table: Table | None  # Taken at the centre or its probe, where the pieces come as tables.
-    curvature: CurvatureState
-    proximity: Proximity
-    scales: Scales
-    noise: Noise
-    tolerances: Tolerances
-    check: Check
-    fresh: Flag  # No trial has been made yet.
     stats: Stats
     status: Count
     certificate: Certificate
+    slack: Scalar  # A difference between values that is too large to be overlooked.
+    collinear: Flag  # Whether the variables have been found to be nearly so.
+    misread: Flag  # Whether the atoms have been seen to disagree with the function.
+    inequalities: int | None = eqx.field(static=True)  # None if there are no constraints.
 
-    @property
-    def merit(self) -> Scalar:
-        """The value at the centre of the function that serious steps lower."""
-        penalty = self.memory.penalty
-        return self.centre.value if penalty is None else self.centre.value + penalty.term
-
-    @property
-    def pull(self) -> Scalar:
-        """The slope that the penalty adds to the merit's at the centre."""
-        if (penalty := self.memory.penalty) is None:
-            return scalar(0, self.point)
-        return jnp.where(self.centre.feasible, 0, penalty.weight)
+    @staticmethod
+    def common(box: Box | None, x: Vector, like: Sample) -> dict[str, Any]:
+        """The fields above, for a run that asks for `x`. `like` is a sample of zeros."""
+        status, no, unknown = count(Status.running.value), jnp.array(False), scalar(jnp.nan, x)
+        if box is not None:
+            valid = (box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf)
+            x = jnp.where(jnp.all(valid), box.clip(x), x)
+            status = jnp.where(jnp.all(valid), status, Status.invalid_bounds.value)
+        violation = scalar(0, x) if like.constraints is None else unknown
+        start = Point(x=x, value=unknown, violation=violation, feasible=no, aux=like.aux)
+        return {
+            "phase": count(Phase.start.value),
+            "request": x,
+            "box": box,
+            "centre": start,
+            "best": start,
+            "stats": Stats(count(), count(), count(), count()),
+            "status": status,
+            "certificate": Certificate(unknown, unknown, unknown, unknown),
+            "slack": scalar(0, x),
+            "collinear": no,
+            "misread": no,
+            "inequalities": like.constraints and like.constraints.inequalities,
+        }
 
     @property
     def running(self) -> Flag:
         """Whether the solver has not stopped."""
         return self.status == Status.running.value
 
-    def reject_above(self, parameters: Parameters) -> Scalar:
-        """The merit above which `point` is rejected, by step 5."""
-        level = self.merit - parameters.accept_ratio * jnp.maximum(self.trial.predicted, 0)
-        return jnp.where(
-            self.starting | self.probes.under_way | self.review.surveying, jnp.inf, level
-        )
+    @property
+    def may_pause(self) -> Flag:
+        """Whether the centre is a good place to hand back to the caller, as no stop is in doubt."""
+        return self.is_in(Phase.trial)
 
-    def restarted(self, condition: Flag, point: Vector) -> "State":
-        """The state that asks for `point` as its new centre, if `condition` holds."""
+    def is_in(self, phase: Phase) -> Flag:
+        """Whether that is what comes next."""
+        return self.phase == phase.value
+
+    def entering(self, phase: Phase, condition: Flag | bool = True) -> Self:
+        """With that phase to come next, if `condition` holds."""
+        return replace(self, phase=jnp.where(condition, phase.value, self.phase))
+
+    def recorded(self, sample: Sample, usable: Flag, feasible: Flag, accepted: Flag) -> Self:
+        """With the centre, the best point and the counts brought up to date.
+
+        Args:
+            usable: Whether the sample is finite and exact.
+            accepted: Whether its point becomes the centre, as a start always does.
+        """
+        violation, best = scalar(0, sample.value), self.best
+        if sample.constraints is not None:
+            violation = jnp.maximum(jnp.max(sample.constraints.violations), 0)
+        point = Point(self.request, sample.value, violation, feasible, sample.aux)
+        better = jnp.where(
+            feasible,
+            ~best.feasible | (point.value < best.value),
+            ~best.feasible & (violation < best.violation),
+        )
+        starting, trying = self.is_in(Phase.start), self.is_in(Phase.trial)
         return replace(
             self,
-            point=jnp.where(condition, point, self.point),
-            request=jnp.where(condition, self.basis.outer(point), self.request),
-            review=self.review.called_off(condition),
-            starting=self.starting | condition,
-            probes=self.probes.called_off(condition),
-            check=self.check.ended(condition),
-            status=jnp.where(condition, Status.running.value, self.status),
+            centre=select(accepted | starting, point, self.centre),
+            best=select((better & usable) | (~jnp.isfinite(best.value) & starting), point, best),
+            stats=Stats(
+                evaluations=self.stats.evaluations + 1,
+                serious_steps=self.stats.serious_steps + count(trying & accepted),
+                null_steps=self.stats.null_steps + count(trying & ~accepted),
+                cost=self.stats.cost + sample.cost,
+            ),
+            misread=self.misread | ~sample.agrees,
         )
 
+    @property
+    @abc.abstractmethod
+    def findings(self) -> Findings:
+        """What the model has found."""
 
-def initial_state(parameters: Parameters, structure: Structure, x: Vector, like: Sample) -> State:
-    """The state that asks for the start to be evaluated. `like` is a sample of zeros."""
-    status = count(Status.running.value)
-    if (box := structure.box) is not None:
-        valid = jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
-        x = jnp.where(valid, box.clip(x), x)
-        status = jnp.where(valid, status, Status.invalid_bounds.value)
+    @abc.abstractmethod
+    def question(self, parameters: Parameters) -> Question:
+        """What to ask of the oracle."""
 
-    zeros, no = jnp.zeros_like(x), jnp.array(False)
-    zero, one, unknown = scalar(0, x), scalar(1, x), scalar(jnp.nan, x)
-    violation = zero if like.constraints is None else unknown
-    start = Point(x=x, outer=x, value=unknown, violation=violation, feasible=no, aux=like.aux)
-    basis, memory = Basis.identity(structure, x), Memory.empty(parameters, structure, x, like)
-    return State(
-        request=x,
-        slopes=Slopes.none(x, basis.is_full),
-        review=Review.first(x, parameters.variables, memory.objective.knows_kinks, basis.is_full),
-        basis=basis,
-        point=x,
-        starting=jnp.array(True),
-        probes=Probes.none(),
-        trial=Trial.none(x),
-        centre=start,
-        slope=zeros,
-        pole_slope=zero,
-        best=start,
-        memory=memory,
-        table=like.table,
-        curvature=parameters.curvature.init(x),
-        proximity=Proximity.at_start(parameters, one),
-        scales=Scales.at_start(x, zero, one, zero),
-        noise=Noise.none(zero),
-        tolerances=Tolerances(
-            length=one,
-            slope=one,
-            most_rounding=zero,
-            variation=one,
-            rounding=zero,
-            noise=zero,
-            value=zero,
-            slack=zero,
-            radius=zero,
-            tau=one,
-        ),
-        check=Check.idle(zero),
-        fresh=jnp.array(True),
-        stats=Stats(evaluations=count(), serious_steps=count(), null_steps=count(), cost=count()),
-        status=status,
-        certificate=Certificate(
-            subgradient_norm=unknown, radius=unknown, linearisation_error=unknown, bound=unknown
-        ),
-    )
+    @abc.abstractmethod
+    def resumed(
+        self, parameters: Parameters, new: Any, same: Flag, sample: Callable[[Any], Sample]
+    ) -> Self:
+        """The `new` state, with what is still true of this one if it may be the `same` run."""

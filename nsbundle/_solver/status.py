@@ -1,7 +1,9 @@
 """How a solve can end."""
 
 import enum
+from collections.abc import Mapping
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 
@@ -27,6 +29,14 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to try."""
         return _MESSAGES[self]
+
+
+def last_cause(causes: Mapping[Status, Bool[Array, ""] | bool]) -> Int[Array, ""]:
+    """The last of these statuses whose condition holds, or `running`."""
+    status = jnp.asarray(Status.running.value, jnp.int32)
+    for cause, happened in causes.items():
+        status = jnp.where(happened, cause.value, status)
+    return status
 
 
 def is_success(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
@@ -90,4 +100,10 @@ _MESSAGES = {
 }
 
 COLLINEAR = " The variables are nearly collinear, which is the likely cause: centre the data."
-"""Added to the message of another failure, if a review has found that."""
+"""Added to the message of another failure, if that was found."""
+
+MISREAD = (
+    " The kinks were read wrongly from the code, which is a fault in nsbundle: the model disagreed "
+    "with the function. Pass solver=ProximityControl(find_pieces=False) to use cutting planes."
+)
+"""Added to the message of a compiled run that had no planes to go on with."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._driving.history import History, trimmed
@@ -11,9 +12,13 @@ from .._driving.state import SolverState
 from .._objectives.layout import Layout
 from .._objectives.problem import Problem
 from .._objectives.tracing import filled
-from .._proximity_control import given_solver
+from .._runtime.arrays import padded, replace
 from .._solution import Solution
-from .._solver.updates import working_model
+from .._solver.pieces.derivatives import Derivatives
+from .._solver.pieces.state import PieceState
+from .._solver.planes.state import PlaneState
+from .._solver.state import Phase
+from .._solver.tangent.atoms import concave_slope, convex_factors
 from ._axes import given_or_new, legend
 
 SERIOUS = {"color": "C0", "marker": "o", "markersize": 4, "label": "serious step"}
@@ -92,20 +97,31 @@ def iterates(fn: Callable[..., Any], solution: Solution, args: Any = (), *, ax: 
     return ax
 
 
-def _model_with_atoms(
-    fn: Callable[..., Any], args: Any, state: SolverState, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A model that holds atoms at some steps from the centre, and a few planes that support it."""
-    flat, box = jax.device_put(state._flat), state._flat.basis.box
-    driver = given_solver(None)._solve(state._layout, box, fn, args, shared=state._is_shared).driver
-    stepper = driver.stepper
-    local = working_model(stepper.parameters, stepper.structure(flat.table), flat).objective
+def _model_with_atoms(state: SolverState, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first-order model at some steps from the centre, and a few planes that support it."""
+    flat = jax.device_put(state._flat)
+    if isinstance(flat, PieceState):
+        expansion, rest = flat.expansion, lambda _: 0
+    else:
+        expansion, bundle = flat.memory.objective.expansion, flat.memory.objective.planes.bundle
+        errors = jnp.where(
+            bundle.tangents.used, bundle.downshifted(flat.z, bundle.downshift), jnp.inf
+        )
+        slopes = flat.basis.outer_slopes(bundle.tangents.slopes) - expansion.slope[None]
+        rest = lambda step: jnp.max(slopes @ step - errors)  # noqa: E731
+    derivatives = Derivatives.of(expansion, None, ())
+    raw = derivatives.terms
+    slope = derivatives.smooth_slope + concave_slope(expansion, raw, 0 * raw.slope)
+    factors = convex_factors(expansion)
+    factors += [jnp.zeros((), slope.dtype)] * len(expansion.owners)
+    terms = replace(raw, slope=slope).weighted(factors, expansion.arguments)
 
     @jax.value_and_grad
     def height(step: Any) -> Any:
-        return flat.centre.value - local.decrease(driver.padded(step[None]))
+        step = padded(step[None], slope.shape)
+        return flat.centre.value - terms.decrease(step) + rest(step)
 
-    heights, slopes = jax.device_get(jax.lax.map(height, steps.astype(state._layout.dtype)))
+    heights, slopes = jax.device_get(jax.lax.map(height, steps.astype(slope.dtype)))
     some = np.unique(slopes[::40], return_index=True)[1][:, None] * 40
     return heights, heights[some] + slopes[some] * (steps - steps[some])
 
@@ -129,10 +145,11 @@ def cutting_planes(
         interval: The range of x; by default, that of the points evaluated.
     """
     flat, layout = jax.device_get(state._flat), state._layout
-    if layout.size != 1 or flat.starting:
+    if layout.size != 1 or flat.is_in(Phase.start):
         raise ValueError("cutting_planes needs a function of 1 variable, after a step.")
-    bundle, ax = flat.memory.objective.cutting_planes, given_or_new(ax)
-    centre, value, trial = flat.centre.x[0], flat.centre.value, flat.point[0]
+    bundle = flat.memory.objective.cutting_planes if isinstance(flat, PlaneState) else None
+    ax = given_or_new(ax)
+    centre, value, trial = flat.centre.x[0], flat.centre.value, flat.request[0]
     anchors = (
         flat.centre.x[:1] if bundle is None else bundle.tangents.anchors[bundle.tangents.used, 0]
     )
@@ -144,7 +161,7 @@ def cutting_planes(
     values = _values(fn, args, layout, np.r_[grid, anchors][:, None])
     values, at_anchors = values[: len(grid)], values[len(grid) :]
     if bundle is None:
-        model, planes = _model_with_atoms(fn, args, state, grid - centre)
+        model, planes = _model_with_atoms(state, grid - centre)
     else:
         used = np.asarray(bundle.tangents.used)
         errors = np.asarray(bundle.downshifted(flat.centre.x, bundle.downshift))[used, None]

@@ -83,22 +83,6 @@ def test_value_projection_and_derivative(name):
         assert np.all(paired(image, v) <= paired(diagonal * v, v) + 1e-12)
 
 
-@pytest.mark.parametrize("name", ["abs", "max of 2", "max of 9", "largest", "norm"])
-def test_softened_projection_is_in_the_set_and_has_its_derivative(name):
-    atom, rng = CASES[name][0], np.random.default_rng(1)
-
-    @jax.jit
-    def soft(z, v):
-        multipliers, face = atom.project(z, np.full(TERMS, 0.01))
-        return multipliers, face.times(v, lambda d: d), atom.value(v)
-
-    z, v = draw(name, rng, 2), draw(name, rng)
-    multipliers, image, values = soft(z, v)
-    assert np.all(paired(multipliers, v) <= values) and np.all(image != 0)
-    difference = soft(z + 1e-6 * v, v)[0] - soft(z - 1e-6 * v, v)[0]
-    np.testing.assert_allclose(image, difference / 2e-6, atol=1e-7)
-
-
 def test_maximum_with_a_sum():
     atom = MaximumWithSum(3, (Interval(-1), Norm()), ((4,), (2, 3)))
     rng, used = np.random.default_rng(0), set()

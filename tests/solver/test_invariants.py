@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import nsbundle as nsb
+from nsbundle._solver.state import Phase
 
 N = 5
 SOLVERS = {
@@ -57,7 +58,7 @@ def run(name):
             before = jax.device_get(state._flat)
             state = advance(solver, state, args)
             after = jax.device_get(state._flat)
-            if after.check.active or after.review.surveying or not after.running:
+            if after.phase != Phase.trial.value or not after.running:
                 break
             pairs.append((before, after, args))
     serious = [b.stats.serious_steps > a.stats.serious_steps for a, b, _ in pairs]
@@ -153,6 +154,7 @@ def test_plain_tau_obeys_26_11_and_26_12():
     assert len(seen) == 4 and min(seen.values()) >= 3
 
 
-def test_first_tau_is_at_most_max_proximity():
-    solver = nsb.ProximityControl(max_proximity=1e-3)
-    assert solver.step(jnp.abs, solver.init(jnp.abs, 5.0))._flat.proximity.tau == 1e-3
+@pytest.mark.parametrize("find_pieces", [True, False])
+def test_first_tau_is_at_most_max_proximity(find_pieces):
+    solver = nsb.ProximityControl(max_proximity=1e-3, find_pieces=find_pieces)
+    assert solver.step(jnp.cosh, solver.init(jnp.cosh, 5.0))._flat.findings.tau == 1e-3

@@ -96,13 +96,15 @@ def test_a_lasso_on_columns_with_a_common_factor(n, seed):
     assert sol.value == pytest.approx(lasso_by_clarabel(X, y), rel=1e-6)
 
 
-def test_bounds_that_forbid_a_shear_give_no_false_success():
+def test_a_raw_column_among_many_within_bounds_in_float32():
     X, y = columns(150, 300, 0)
     X[:, 1] += 2000
     with jax.enable_x64(False):
         args = X.astype(np.float32), y.astype(np.float32)
         sol = nsb.minimize(lasso, np.zeros(300, np.float32), args, bounds=(-1e5, 1e5))
-    assert sol.status == nsb.Status.ill_conditioned
+    X, y = (np.asarray(a, float) for a in args)
+    assert sol.success
+    assert lasso(np.asarray(sol.x, float), X, y) == pytest.approx(lasso_by_clarabel(X, y), rel=5e-4)
 
 
 def test_a_sheared_matrix_acts_as_its_entries_do():

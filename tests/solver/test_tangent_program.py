@@ -7,13 +7,13 @@ import pytest
 from scipy.optimize import minimize
 
 from nsbundle._runtime import reductions
-from nsbundle._solver.curvature.matrices import Dense, LowRank
 from nsbundle._solver.oracle import Box
-from nsbundle._solver.tangent.conjugate import Conjugate
-from nsbundle._solver.tangent.cuts import Cuts
-from nsbundle._solver.tangent.dual import solve_dual
-from nsbundle._solver.tangent.explicit import solve_explicit
-from nsbundle._solver.tangent.simplex import projected_step
+from nsbundle._solver.planes.curvature.matrices import Dense, LowRank
+from nsbundle._solver.planes.tangent.conjugate import Conjugate
+from nsbundle._solver.planes.tangent.cuts import Cuts
+from nsbundle._solver.planes.tangent.dual import solve_dual
+from nsbundle._solver.planes.tangent.explicit import solve_explicit
+from nsbundle._solver.planes.tangent.simplex import projected_step
 
 PLANES, N = 14, 6
 solve = jax.jit(solve_dual)

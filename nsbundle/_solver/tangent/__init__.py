@@ -1,1 +1,1 @@
-"""The tangent program (26.7), solved through its dual."""
+"""The tangent program for a sum of atoms."""

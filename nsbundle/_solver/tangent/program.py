@@ -1,94 +1,104 @@
-"""What a tangent program is posed with, and what comes of it."""
+"""What a tangent program is posed with, and how far an iterate is from solving it."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from ..._runtime.arrays import Flag, Scalar, Vector, scalar
-from ..._runtime.reductions import total
-from ..curvature.matrices import Matrix
-from ..oracle import Box
+from ..._atoms.interface import Blocks
+from ..._runtime.arrays import Scalar, Vector, epsilon, norm, scalar, select
+from .terms import Terms
 
-
-class Program(eqx.Module):
-    """All of (26.7) but the model: stepᵀ(Q + τI)step / 2, and bounds on the step."""
-
-    matrix: Matrix
-    tau: Scalar
-    box: Box | None
-    negligible: Scalar  # A gain that is not worth solving for...
-    sufficient: Scalar  # ...and one that is worth little work, since the run could stop at it.
-
-    def stiffness(self, step: Vector) -> Vector:
-        """(Q + τI) step."""
-        return self.matrix.times(step) + self.tau * step
+SLOPE_ROUNDING = 100
+"""A sum of many slopes that cancel is expected to keep so many rounding errors."""
 
 
-class Multipliers(eqx.Module):
-    """A solution of the dual."""
+@dataclasses.dataclass(frozen=True)
+class Quadratic:
+    """Q + τI, which is positive definite: in full, or by products and an approximation.
 
-    objective: Any  # In the form of the objective's model.
-    violation: Any  # Likewise for the constraints, or None.
-    forces: Vector  # Of the bounds, positive on upper ones.
-
-
-class Aggregate(eqx.Module):
-    """The aggregate plane of 26.3.3, computed from the multipliers alone.
-
-    It is a convex combination of tangents however well the tangent program was solved.
+    Attributes:
+        matrix: All of it, if Newton's equation is to be factorised.
+        diagonal: Otherwise a diagonal that stands for whatever the next two leave out,
+        banded: the product with the part that lies in the band,
+        rows: and a few dense rows, whose Gram matrix is a further part.
     """
 
-    slope: Vector
-    error: Scalar  # In the model: downshifted, or reduced by the slack.
-    misfit: Scalar  # Of the tangents themselves.
-    radius: Scalar
-
-    def with_bounds(self, box: Box, forces: Vector) -> "Aggregate":
-        """With the bounds on the step, whose multipliers are `forces`."""
-        room = jnp.where(forces > 0, box.upper, box.lower)
-        slack = total(jnp.where(forces == 0, 0, forces * room))
-        return self.plus(
-            Aggregate(slope=forces, error=slack, misfit=slack, radius=scalar(0, forces))
-        )
-
-    def plus(self, other: "Aggregate") -> "Aggregate":
-        """The aggregate of a sum."""
-        return Aggregate(
-            slope=self.slope + other.slope,
-            error=self.error + other.error,
-            misfit=self.misfit + other.misfit,
-            radius=jnp.maximum(self.radius, other.radius),
-        )
-
-
-class Trial(eqx.Module):
-    """The solution of a tangent program."""
-
-    full_step: Vector
-    step: Vector  # Cut to the length allowed.
-    predicted: Scalar  # f(x) - Φ(x + step)
-    full_predicted: Scalar  # The same for the full step...
-    full_quadratic: Scalar  # ...what Q adds to the model there...
-    full_objective: Scalar  # ...and the decrease of the objective's own first-order model.
-    promise: Scalar  # The most that the first-order model can have fallen, by duality.
-    aggregate: Aggregate
-    objective_slope: Vector  # The objective's part of the aggregate.
-    resolved: Flag  # Whether the program was solved to any accuracy.
+    times: Callable[[Vector], Vector]
+    matrix: Float[Array, "n n"] | None = None
+    diagonal: Vector | None = None
+    banded: Callable[[Vector], Vector] | None = None
+    rows: Float[Array, "rows n"] | None = None
 
     @classmethod
-    def none(cls, x: Vector) -> "Trial":
-        """Before the first tangent program."""
-        zeros, zero, no = jnp.zeros_like(x), scalar(0, x), jnp.array(False)
-        return cls(
-            full_step=zeros,
-            step=zeros,
-            predicted=zero,
-            full_predicted=zero,
-            full_quadratic=zero,
-            full_objective=zero,
-            promise=zero,
-            aggregate=Aggregate(slope=zeros, error=zero, misfit=zero, radius=zero),
-            objective_slope=zeros,
-            resolved=no,
-        )
+    def of(cls, matrix: Float[Array, "n n"]) -> "Quadratic":
+        """From its entries."""
+        return cls(lambda v: matrix @ v, matrix)
+
+
+class Estimate(eqx.Module):
+    """A step and multipliers, and what they show of the solution."""
+
+    step: Vector
+    multipliers: Blocks
+    gain: Scalar  # The decrease that the step achieves.
+    gap: Scalar  # Of complementarity.
+    slope: Vector  # Of the Lagrangian, at the step.
+    error: Scalar  # By how much another step may gain more.
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Minimise `terms` plus half the `quadratic` form of the step: (26.7).
+
+    Attributes:
+        level: A guess of how much there is to gain, at which the iterations begin.
+        variation: By how much the function varies over a step of `length`.
+        accuracy: The error allowed, as a share of the gain.
+        negligible: An error that is not worth more work.
+    """
+
+    terms: Terms
+    quadratic: Quadratic
+    level: Scalar
+    length: Scalar
+    variation: Scalar
+    accuracy: Scalar | float
+    negligible: Scalar
+
+    def levels(self, level: Scalar) -> list[Scalar]:
+        """The share of one term of each group in a `level` of the whole, by its entries."""
+        arguments = [group.arguments for group in self.terms.groups]
+        entries = sum(g.size for g in arguments)
+        return [level * (g.size / g.shape[-1] / entries) for g in arguments]
+
+    def worth(self, slope: Vector, step: Vector) -> Scalar:
+        """The most that a slope at `step` gains within `length` of the centre, beyond rounding."""
+        rounding = SLOPE_ROUNDING * epsilon(slope) * self.variation / self.length
+        return jnp.maximum(norm(slope) - rounding, 0) * (self.length + norm(step))
+
+    def estimate(self, step: Vector, images: Blocks, multipliers: Blocks) -> Estimate:
+        """By weak duality. It rests on the multipliers alone, however they were found."""
+        terms, pull = self.terms, self.quadratic.times(step)
+        slope = terms.slope + pull + terms.transpose(multipliers)
+        gap = terms.error(multipliers, images)
+        gain = terms.decrease(step, images) - step @ pull / 2
+        return Estimate(step, multipliers, gain, gap, slope, gap + self.worth(slope, step))
+
+    def no_estimate(self) -> Estimate:
+        """One that any other is better than."""
+        zeros, unknown = jnp.zeros_like(self.terms.slope), scalar(jnp.inf, self.level)
+        starts = tuple(group.start for group in self.terms.groups)
+        return Estimate(zeros, starts, scalar(0, unknown), unknown, zeros, unknown)
+
+    def target(self, estimate: Estimate) -> Scalar:
+        """The error at which to stop."""
+        return jnp.maximum(self.accuracy * estimate.gain, self.negligible)
+
+
+def better(new: Estimate, old: Estimate) -> Estimate:
+    """The one with the smaller error, unless it is refuted by the other's gain. Never NaN."""
+    refutes = (new.gain > 2 * (jnp.abs(old.gain) + old.error)) & jnp.isfinite(new.error)
+    return select((new.error < old.error) | refutes, new, old)

@@ -7,108 +7,137 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._atoms.interface import Atom, Block, Blocks, PerTerm, across, pairing
+from ..._atoms.interface import Atom, Block, Blocks, pairing
 from ..._atoms.pieces import Band
-from ..._atoms.polyhedral import Maximum
-from ..._runtime.arrays import Scalar, Vector
-from ..._runtime.sheared import Sheared
-from .cuts import Cuts
+from ..._runtime.arrays import Scalar, Vector, replace
 
 Jacobian = Float[Array, "*block n"]
 
 
+def _far_below(like: Array) -> float:
+    return -float(jnp.finfo(like.dtype).max) / 16
+
+
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Atoms of one kind, each with a weight that is not negative.
+    """Atoms of one kind. In a program, their weights have been multiplied into their arguments.
 
     Attributes:
-        arguments: At the centre. They are finite: a piece that takes no part is far below.
-        values: The atoms' values there.
+        arguments: At the centre. In a program they are finite, and an absent piece is far below.
         start: Multipliers from which to start.
-        banded: Which entries the band of Newton's equation accounts for; None if it is dense.
-        jacobian: Forms that of the arguments, if they are dense.
+        banded: Which entries the band of Newton's equation accounts for; None if they are dense.
+        jacobian: That of the arguments, if it has been formed.
     """
 
     atom: Atom
     arguments: Block
-    values: PerTerm
-    weights: PerTerm
     start: Block
-    banded: Bool[np.ndarray, "..."] | None
-    jacobian: Callable[[], Jacobian]
+    banded: Bool[np.ndarray, "..."] | None = None
+    jacobian: Jacobian | None = None
 
     @classmethod
-    def of(cls, atom: Atom, arguments: Block, **fields: object) -> "Group":
+    def of(cls, atom: Atom, arguments: Block, *more: object) -> "Group":
         """From arguments in which -inf marks a piece that takes no part."""
-        arguments = jnp.maximum(atom.centred(arguments), -jnp.finfo(arguments.dtype).max / 16)
-        return cls(atom=atom, arguments=arguments, values=atom.value(arguments), **fields)  # pyright: ignore
+        return cls(atom, jnp.maximum(atom.centred(arguments), _far_below(arguments)), *more)  # pyright: ignore
 
-    def active_at(self, image: Block) -> Block:
-        """The multipliers at which the atoms attain their values after a step."""
-        active = self.atom.active(self.arguments + image)
-        return jnp.where(across(self.weights > 0, image), active, self.start)
+    @property
+    def live(self) -> Bool[Array, "*block"]:
+        """The entries that take part."""
+        return self.arguments > _far_below(self.arguments) / 2
 
-    def weighted(self, multipliers: Block) -> Block:
-        """The multipliers of the arguments in the sum."""
-        return across(self.weights, multipliers) * multipliers
+    def weighted(self, factors: Block, start: Block) -> "Group":
+        """With the arguments, in which -inf may be, centred and multiplied by `factors`."""
+        arguments = jnp.where(self.arguments > -jnp.inf, factors * self.arguments, -jnp.inf)
+        jacobian = None if self.jacobian is None else factors[..., None] * self.jacobian
+        return Group.of(self.atom, arguments, start, self.banded, jacobian)
+
+    def projected(self, multipliers: Block, image: Block | float, level: Scalar | float) -> tuple:
+        """A projected-gradient step on the dual, of length 1 / `level`, and the face it ends on."""
+        ascent = jnp.maximum((self.arguments + image) / level, _far_below(multipliers))
+        return self.atom.project(multipliers + ascent)
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The function `step ↦ slope @ step + Σ weight · (atom(arguments + apply(step)) - value)`."""
+    """The function `step ↦ slope @ step + Σ atom(arguments + apply(step))`."""
 
     groups: tuple[Group, ...]
     slope: Vector
     apply: Callable[[Vector], Blocks]
     transpose: Callable[[Sequence[Block | None]], Vector]  # None stands for zeros.
-    band: Band
-    banding: Sheared | None = None  # The band holds for the columns of this matrix.
+    band: Band | None = None
 
-    def decrease_at(self, step: Vector, images: Blocks) -> Scalar:
-        """The decrease predicted for a step whose image under `apply` is given."""
+    @classmethod
+    def of_jacobians(cls, groups: Sequence[Group], slope: Vector) -> "Terms":
+        """For groups whose Jacobians have all been formed."""
+        jacobians = [group.jacobian for group in groups if group.jacobian is not None]
+
+        def transpose(blocks: Sequence[Block | None]) -> Vector:
+            pairs = zip(jacobians, blocks, strict=True)
+            parts = (jnp.tensordot(b, j, b.ndim) for j, b in pairs if b is not None)
+            return sum(parts, jnp.zeros_like(slope))
+
+        return cls(tuple(groups), slope, lambda v: tuple(j @ v for j in jacobians), transpose)
+
+    def plus(self, other: "Terms") -> "Terms":
+        """The sum of two."""
+        own = len(self.groups)
+        return replace(
+            self,
+            groups=self.groups + other.groups,
+            slope=self.slope + other.slope,
+            apply=lambda step: self.apply(step) + other.apply(step),
+            transpose=lambda blocks: self.transpose(blocks[:own]) + other.transpose(blocks[own:]),
+        )
+
+    def weighted(self, factors: Sequence[Block], starts: Sequence[Block]) -> "Terms":
+        """With the arguments centred and multiplied by `factors`, and these `starts`."""
+
+        def scaled(blocks: Sequence[Block | None]) -> list:
+            return [None if b is None else f * b for f, b in zip(factors, blocks, strict=True)]
+
+        groups = tuple(map(Group.weighted, self.groups, factors, starts))
+        return replace(
+            self,
+            groups=groups,
+            apply=lambda step: tuple(scaled(self.apply(step))),
+            transpose=lambda blocks: self.transpose(scaled(blocks)),
+        )
+
+    def in_basis(self, basis: Float[Array, "n n"] | Vector) -> "Terms":
+        """As a function of z, where the step is `basis` times z. A vector stands for a diagonal."""
+
+        def lowered(slopes: Array) -> Array:
+            if basis.ndim == 2:
+                return slopes @ basis
+            return slopes * basis.reshape(*[1] * (slopes.ndim - 1), -1)
+
+        groups = [
+            g if g.jacobian is None else replace(g, jacobian=lowered(g.jacobian))
+            for g in self.groups
+        ]
+        if basis.ndim == 2:
+            return Terms.of_jacobians(groups, lowered(self.slope))
+        return Terms(
+            tuple(groups),
+            lowered(self.slope),
+            lambda z: self.apply(basis * z),
+            lambda blocks: lowered(self.transpose(blocks)),
+            self.band,
+        )
+
+    def decrease(self, step: Vector, images: Blocks | None = None) -> Scalar:
+        """The decrease over a step, whose `images` under `apply` may be given."""
         decrease = -self.slope @ step
-        for group, image in zip(self.groups, images, strict=True):
-            decrease += jnp.sum(
-                group.weights * (group.values - group.atom.value(group.arguments + image))
-            )
+        for group, image in zip(self.groups, images or self.apply(step), strict=True):
+            before, after = map(group.atom.value, (group.arguments, group.arguments + image))
+            decrease += jnp.sum(before - after)
         return decrease
 
-    def combined(self, multipliers: Blocks) -> Vector:
-        """The atoms' part of the aggregate's slope. It is linear in the multipliers."""
-        return self.transpose(tuple(map(Group.weighted, self.groups, multipliers)))
-
-    def error(self, multipliers: Blocks) -> Scalar:
-        """The linearisation error of the aggregate."""
+    def error(self, multipliers: Blocks, images: Blocks | None = None) -> Scalar:
+        """How far the plane of some multipliers is below the function, at 0 or after a step."""
         error = jnp.zeros((), self.slope.dtype)
-        for group, block in zip(self.groups, multipliers, strict=True):
-            error += jnp.sum(group.weights * (group.values - pairing(block, group.arguments)))
+        for index, (group, block) in enumerate(zip(self.groups, multipliers, strict=True)):
+            g = group.arguments + images[index] if images else group.arguments
+            error += jnp.sum(jnp.abs(group.atom.value(g) - pairing(block, g)))
         return error
-
-    def plus(self, cuts: Cuts) -> "Terms":
-        """With the maximum of explicit planes as one more term."""
-        slopes = cuts.usable_slopes
-        group = Group.of(
-            Maximum(),
-            -cuts.errors[:, None],
-            weights=jnp.ones(1, slopes.dtype),
-            start=cuts.weights[:, None],
-            banded=None,
-            jacobian=lambda: slopes[:, None],
-        )
-        return self.with_group(group, lambda d: (slopes @ d)[:, None], lambda w: w[:, 0] @ slopes)
-
-    def with_group(
-        self, group: Group, apply: Callable[[Vector], Block], transpose: Callable[[Block], Vector]
-    ) -> "Terms":
-        """With one more group, and the products with its Jacobian."""
-
-        def together(blocks: Sequence[Block | None]) -> Vector:
-            own = self.transpose(blocks[:-1])
-            return own if blocks[-1] is None else own + transpose(blocks[-1])
-
-        return dataclasses.replace(
-            self,
-            groups=(*self.groups, group),
-            apply=lambda step: (*self.apply(step), apply(step)),
-            transpose=together,
-        )

@@ -1,0 +1,1 @@
+"""The second-order model of a function whose code was read."""

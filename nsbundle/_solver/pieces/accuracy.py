@@ -1,0 +1,89 @@
+"""How much of a decrease may be overlooked at a centre. Nothing here has an absolute part."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._atoms.expansion import Expansion, Sizes
+from ..._runtime.arrays import Flag, Scalar, Vector, epsilon
+from ..parameters import Parameters
+
+ROUNDING = 4
+"""The error assumed in a value, in rounding units of the terms that it is made of."""
+
+ENOUGH = {"float32": 5e-4, "float64": 5e-7}
+"""Where rounding keeps the tolerance out of reach, a success is still right to this share of f."""
+
+CANCELLING = 16
+"""Beside that, it may be off by the rounding of sums whose terms cancel by up to this factor. Any
+choice of variables has such an error."""
+
+LEAST_DIGITS = 1e-3
+"""But not by more than this share of f and of its fall. Next to a pole, no digit is left."""
+
+
+class Beginning(eqx.Module):
+    """The start of a run, which is the only scale of a function that vanishes at its minimiser."""
+
+    x: Vector
+    value: Scalar
+    lengths: Vector  # Over which f varied there.
+
+
+class Accuracy(eqx.Module):
+    """The levels that a predicted decrease is compared with.
+
+    Attributes:
+        tolerance: A decrease that is not worth having.
+        enough: One that may be left if no step achieves it.
+        rounding: By how much f changes when x is rounded.
+        negligible: An error of the tangent program that is not worth more work.
+        is_blurred: Whether the rounding errors in f itself are above `enough`.
+    """
+
+    tolerance: Scalar
+    enough: Scalar
+    rounding: Scalar
+    negligible: Scalar
+    is_blurred: Flag
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Parameters,
+        expansion: Expansion,
+        value: Scalar,
+        penalty: Sizes | None,
+        variation: Scalar,
+        units: Vector,
+        beginning: Beginning,
+    ) -> "Accuracy":
+        """At a centre where f has this `value`, and the `penalty` adds to its sizes."""
+        eps, sizes, size = epsilon(value), expansion.sizes, jnp.abs(value)
+        sizes = sizes if penalty is None else jax.tree.map(jnp.add, sizes, penalty)
+        resolution, share = parameters.resolution, ENOUGH[parameters.dtype.name]
+        computed = ROUNDING * eps * (size + sizes.atoms + sizes.terms)
+        rounding = computed + ROUNDING * (resolution - eps) * sizes.terms
+
+        # If f and its terms fall to zero as x does, no share of either is ever reached. The run
+        # then ends when they have lost all their digits beside the start, and x half of its.
+        fall = jnp.abs(beginning.value - value)
+        travel = jnp.linalg.norm(units * (expansion.x - beginning.x))
+        vanished = jnp.minimum(resolution**1.25 * fall, jnp.sqrt(resolution * variation) * travel)
+        sought = jnp.where(size + sizes.terms <= vanished, 2 * vanished, 0)
+        vanished = jnp.where(size <= vanished, 2 * vanished, 0)
+        is_zero = size <= jnp.minimum(rounding, share * jnp.maximum(sizes.sums, fall + size))
+        is_zero |= size <= resolution * fall
+        unavoidable = CANCELLING * ROUNDING * resolution * (sizes.sums + sizes.atoms)
+        unavoidable = jnp.minimum(unavoidable, LEAST_DIGITS * (size + fall))
+        enough = share * size + jnp.where(is_zero, rounding, unavoidable)
+
+        asked = parameters.relative_tolerance * size + 2 * parameters.value_error
+        floor, least = sought + eps**2 * variation, vanished + eps**2 * variation
+        return cls(
+            tolerance=asked + jnp.minimum(rounding, enough / 2) + floor,
+            enough=asked + enough + least,
+            rounding=rounding,
+            negligible=1e-3 * jnp.minimum(asked, eps**0.66 * size) + computed / 8 + floor / 8,
+            is_blurred=jnp.minimum(computed, size) > asked + enough + least,
+        )

@@ -1,0 +1,70 @@
+"""The points that are evaluated after the model has promised nothing."""
+
+import jax.numpy as jnp
+
+from ..._atoms.interface import Blocks
+from ..._runtime.arrays import Vector, epsilon, ratio
+from ..oracle import Box
+from ..tangent.atoms import convex_factors, held_at_zero, marked, natural_level
+from .penalty import Penalty
+from .proposal import Centre, Proposal
+
+SHORT = 1e-2
+"""The last step is taken only if it is this short beside the length over which f varies. A long
+one gains nothing, and only drifts along a flat face."""
+
+
+def settled(
+    centre: Centre, proposal: Proposal, penalty: Penalty | None, box: Box | None, x: Vector
+) -> tuple[Blocks, Vector, Vector]:
+    """The multipliers and forces on the faces where a step ends, and that point put exactly there.
+
+    The barrier leaves every multiplier a little inside its set. One more projected-gradient step
+    puts those of the inactive pieces on its edge, and so shows which kinks and bounds are active.
+    """
+    geometry, expansion, terms = centre.geometry, centre.expansion, centre.terms
+    short = proposal.squared_length <= SHORT**2 * geometry.variation
+    step = jnp.where(proposal.ends & ~short, 0, proposal.step)
+    factors = convex_factors(expansion) + ([] if penalty is None else penalty.factors(expansion))
+    multipliers, faces = [], []
+    parts = zip(terms.groups, factors, proposal.multipliers, terms.apply(step), strict=True)
+    for group, factor, block, image in parts:
+        level = natural_level(group, factor, geometry.variation)
+        block, face = group.weighted(factor, block).projected(block, factor * image, level)
+        multipliers.append(marked(block, factor))
+        faces.append(face)
+
+    point, forces = x + step, proposal.forces
+    near = epsilon(x) ** 0.25 * geometry.length / geometry.scales
+    zeros = held_at_zero(expansion, terms, faces, jnp.abs(point) <= near)
+    point = jnp.where(zeros, 0, point)
+    if box is not None:
+        bounds = jnp.where(forces > 0, box.upper, box.lower)
+        held = jnp.abs(forces) > jnp.abs(bounds - point) * geometry.scales**2 / len(x)
+        forces = jnp.where(held, forces, 0)
+        point = box.clip(jnp.where(held & (jnp.abs(bounds - point) <= near), bounds, point))
+    return tuple(multipliers), forces, point
+
+
+def off_the_wall(
+    centre: Centre, step: Vector, slope: Vector, curvatures: Vector, lengths: Vector
+) -> Vector:
+    """A step for the variables whose slope is hidden by a wall of curvature, and 0 for the others.
+
+    Next to 0, x log x curves so much that Newton's step gains nothing, although it multiplies x.
+    Such a variable is moved as far as its slope needs to show a gain. `lengths` are the start's.
+    """
+    geometry, expansion, x = centre.geometry, centre.expansion, centre.expansion.x
+    behind = jnp.where(step * x >= 0, jnp.abs(x), jnp.inf)
+    if (room := centre.room) is not None:
+        behind = jnp.minimum(behind, jnp.where(step > 0, -room.lower, room.upper))
+    stuck = (2 * jnp.abs(step) > behind) & (slope * step < 0) & ~expansion.is_exact
+    stuck &= jnp.abs(slope) < 2 * curvatures * jnp.abs(step)
+    # Rounding leaves a slope too, but one that is small by any standard.
+    eps, variation = epsilon(x), geometry.variation
+    stuck &= (jnp.abs(slope) * lengths > eps**0.25 * variation) | (
+        -slope * step > eps**1.5 * variation
+    )
+    return jnp.where(
+        stuck, jnp.sign(step) * ratio(100 * centre.accuracy.tolerance, jnp.abs(slope)), 0
+    )

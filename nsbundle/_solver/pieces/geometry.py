@@ -1,0 +1,108 @@
+"""The scales of a problem at its centre, from its derivatives there and from nothing else.
+
+V is by how much f varies near the centre. A variable's unit is such that a change of √V units
+changes f by about V. The proximity term is Euclidean in those units, so τ is a pure number, and
+neither the units of f nor those of any variable matter.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ..._atoms.expansion import Expansion
+from ..._atoms.interface import Block, Blocks, Face, per_term
+from ..._runtime.arrays import Scalar, Vector, epsilon, ratio, tiny
+from ..tangent.atoms import convex_factors, natural_level, warm_start
+from ..tangent.terms import Group
+from .derivatives import Derivatives, squared_columns
+
+SHARE = 1e-2
+"""The share of |f| and of |slope · x| that counts as variation. Both depend on the origin, so
+they only serve where the atoms say less."""
+
+
+def variation_of(expansion: Expansion, value: Scalar, last: Scalar) -> Scalar:
+    """V. If all its parts are zero, f has no scale at x, and the `last` will do as well as any."""
+    sizes = expansion.sizes
+    variation = (
+        sizes.atoms + SHARE * (jnp.abs(value) + sizes.sums) + epsilon(value) ** 0.5 * sizes.terms
+    )
+    return jnp.where(variation > tiny(value) ** 0.5, variation, last)
+
+
+def row_factors(group: Group, factors: Block, variation: Scalar) -> Block:
+    """What makes the length of a change in the arguments its effect on f, over √V."""
+    live = (group.arguments > -jnp.inf) & (factors > 0)
+    terms, entries = (jnp.sum(a.astype(factors.dtype)) for a in (per_term(jnp.any, live), live))
+    return jnp.where(live, factors * ratio(terms, jnp.sqrt(entries * variation)), 0)
+
+
+def objective_units(
+    expansion: Expansion, derivatives: Derivatives, variation: Scalar, last: Vector
+) -> Vector:
+    """The squares of the units that the objective alone gives; 0 for a variable that it lacks."""
+    terms, squares, slope = derivatives.terms, derivatives.squares, derivatives.smooth_slope
+    pairs = zip(expansion.weights, terms.groups, strict=False)
+    factors = [
+        row_factors(g, jnp.abs(w).reshape(*[1] * (g.arguments.ndim - 1), -1), variation)
+        for w, g in pairs
+    ]
+    total = squared_columns(terms, factors + [None] * len(expansion.owners))
+    total += squared_columns(squares, [jnp.ones(1, slope.dtype)] * len(squares.groups))
+    total += jnp.sum((slope != 0).astype(slope.dtype)) * (slope / variation) * slope
+    known = jnp.where(last > 0, last, jnp.sqrt(total))
+    return total + derivatives.curvatures(jnp.where(known > 0, known, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """What the tangent programs at one centre have in common.
+
+    Attributes:
+        rows: For each block, the `row_factors` for its natural weights.
+        starts: The multipliers after a projected-gradient step from the last ones...
+        faces: ...and the faces that they lie on.
+    """
+
+    variation: Scalar
+    units: Vector
+    rows: list[Block]
+    starts: Blocks
+    faces: list[Face]
+
+    @classmethod
+    def of(
+        cls,
+        expansion: Expansion,
+        derivatives: Derivatives,
+        variation: Scalar,
+        own: Vector,
+        last: Vector,
+        natural: list[Block],
+        multipliers: Blocks,
+    ) -> "Geometry":
+        """From the objective's `own` squared units, the `last` units, and the `natural` weights."""
+        terms, kinks = derivatives.terms, expansion.kinks
+        factors = convex_factors(expansion) + natural
+        rows = [row_factors(g, f, variation) for g, f in zip(terms.groups, factors, strict=True)]
+        units = jnp.sqrt(own + squared_columns(terms, [None] * kinks + rows[kinks:]))
+        # As in Moré's Levenberg-Marquardt method, a slope that fades does not free its variable.
+        units = jnp.maximum(units, last / 2)
+        steps = [
+            warm_start(
+                group.weighted(factor, block), block, natural_level(group, factor, variation)
+            )
+            for group, factor, block in zip(terms.groups, factors, multipliers, strict=True)
+        ]
+        starts, faces = tuple(start for start, _ in steps), [face for _, face in steps]
+        return cls(variation, units, rows, starts, faces)
+
+    @property
+    def scales(self) -> Vector:
+        """The units, with 1 for a variable that nothing depends on."""
+        return jnp.where(self.units > 0, self.units, 1)
+
+    @property
+    def length(self) -> Scalar:
+        """√V."""
+        return jnp.sqrt(self.variation)

@@ -1,0 +1,262 @@
+"""Steps 2 and 4 at a centre: tangent programs, until one gives a trial or a reason to stop.
+
+A program that promises little does not end the run, since τ may be to blame. So τ falls until its
+term no longer matters, and the model itself is asked. If that too promises nothing, the centre is
+critical. Its two sides are then tried, along a direction of negative curvature and across the
+concave kinks, to tell a minimum from a saddle.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..._atoms.expansion import Expansion
+from ..._atoms.interface import Blocks
+from ..._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    norm,
+    ratio,
+    replace,
+    scalar,
+    scatter,
+    select,
+)
+from ..oracle import Box
+from ..parameters import Parameters
+from ..tangent.atoms import concave_slope, convex_factors
+from ..tangent.program import Estimate, Program
+from ..tangent.solve import bounds_as_terms, solve
+from ..tangent.terms import Terms
+from .accuracy import Accuracy
+from .frame import Frame
+from .geometry import Geometry
+from .penalty import Penalty
+
+MOST_ROUNDS, MOST_RAISES = 40, 4
+"""Bounds on the programs at one evaluation, and on those that steer the penalty before a trial."""
+
+SIDES = 2
+"""The sides of a critical point that are tried. After them it is looked at once more as it is."""
+
+
+class Search(eqx.Module):
+    """What the programs at a centre pass on to each other, and to the next centre."""
+
+    tau: Scalar
+    is_exact: Flag  # Whether Q is the Hessian. Otherwise it is Gauss and Newton's, or the user's.
+    level: Scalar  # What the last program found to gain, or inf for a cold start.
+    side: Count  # Which side of a critical centre is being tried, or 0.
+    refutations: Count  # How often a lower τ has shown a decrease that no step then achieved.
+    penalty: Penalty | None
+
+
+class Proposal(eqx.Module):
+    """The outcome of the last program."""
+
+    step: Vector
+    multipliers: Blocks
+    forces: Vector
+    predicted: Scalar  # f(x) - Φ(x + step)
+    by_hessian: Scalar  # The same by the true Hessian...
+    by_other: Scalar  # ...and by the other Q.
+    squared_length: Scalar  # Of the step, in the variables' units.
+    promise: Scalar  # The most that the model can fall, with no proximity term.
+    ends: Flag  # Whether no trial is worth making.
+
+
+@dataclasses.dataclass(frozen=True)
+class Centre:
+    """All that the programs are posed with.
+
+    Attributes:
+        terms: The blocks with no weights, in the user's variables.
+        correction: Shifts of their arguments, by what the linearisation missed at the last trial.
+        corrects: Whether those apply. The program then only bends that trial back to the kinks.
+    """
+
+    parameters: Parameters
+    expansion: Expansion
+    terms: Terms
+    geometry: Geometry
+    frame: Frame
+    accuracy: Accuracy
+    room: Box | None
+    forces: Vector
+    feasible: Flag
+    correction: Blocks
+    corrects: Flag
+
+    def concave_slopes(self) -> tuple[Vector, Vector]:
+        """Those of the concave kinks, on either side of any that x lies on."""
+        geometry, n = self.geometry, len(self.forces)
+        reach = self.accuracy.tolerance / geometry.length
+        offset = (2 + scatter(count(), n, reach)) * reach / geometry.scales
+        both = lax.map(
+            lambda v: concave_slope(self.expansion, self.terms, v), jnp.stack([offset, -offset])
+        )
+        return self.frame.lowered(both[0]), self.frame.lowered(both[1])
+
+    def solved(
+        self, search: Search, tilt: Vector, last: Proposal
+    ) -> tuple[Program, Estimate, Proposal]:
+        """The program with a further slope `tilt`, from the multipliers of the `last`."""
+        frame, geometry, expansion = self.frame, self.geometry, self.expansion
+        penalty, variation = search.penalty, geometry.variation
+        factors = convex_factors(expansion) + (
+            [] if penalty is None else penalty.factors(expansion)
+        )
+        pairs = zip(frame.terms.groups, self.correction, strict=True)
+        groups = tuple(replace(g, arguments=g.arguments + shift) for g, shift in pairs)
+        terms = replace(frame.terms, groups=groups, slope=frame.terms.slope + tilt)
+        terms, forces_of = terms.weighted(factors, last.multipliers), None
+        blocks = len(terms.groups)
+        if self.room is not None:
+            typical = geometry.scales * jnp.sqrt(variation / len(tilt))
+            bounds, forces_of = bounds_as_terms(self.room, typical, last.forces, frame.basis)
+            terms = terms.plus(bounds)
+        stale = terms.error(tuple(group.start for group in terms.groups))
+        level = jnp.maximum(jnp.minimum(search.level, variation), self.accuracy.tolerance)
+        program = Program(
+            terms=terms,
+            quadratic=frame.quadratic(search.tau, search.is_exact),
+            level=jnp.maximum(level, stale),
+            length=geometry.length,
+            variation=variation,
+            accuracy=jnp.where(expansion.is_exact, 1e-13, 1e-4),
+            negligible=self.accuracy.negligible,
+        )
+        found = solve(program)
+        z, step = found.step, frame.step(found.step)
+        pull = frame.proximal(search.tau, z)
+        linear = found.gain + z @ program.quadratic.times(z) / 2
+        noise = self.parameters.subgradient_error * (
+            norm(step) + norm(frame.step(ratio(z, norm(z)))) * geometry.length
+        )
+        true, other = frame.bends(z)
+        left = jnp.maximum(jnp.abs(found.slope - pull) - frame.noise, 0)
+        forces = last.forces if forces_of is None else forces_of(found.multipliers[-1])
+        return (
+            program,
+            found,
+            Proposal(
+                step=step,
+                multipliers=found.multipliers[:blocks],
+                forces=forces,
+                predicted=found.gain + z @ pull / 2,
+                by_hessian=linear - true / 2,
+                by_other=linear - other / 2,
+                squared_length=jnp.sum((geometry.scales * step) ** 2),
+                promise=found.gain + found.gap + program.worth(left, z) - noise,
+                ends=last.ends,
+            ),
+        )
+
+
+def _steered(
+    centre: Centre, penalty: Penalty, program: Program, found: Estimate
+) -> tuple[Flag, Flag]:
+    """Whether a step meets the linearised constraints, and whether it does too little for them.
+
+    As in Byrd, Nocedal and Waltz's steering, one that stays infeasible must owe half its decrease
+    to the penalty. As in Kiwiel's rule, the merit must not be nearly minimal while that is not 0.
+    """
+    expansion, images = centre.expansion, program.terms.apply(found.step)
+    now, left = penalty.term(expansion), penalty.term(expansion, images)
+    decrease = program.terms.decrease(found.step, images)
+    met = left <= 1e-3 * decrease + 2 * found.error + centre.accuracy.tolerance
+    return met, ~met & ((now - left < decrease / 2) | (decrease < 1e-3 * now))
+
+
+class _Round(eqx.Module):
+    search: Search
+    proposal: Proposal
+    lowered: Flag  # Whether τ has been lowered to ask the model itself.
+    number: Count
+    again: Flag
+
+
+def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
+    """The next trial, or the program that shows none to be worth making."""
+    frame, tolerance, variation = centre.frame, centre.accuracy.tolerance, centre.geometry.variation
+    concave = centre.concave_slopes()
+    # This slope would lead a third of the way that f varies over, along the negative curvature.
+    down = jnp.sqrt(-0.1 * frame.least * variation) * frame.way_down
+
+    def next_round(at: _Round) -> _Round:
+        search, judged = at.search, ~centre.corrects
+        aside, sign = (search.side > 0) & (search.side <= SIDES), 3 - 2 * scalar(search.side, down)
+        tilt = jnp.where(aside, sign * down, 0)
+        slope = tilt + jnp.where(search.side == SIDES, concave[1], concave[0])
+        program, found, new = centre.solved(search, slope, at.proposal)
+        true = new.by_hessian + tilt @ found.step
+        new = replace(new, predicted=jnp.where(aside, true, new.predicted))
+
+        # A program that was not solved is tried from a cold start, and then with a larger τ.
+        failed = ~(found.error <= jnp.maximum(found.gain / 2, tolerance / 2))
+        cold = failed & (search.level < variation)
+        uphill = failed & (found.gain < -tolerance) & ~at.lowered
+        stiffen = (uphill | ~jnp.isfinite(found.error)) & ~cold
+        small = jnp.where(aside, true, found.gain) <= tolerance
+        small &= judged & ~cold & ~stiffen
+        refuted = at.lowered & ~small & ~cold & ~aside
+        spent = refuted & (search.refutations >= 1)
+        # With a lower τ the model may promise more, and so may that of the true Hessian.
+        hidden = new.promise > jnp.where(spent, 2 * (found.gain + found.gap), tolerance)
+        hidden &= (search.tau > frame.least_tau) & ~failed
+        lower = ((small & ~aside) | spent) & (hidden | ~search.is_exact)
+        ends = ((small & ~aside) | spent) & ~lower
+
+        penalty, heavier = search.penalty, jnp.array(False)
+        if penalty is not None:
+            met, lacking = _steered(centre, penalty, program, found)
+            lacking &= (at.number < MOST_RAISES) & judged & ~aside & ~cold & ~stiffen
+            stuck = ends & ~centre.feasible
+            heavier = (lacking | stuck) & penalty.may_rise
+            levels = stuck & ~heavier & ~penalty.given_up
+            penalty = replace(penalty.raised(heavier).levelled(levels), met=met & ~stuck)
+            heavier |= levels
+        ends, lower, refuted = ends & ~heavier, lower & ~heavier, refuted & ~heavier
+
+        # Next to a valley of minimisers, the slope that is left explains some negative curvature.
+        explained = 100 * jnp.sqrt(jnp.maximum(new.promise, 0) * variation) + 10 * tolerance
+        two_sided = (-frame.least * variation > explained) | jnp.any(concave[0] != concave[1])
+        turn = (ends & centre.feasible & two_sided & (search.side == 0)) | (aside & small)
+        fall = jnp.minimum(ratio(tolerance, 10 * new.promise, 1), 1e-3)
+        tau = jnp.where(lower & hidden, jnp.maximum(fall * search.tau, frame.least_tau), search.tau)
+        tau = jnp.where(
+            stiffen, jnp.maximum(100 * tau, 1e-8), jnp.where(turn, jnp.minimum(tau, 1e-8), tau)
+        )
+        search = Search(
+            tau=tau,
+            is_exact=search.is_exact | lower,
+            level=jnp.where(cold | heavier | turn, jnp.inf, jnp.abs(found.gain)),
+            side=search.side + count(turn),
+            refutations=search.refutations + count(refuted),
+            penalty=penalty,
+        )
+        again = cold | stiffen | lower | heavier | turn
+        new = replace(select(jnp.isfinite(found.error), new, at.proposal), ends=ends | again)
+        lowered = (at.lowered & ~turn) | (lower & hidden)
+        return _Round(search, new, lowered, at.number + 1, again & (at.number < MOST_ROUNDS))
+
+    zero, no = scalar(0, variation), jnp.array(False)
+    none = Proposal(
+        0 * centre.forces,
+        centre.geometry.starts,
+        centre.forces,
+        zero,
+        zero,
+        zero,
+        zero,
+        zero + jnp.inf,
+        no,
+    )
+    first = _Round(search, none, no, count(), jnp.array(True))
+    last = lax.while_loop(lambda at: at.again, next_round, first)
+    return last.search, last.proposal

@@ -1,0 +1,135 @@
+"""Steps 6 and 8: what a trial teaches a model that already knows the kinks."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._atoms.expansion import Expansion
+from ..._atoms.interface import Block, Blocks, pairing
+from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace, scalar
+from ..oracle import Structure
+from ..parameters import Parameters
+from ..tangent.terms import Terms
+from .proposal import Proposal, Search
+
+FIRST_TAU, FIRST_TAU_IF_EXACT = 0.1, 1e-12
+"""The first step changes f by a few times its variation, unless the model is the problem itself."""
+
+EXACT, POOR = 0.01, 0.25
+"""A ρ that is this close to 1 lowers τ a thousandfold. A serious step with this ρ doubles it."""
+
+
+class Trial(eqx.Module):
+    """What the model expects of the point that was asked for."""
+
+    predicted: Scalar
+    by_hessian: Scalar  # The same by the true Hessian...
+    by_other: Scalar  # ...and by the other Q.
+    squared_length: Scalar
+    promise: Scalar
+    is_corrected: Flag
+
+    @classmethod
+    def none(cls, like: Vector) -> "Trial":
+        """Before the first tangent program."""
+        zero, no = scalar(0, like), jnp.array(False)
+        return cls(zero, zero, zero, zero, zero, no)
+
+    @classmethod
+    def of(cls, proposal: Proposal) -> "Trial":
+        """Of a step that has not been corrected."""
+        no = jnp.array(False)
+        return cls(
+            proposal.predicted,
+            proposal.by_hessian,
+            proposal.by_other,
+            proposal.squared_length,
+            proposal.promise,
+            no,
+        )
+
+
+def first_tau(parameters: Parameters, expansion: Expansion) -> Scalar:
+    """Step 1."""
+    tau = parameters.initial_proximity
+    if tau is None:
+        tau = scalar(jnp.where(expansion.is_exact, FIRST_TAU_IF_EXACT, FIRST_TAU), expansion.x)
+    return tau if parameters.max_proximity is None else jnp.minimum(tau, parameters.max_proximity)
+
+
+def searching_on(
+    parameters: Parameters,
+    search: Search,
+    trial: Trial,
+    rise: Scalar,
+    serious: Flag,
+    usable: Flag,
+    tolerance: Scalar,
+    expansion: Expansion,
+    structure: Structure,
+) -> Search:
+    """With τ and the choice of Q after a trial, at which the merit rose by `rise`."""
+    rho, tau = ratio(-rise, trial.predicted), search.tau
+    fall = jnp.where(jnp.abs(rho - 1) < EXACT, 1e-3, jnp.where(rho > parameters.good_ratio, 0.2, 1))
+    fall = jnp.where(rho < POOR, 2, fall)
+    lower = jnp.maximum(fall * tau, epsilon(tau) ** 2)
+    if parameters.max_proximity is not None:
+        lower = jnp.minimum(lower, parameters.max_proximity)
+    # A null step adds nothing to the model, so ρ̃ = 1 and τ rises. Doubling would not be felt
+    # while its term is a small part of the prediction, so it rises until that is a large one.
+    felt = ratio(trial.predicted, trial.squared_length) * jnp.where(usable & (rho > -1e3), 1, 10)
+    # As in Dennis, Gay and Welsch's NL2SOL, the Q that came closer is the one to use next.
+    closer = jnp.abs(rise + trial.by_hessian) <= jnp.abs(rise + trial.by_other)
+    return replace(
+        search,
+        tau=jnp.where(serious, lower, jnp.maximum(4 * tau, 0.3 * felt)),
+        is_exact=jnp.where(
+            usable & (search.side == 0),
+            closer | expansion.is_exact | jnp.all(expansion.residuals == 0),
+            search.is_exact,
+        ),
+        # What is left to gain after a step is what the model missed, or τ held back.
+        level=jnp.where(
+            serious,
+            jnp.minimum(
+                jnp.abs(rise + trial.predicted) + jnp.abs(trial.promise + rise), search.level
+            ),
+            search.level,
+        ),
+        refutations=jnp.where(serious & (rise < -10 * tolerance), 0, search.refutations),
+    )
+
+
+def correction(
+    here: Expansion,
+    there: Expansion,
+    terms: Terms,
+    factors: Sequence[Block],
+    multipliers: Blocks,
+    step: Vector,
+    shortfall: Scalar,
+) -> tuple[Blocks, Flag]:
+    """What the linearised arguments missed after a step, and whether that explains its `shortfall`.
+
+    Along a curved kink they miss the kink by the square of the step, and a good step is rejected
+    (the Maratos effect). A second-order correction shifts them by as much, and tries again.
+    """
+    shifts, explained = [], scalar(0, step)
+    parts = zip(
+        here.atoms,
+        here.arguments,
+        terms.apply(step),
+        there.arguments,
+        factors,
+        multipliers,
+        strict=True,
+    )
+    for atom, g, image, true, factor, block in parts:
+        live = (g > -jnp.inf) & (true > -jnp.inf)
+        shifts.append(shift := jnp.where(live, true - g - image, 0))
+        expected = jnp.where(g > -jnp.inf, factor * (g + image), -jnp.inf)
+        # The part of the shift that the multipliers see is curvature, and Q has it already.
+        rise = atom.value(expected + factor * shift) - atom.value(expected)
+        explained += jnp.sum(rise - pairing(jnp.nan_to_num(block), factor * shift))
+    return tuple(shifts), (explained > shortfall / 4) & jnp.isfinite(explained)

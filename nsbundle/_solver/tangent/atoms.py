@@ -1,0 +1,114 @@
+"""From an `Expansion` to the convex `Terms` of a tangent program."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..._atoms.expansion import Expansion
+from ..._atoms.interface import Atom, Block, Blocks, Face, across, per_term
+from ..._atoms.pieces import MOST_ENTRIES, MOST_IF_TALL, Band
+from ..._runtime.arrays import Scalar, Vector, count, epsilon, scatter
+from ..._runtime.jacobians import jacobian_of
+from ..._runtime.sharding import may_be_sharded
+from .terms import Group, Terms
+
+
+def terms_by_products(
+    atoms: Sequence[Atom],
+    arguments: Blocks,
+    apply: Callable[[Vector], Blocks],
+    members: Sequence,
+    band: Band,
+    slope: Vector,
+) -> Terms:
+    """For blocks that are the `members` of a band, or not. A few dense rows are formed."""
+    rows = sum(g.size for g, banded in zip(arguments, members, strict=True) if banded is None)
+    few = rows <= MOST_IF_TALL and rows * len(slope) <= MOST_ENTRIES
+
+    def group(index: int) -> Group:
+        g, banded = arguments[index], members[index]
+        formed = banded is None and few and not may_be_sharded(g)  # That would gather them.
+        jacobian = jacobian_of(lambda v: apply(v)[index], slope) if formed else None
+        return Group(atoms[index], g, g, banded, jacobian)
+
+    def transpose(blocks: Sequence[Block | None]) -> Vector:
+        given = [index for index, block in enumerate(blocks) if block is not None]
+        if not given:
+            return jnp.zeros_like(slope)
+        part = jax.linear_transpose(lambda v: [apply(v)[index] for index in given], slope)
+        return part([blocks[index] for index in given])[0]
+
+    return Terms(tuple(map(group, range(len(atoms)))), slope, apply, transpose, band)
+
+
+def terms_by_matrices(expansion: Expansion) -> Terms:
+    """The blocks of an expansion whose matrices are formed, with no weights."""
+    assert expansion.matrices is not None
+    parts = zip(expansion.atoms, expansion.arguments, expansion.matrices.jacobians, strict=True)
+    return Terms.of_jacobians([Group(a, g, g, None, j) for a, g, j in parts], expansion.slope)
+
+
+def convex_factors(expansion: Expansion) -> list[Block]:
+    """The weights of the kinks that are convex in f, shaped to multiply their blocks."""
+    pairs = zip(expansion.weights, expansion.arguments, strict=False)
+    return [across(jnp.maximum(weights, 0), g) for weights, g in pairs]
+
+
+def concave_slope(expansion: Expansion, terms: Terms, offset: Vector) -> Vector:
+    """The slope of the atoms whose weight is negative, by the pieces active after an `offset`.
+
+    Such an atom is concave in f. Its active piece lies above it, and so takes its place.
+    """
+
+    def slope() -> Vector:
+        parts = zip(expansion.weights, terms.groups, terms.apply(offset), strict=False)
+        blocks = [
+            across(jnp.minimum(w, 0), a) * g.atom.active(g.arguments + a) for w, g, a in parts
+        ]
+        return terms.transpose([*blocks, *[None] * len(expansion.owners)])
+
+    concave = jnp.any(jnp.array([False, *(jnp.any(w < 0) for w in expansion.weights)]))
+    return lax.cond(concave, slope, lambda: jnp.zeros_like(offset))
+
+
+def warm_start(group: Group, last: Block, level: Array) -> tuple[Block, Face]:
+    """A projected-gradient step from the `last` multipliers, or from 0 where those are NaN."""
+    return group.projected(jnp.where(jnp.isfinite(last), last, 0), 0, level)
+
+
+def marked(multipliers: Block, factors: Block) -> Block:
+    """With NaN for the terms that had no weight, whose multipliers mean nothing."""
+    return jnp.where(factors > 0, multipliers, jnp.nan)
+
+
+def held_at_zero(
+    expansion: Expansion, terms: Terms, faces: Sequence[Face], near: Bool[Array, " n"]
+) -> Bool[Array, " n"]:
+    """Of the variables `near` zero, those that a kink of their own holds there on these `faces`."""
+    x = jnp.where(near, expansion.x, 0)
+    images, probe, pinned = terms.apply(x), terms.apply(2 + scatter(count(), len(x), x)), []
+    own = expansion.separate[: expansion.kinks]
+    parts = zip(own, terms.groups, faces, images, probe, strict=False)
+    for separate, group, face, at_x, image in parts:
+        # The kink is at zero if its gap, linearised, vanishes with those variables.
+        g = jnp.where(jnp.isfinite(group.arguments), group.arguments, 0)
+        gap, size = (per_term(jnp.sum, jnp.abs(face.flat(v))) for v in (g - at_x, at_x))
+        at_zero = separate & (gap <= math.sqrt(epsilon(x)) * size)
+        pinned.append(jnp.where(across(at_zero, g), face.flat(image), 0))
+    for index, owners in enumerate(expansion.owners, expansion.kinks):
+        g, at_x = terms.groups[index].arguments, images[index]
+        at_zero = jnp.abs(g - at_x) <= math.sqrt(epsilon(x)) * jnp.abs(at_x)
+        at_zero &= faces[index].diagonal > 0.5
+        held = owners.separate is not None and owners.separate & at_zero
+        pinned.append(None if owners.separate is None else jnp.where(held, probe[index], 0))
+    return near & (terms.transpose(pinned) != 0)
+
+
+def natural_level(group: Group, factors: Array, variation: Scalar) -> Scalar:
+    """One term's share of V. A piece that is this far below the others counts as clearly so."""
+    weighty = per_term(jnp.any, jnp.broadcast_to(factors > 0, group.arguments.shape))
+    return variation / jnp.maximum(jnp.sum(weighty.astype(variation.dtype)), 1)

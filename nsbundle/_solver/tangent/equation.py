@@ -1,0 +1,125 @@
+"""Newton's equation for the tangent program, in the dimension of the variables.
+
+Its matrix is Q + τI + Σ Jᵀ W J, where W says how fast the multipliers of a group of atoms change
+with their arguments. With few variables it is factorised. With many, conjugate gradients solve it,
+preconditioned by the band of the sparse groups together with the rows of the dense ones.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jax import lax
+
+from ..._atoms.interface import Block
+from ..._atoms.pieces import NARROW, Band
+from ..._runtime.arrays import Scalar, Vector, count, epsilon, ratio, tiny
+from .banded import RIDGE, Rows, banded_solver
+from .program import Program
+from .terms import Jacobian
+
+CG_STEPS, CG_REDUCTION = 500, 1e-10
+"""Conjugate gradients stop at this many steps, or at this reduction of the squared residual."""
+
+Solve = Callable[[Vector], Vector]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stiffness:
+    """W for one group: symmetric and positive semidefinite.
+
+    Attributes:
+        root: The product with a matrix R for which RᵀR = W.
+        diagonal: A diagonal matrix that differs from W little, or only in a few directions.
+    """
+
+    times: Callable[[Block], Block]
+    root: Callable[[Block], Block]
+    diagonal: Block
+
+
+def factorised(program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float) -> Solve:
+    """Solves with the matrix plus `shift` times the identity. NaN if that is not definite."""
+    if program.quadratic.matrix is None:
+        return _iterative(program, stiffnesses, shift)
+    matrix = program.quadratic.matrix
+    for group, stiffness in zip(program.terms.groups, stiffnesses, strict=True):
+        assert group.jacobian is not None
+        axes = list(range(group.arguments.ndim))
+        matrix += jnp.tensordot(
+            group.jacobian, _by_column(stiffness.times, group.jacobian), (axes, axes)
+        )
+    ridge = RIDGE * epsilon(matrix) * jnp.diagonal(matrix) + shift + tiny(matrix)
+    factor = lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
+    return lambda side: jsl.cho_solve((factor, True), side)
+
+
+def _by_column(fn: Callable[[Block], Block], jacobian: Jacobian) -> Jacobian:
+    return jax.vmap(fn, in_axes=-1, out_axes=-1)(jacobian)
+
+
+def _preconditioner(
+    program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float
+) -> Solve:
+    terms, quadratic = program.terms, program.quadratic
+    pairs = list(zip(terms.groups, stiffnesses, strict=True))
+
+    def banded(v: Vector) -> Vector:
+        blocks = []
+        for (group, stiffness), image in zip(pairs, terms.apply(v), strict=True):
+            if group.banded is None:
+                blocks.append(None)
+            elif image.size > NARROW * image.shape[-1]:
+                blocks.append(jnp.where(group.banded, stiffness.diagonal * image, 0))
+            else:
+                blocks.append(stiffness.times(image))
+        return terms.transpose(blocks) + (quadratic.banded(v) if quadratic.banded else 0)
+
+    dense = [
+        _by_column(stiffness.root, group.jacobian).reshape(group.arguments.size, -1)
+        for group, stiffness in pairs
+        if group.banded is None and group.jacobian is not None
+    ]
+    dense += [] if quadratic.rows is None else [quadratic.rows]
+    assert quadratic.diagonal is not None
+    diagonal, band = quadratic.diagonal + shift, terms.band or Band(None, (0,), ())
+    if not dense:
+        solve = banded_solver(banded, diagonal, band)
+        return lambda side: solve(side[None])[0]
+    rows: Rows = jnp.concatenate(dense)
+    # Woodbury's formula loses as many digits as the rows are stiffer than the band.
+    solve = banded_solver(banded, diagonal + epsilon(rows) ** 0.6 * jnp.sum(rows**2, 0), band)
+    solved = solve(rows)
+    factor = lax.linalg.cholesky(jnp.eye(len(rows), dtype=rows.dtype) + rows @ solved.T), True
+    return lambda side: solve(side[None])[0] - jsl.cho_solve(factor, solved @ side) @ solved
+
+
+def _iterative(program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float) -> Solve:
+    terms, approximately = program.terms, _preconditioner(program, stiffnesses, shift)
+
+    def times(v: Vector) -> Vector:
+        blocks = [s.times(image) for s, image in zip(stiffnesses, terms.apply(v), strict=True)]
+        return program.quadratic.times(v) + shift * v + terms.transpose(blocks)
+
+    def solve(side: Vector) -> Vector:
+        def iterate(carry: tuple) -> tuple:
+            solution, residual, direction, last, first, steps, _ = carry
+            scaled = approximately(residual)
+            size = residual @ scaled
+            first, direction = jnp.where(steps == 0, size, first), scaled + size / last * direction
+            image = times(direction)
+            curvature = direction @ image
+            length = jnp.where(curvature < 0, jnp.nan, ratio(size, curvature))
+            residual -= length * image
+            # After an exact preconditioner there is no need to apply it again.
+            going = residual @ residual > CG_REDUCTION**2 * (side @ side)
+            going &= (size > CG_REDUCTION * first) & (steps < CG_STEPS)
+            return solution + length * direction, residual, direction, size, first, steps + 1, going
+
+        zeros, one = jnp.zeros_like(side), jnp.ones((), side.dtype)
+        start = zeros, side, zeros, one, one, count(), jnp.array(True)
+        return lax.while_loop(lambda carry: carry[-1], iterate, start)[0]
+
+    return solve

@@ -1,0 +1,116 @@
+"""The tangent program by Newton's steps on its projection, softened by a logarithmic barrier.
+
+The softened projections of the multipliers form the central path. Following it in the step and the
+multipliers together is a primal-dual interior-point method, here with Mehrotra's predictor and
+corrector. It begins next to the multipliers of a projected-gradient step.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._atoms.interface import Blocks
+from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, ratio, scalar
+from .cones import Cone, Pairs
+from .equation import factorised
+from .program import Estimate, Program, better
+
+MOST_STEPS, PATIENCE = 100, 6
+"""Bounds on the steps, and on those in a row that bring no progress."""
+
+TO_BOUNDARY = 0.99
+"""The share of the way to the boundary of a cone that a step may go."""
+
+PREDICT, CORRECT, REFINE = range(3)
+"""The solves with one factorisation. The last removes the error of the others, which grows as the
+barrier falls."""
+
+
+class _Iterate(eqx.Module):
+    step: Vector
+    pairs: list[Pairs]
+    best: Estimate
+    steps: Count
+    idle: Count
+
+
+class _Direction(eqx.Module):
+    solves: Count
+    step: Vector
+    changes: list[Pairs]
+    share: Scalar  # Of it that may be taken.
+    product: Scalar  # Of a multiplier and its slack, that the next solve is to aim at.
+
+
+def _moved(pairs: list[Pairs], share: Scalar | float, changes: list[Pairs]) -> list[Pairs]:
+    return jax.tree.map(lambda pair, change: pair + share * change, pairs, changes)
+
+
+def follow_central_path(program: Program, cones: list[Cone]) -> Estimate:
+    """The best estimate of the solution."""
+    terms, zero = program.terms, scalar(0, program.level)
+    degree = sum((cone.degree() for cone in cones), zero)
+
+    def gap_of(pairs: list[Pairs]) -> Scalar:
+        return sum((cone.gap(pair) for cone, pair in zip(cones, pairs, strict=True)), zero)
+
+    def multipliers(pairs: list[Pairs]) -> Blocks:
+        return tuple(cone.multipliers(pair) for cone, pair in zip(cones, pairs, strict=True))
+
+    def direction(at: _Iterate, gap: Scalar) -> _Direction:
+        newtons = [cone.newton(pair) for cone, pair in zip(cones, at.pairs, strict=True)]
+        solve = factorised(program, [n.stiffness for n in newtons], 0)
+
+        def solved(last: _Direction) -> _Direction:
+            kept = scalar(last.solves == REFINE, zero)
+            aims = [n.aims(last.product, c) for n, c in zip(newtons, last.changes, strict=True)]
+            aims = jax.tree.map(lambda aim: (1 - kept) * aim, aims)
+            pushes = [n.stiffness.times(n.push(aim)) for n, aim in zip(newtons, aims, strict=True)]
+            blocks = map(jnp.add, multipliers(_moved(at.pairs, kept, last.changes)), pushes)
+            pull = program.quadratic.times(at.step + kept * last.step)
+            step = -solve(terms.slope + pull + terms.transpose(list(blocks)))
+            parts = zip(newtons, terms.apply(step), aims, strict=True)
+            changes = _moved([n.changes(image, aim) for n, image, aim in parts], kept, last.changes)
+            reaches = [n.reach(change) for n, change in zip(newtons, changes, strict=True)]
+            share = 1 / jnp.maximum(jnp.max(jnp.stack([zero, *reaches])) / TO_BOUNDARY, 1)
+            # A barrier far below the error that is sought would only make the equation singular.
+            aimed = ratio(gap_of(_moved(at.pairs, share, changes)), gap) ** 3 * gap
+            product = ratio(
+                jnp.maximum(aimed, jnp.minimum(program.target(at.best) / 10, gap)), degree
+            )
+            return _Direction(last.solves + 1, step + kept * last.step, changes, share, product)
+
+        step, changes = jax.tree.map(jnp.zeros_like, (at.step, at.pairs))
+        first = _Direction(count(PREDICT), step, changes, zero, zero)
+        if not cones:
+            return solved(first)
+        last = jnp.where(gap < epsilon(gap) ** 0.33 * program.variation, REFINE, CORRECT)
+        return lax.while_loop(lambda found: found.solves <= count(last), solved, first)
+
+    def iterate(at: _Iterate) -> _Iterate:
+        found = direction(at, gap := gap_of(at.pairs))
+        step, pairs = (
+            at.step + found.share * found.step,
+            _moved(at.pairs, found.share, found.changes),
+        )
+        new = program.estimate(step, terms.apply(step), multipliers(pairs))
+        # Once the barrier is negligible, only rounding can keep the error up.
+        spent = gap < program.target(at.best)
+        underway = (found.share > 0.05) | (new.gain > 2 * jnp.abs(at.best.gain))
+        progress = (new.error < 0.9 * at.best.error) | (underway & ~spent)
+        idle = jnp.where(progress, 0, at.idle + count(jnp.where(spent, PATIENCE // 2, 1)))
+        idle = jnp.where(jnp.isnan(new.error), PATIENCE, idle)
+        return _Iterate(step, pairs, better(new, at.best), at.steps + 1, idle)
+
+    def goes_on(at: _Iterate) -> Flag:
+        bounded = (at.steps < MOST_STEPS) & (at.idle < PATIENCE)
+        return (at.best.error > program.target(at.best)) & bounded
+
+    inwards = jnp.sqrt(program.level / program.variation)
+    pairs = [
+        cone.start(t, inwards) for cone, t in zip(cones, program.levels(program.level), strict=True)
+    ]
+    none = program.no_estimate()
+    out = lax.while_loop(goes_on, iterate, _Iterate(none.step, pairs, none, count(), count()))
+    return out.best

@@ -1,0 +1,68 @@
+"""Solving a tangent program by the method that suits its atoms, with bounds as one more."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._atoms.euclidean import MaximumOfNorms
+from ..._atoms.interface import Block
+from ..._atoms.pieces import NARROW
+from ..._atoms.polyhedral import Nonpositive
+from ..._runtime.arrays import Vector
+from ..oracle import Box
+from .cones import cone_of
+from .interior import follow_central_path
+from .program import Estimate, Program
+from .proximal import take_implicit_steps
+from .terms import Group, Terms
+
+
+def _is_preconditioned(group: Group) -> bool:
+    """Whether Newton's equation is solved well however stiff the group becomes."""
+    if group.banded is None:
+        return group.jacobian is not None
+    return not isinstance(group.atom, MaximumOfNorms) or len(group.arguments) <= NARROW
+
+
+def solve(program: Program) -> Estimate:
+    """The central path takes the fewest steps, but its equations grow ill-conditioned."""
+    groups = program.terms.groups
+    cones = [cone(group) for group in groups if (cone := cone_of(group.atom))]
+    if len(cones) == len(groups) and all(map(_is_preconditioned, groups)):
+        return follow_central_path(program, cones)
+    return take_implicit_steps(program)
+
+
+def _sides(v: Array) -> Array:
+    return jnp.stack([v, -v])
+
+
+def bounds_as_terms(
+    room: Box, weights: Vector, forces: Vector, basis: Float[Array, "n n"] | Vector
+) -> tuple[Terms, Callable[[Block], Vector]]:
+    """The bounds on a step, and the function that gives their forces from their multipliers.
+
+    Args:
+        weights: For each variable, a force that is typical.
+        forces: To start from, positive on upper bounds.
+        basis: The matrix that takes the program's variables to the step, or its diagonal.
+    """
+    arguments = jnp.stack([-weights * room.upper, weights * room.lower])
+    start = jnp.where(arguments > -jnp.inf, jnp.maximum(_sides(forces / weights), 0), 0)
+    zeros = jnp.zeros_like(weights)
+
+    def forces_of(block: Block) -> Vector:
+        return weights * (block[0] - block[1])
+
+    if basis.ndim == 2:
+        group = Group.of(Nonpositive(), arguments, start, None, _sides(weights[:, None] * basis))
+        return Terms.of_jacobians([group], zeros), forces_of
+    terms = Terms(
+        (Group.of(Nonpositive(), arguments, start, np.ones(arguments.shape, bool)),),
+        zeros,
+        lambda v: (_sides(weights * basis * v),),
+        lambda blocks: zeros if blocks[0] is None else basis * forces_of(blocks[0]),
+    )
+    return terms, forces_of

@@ -1,0 +1,118 @@
+"""The model of code that can be read: free of units, and not deceived by saddles or plateaus."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.nn import relu
+from scipy.optimize import least_squares
+
+import nsbundle as nsb
+from benchmarks import nist
+
+from ..helpers import l1_fit, status
+
+T = np.linspace(0, 4, 20)
+Y = 2 * np.exp(-0.7 * T) + 0.02 * np.random.default_rng(0).normal(size=20)
+
+
+def decay(z, units, offset):
+    a, k = z * units[1:]
+    return jnp.sum((units[0] * (a * jnp.exp(-k * (T + offset)) - Y)) ** 2)
+
+
+def test_the_run_does_not_depend_on_any_units():
+    expected = least_squares(lambda p: p[0] * np.exp(-p[1] * T) - Y, [1, 2], xtol=1e-14).x
+    counts = []
+    for units in 10 ** np.random.default_rng(1).uniform(-12, 12, (8, 3)):
+        sol = nsb.minimize(decay, np.array([1, 2]) / units[1:], (units, np.float64(0)))
+        assert sol.success and "20 squares" in str(sol)
+        np.testing.assert_allclose(sol.x * units[1:], expected, rtol=1e-5)
+        counts.append(int(sol.stats.evaluations))
+    assert max(counts) <= min(counts) + 1 < 20
+
+
+def test_an_exponential_against_the_year():
+    expected = 2 * least_squares(lambda p: p[0] * np.exp(-p[1] * T) - Y, [1, 2]).cost
+    sol = nsb.minimize(decay, np.array([1.0, 0.01]), (np.ones(3), np.float64(30)))
+    assert sol.success and sol.value == pytest.approx(expected, rel=1e-6)
+
+
+WAYS_DOWN = {  # From a start at zeros, where every slope vanishes: function, optimum.
+    "saddle": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, 0),
+    "maximum": (lambda x: (x @ x - 1) ** 2, 0),
+    "saddle along a kink": (lambda x: abs(x[0] - x[1]) + (x[0] * x[1] - 1) ** 2, 0),
+    "concave kink": (lambda x: x @ x - abs(x[0]), -0.25),
+    "edge of a plateau": (lambda x: x @ x - relu(-x[1]), -0.25),
+}
+
+
+@pytest.mark.parametrize("name", WAYS_DOWN)
+def test_a_critical_start_with_a_way_down_is_left(name):
+    fn, optimum = WAYS_DOWN[name]
+    sol = nsb.minimize(fn, np.zeros(2))
+    assert sol.success and sol.value == pytest.approx(optimum, abs=1e-10)
+
+
+def test_a_slope_behind_a_wall_of_curvature_is_followed():
+    sol = nsb.minimize(lambda x: x @ jnp.log(x), np.array([1e-30, 1.0]), bounds=(1e-30, None))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1 / np.e, rtol=1e-5)
+
+
+def test_exactly_flat_directions_are_no_failure_and_are_not_followed():
+    target = np.array([[2.0, 0.3], [0.3, 1.0]])
+
+    def fn(K):
+        K = (K + K.T) / 2
+        return jnp.sum(target * K) - jnp.log(K[0, 0] * K[1, 1] - K[0, 1] ** 2)
+
+    sol = nsb.minimize(fn, np.eye(2))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.linalg.inv(target), atol=1e-6)
+
+
+def test_a_factorisation_reaches_the_truncated_svd():
+    rng = np.random.default_rng(0)
+    M, start = rng.normal(size=(4, 4)), rng.normal(size=(2, 4, 2))
+    sol = nsb.minimize(lambda p: jnp.sum((p[0] @ p[1].T - M) ** 2), start)
+    assert sol.success
+    assert sol.value == pytest.approx(np.sum(np.linalg.svd(M)[1][2:] ** 2), rel=1e-9)
+
+
+@pytest.mark.parametrize("find_pieces", [True, False])
+def test_a_contradiction_in_small_units_is_infeasible(find_pieces):
+    sol = nsb.minimize(
+        lambda x: abs(x[0] - 3),
+        np.zeros(1),
+        constraints=lambda x: jnp.array([1e-9 * (x[0] - 1), 2 - x[0]]),
+        solver=nsb.ProximityControl(find_pieces=find_pieces),
+    )
+    assert status(sol) == nsb.Status.infeasible
+
+
+@pytest.mark.slow
+def test_a_float32_fit_on_raw_years_under_every_transformation():
+    rng = np.random.default_rng(0)
+    A = np.c_[np.ones(31), np.arange(1990, 2021)].astype(np.float32)
+    ys = (rng.laplace(size=(2, 31)) + np.arange(31) / 4).astype(np.float32)
+
+    def fit(y):
+        sol = nsb.minimize(lambda p: abs(A @ p - y).sum(), jnp.zeros(2))
+        return sol.x, sol.success
+
+    with jax.enable_x64(False):
+        results = [fit(ys[0]), *zip(*jax.vmap(jax.jit(fit))(ys), strict=True)]
+    for (x, success), y in zip(results, ys[[0, 0, 1]].astype(float), strict=True):
+        assert success and x.dtype == np.float32
+        optimum = l1_fit(A.astype(float), y)[0]
+        assert abs(A @ np.asarray(x, float) - y).sum() == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["BoxBOD", "Lanczos1", "MGH09", "Misra1a", "Thurber"])
+def test_nists_fits_in_random_units(data, name):
+    [fit] = (fit for fit in nist.fits(data) if fit.name == name)
+    for start in fit.starts:
+        solution, point = nist.solve(fit, start, np.random.default_rng(0))
+        assert solution.success and fit.is_certified(point)
