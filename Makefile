@@ -57,10 +57,11 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.diagrams
 	$(BIN)/python -m benchmarks.robust $(if $(DKPY),--dkpy $(DKPY))
 ifneq ($(NSBUNDLE_DATA),)
+	$(BIN)/python -m benchmarks.nist $(NSBUNDLE_DATA)
 	$(BIN)/python -m benchmarks.norms $(NSBUNDLE_DATA) --parts slicot speed
 	$(BIN)/python -m benchmarks.tuning $(NSBUNDLE_DATA) speed
 else
-	@echo "Set NSBUNDLE_DATA to the folder of reference data for the control benchmarks."
+	@echo "Set NSBUNDLE_DATA to the folder of reference data for NIST's fits and the control benchmarks."
 endif
 
 clean:

@@ -40,7 +40,7 @@ def main(seeds):
             if loss == "squares" and side != "free":
                 continue
             problem = case(seed, loss, side, dtype, n=(4, 4, 4, 5, 8)[seed % 5])
-            for model in ["planes"] if loss == "squares" else MODELS:
+            for model in MODELS:
                 runs[model].append(result := outcome(problem, MODELS[model]))
                 if result[0] == "false" or (result[0] == "failed" and dtype == np.float64):
                     what = f"{dtype.__name__} {model} {loss} {side} {DESIGNS[seed % len(DESIGNS)]}"
@@ -53,4 +53,4 @@ def main(seeds):
 
 
 if __name__ == "__main__":
-    main(range(2000, 2000 + (int(sys.argv[1]) if sys.argv[1:] else 200)))
+    main(range(5000, 5000 + (int(sys.argv[1]) if sys.argv[1:] else 200)))
