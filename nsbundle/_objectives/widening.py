@@ -16,6 +16,7 @@ from jax.extend import core
 
 from .._reading.graph import function_of
 from .._reading.primitives import COMPARISONS, KINKS, REARRANGING
+from .._runtime.compile import is_traced
 from .._runtime.reductions import place_of_largest
 from .tracing import Traced
 
@@ -42,7 +43,12 @@ def _wide(value: Any) -> Any:
     if isinstance(value, np.dtype):
         return _WIDE.get(value, value)
     dtype = getattr(value, "dtype", None)
-    return lax.convert_element_type(value, _WIDE[dtype]) if dtype in _WIDE else value
+    if dtype not in _WIDE:
+        return value
+    if np.ndim(value) and not is_traced(value):
+        # JAX may convert it at once. A wide constant would be narrowed on its way to the program.
+        value = lax.optimization_barrier(value)
+    return lax.convert_element_type(value, _WIDE[dtype])
 
 
 def _results(equation: core.JaxprEqn, jaxpr: Any, inputs: list) -> Any:
