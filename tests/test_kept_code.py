@@ -18,6 +18,8 @@ from nsbundle._objectives.tracing import Traced, trace
 
 from .test_repeated_calls import compiling
 
+pytestmark = pytest.mark.slow
+
 NEWER = ("jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3")
 
 

@@ -156,9 +156,13 @@ def test_ctrl_c_returns_the_best_point():
 
     start = np.r_[-1, np.ones(8)]
     nsb.minimize(endless, start, max_steps=1000)
-    (timer := threading.Timer(0.3, _thread.interrupt_main)).start()
-    solution = nsb.minimize(endless, start, max_steps=10**6)
-    timer.cancel()
+    # Python drops an interrupt that lands in a finaliser, so press again, as a user would.
+    timers = [threading.Timer(delay, _thread.interrupt_main) for delay in (0.3, 5, 10)]
+    for timer in timers:
+        timer.start()
+    solution = nsb.minimize(endless, start, max_steps=10**5)
+    for timer in timers:
+        timer.cancel()
     assert status(solution) == nsb.Status.stopped
     assert solution.value == pytest.approx(float(endless(solution.x))) and solution.value <= 1
 

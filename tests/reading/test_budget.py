@@ -13,6 +13,8 @@ from nsbundle._reading.reader import read_pieces
 
 from .helpers import assert_same_function
 
+pytestmark = pytest.mark.slow
+
 PLANES = "; cutting planes for the rest"
 
 

@@ -20,6 +20,8 @@ from nsbundle.plot._curves import curves_of_row
 
 from ..helpers import POINTS, as_given, assert_same_response, s, single_loop
 
+pytestmark = pytest.mark.slow
+
 G, TRACK = 1 / (s + 1), nc.Hinf("r", "y")
 
 
