@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._atoms.expansion import Expansion
 from .._atoms.interface import across
 from .._atoms.polyhedral import Maximum
-from .._runtime.arrays import Flag, Scalar, Vector, count, scatter
+from .._runtime.arrays import Flag, Scalar, Vector, count, magnitudes, scatter
 
 STEP = 1e-3
 """Slopes are compared along a step of this share of x. Kinks within it widen what is allowed."""
@@ -38,8 +38,7 @@ def objective_agrees(
         forward: Whether `fn` is sure to have a forward derivative, which masks do not spoil.
     """
     x, sizes = expansion.x, expansion.sizes
-    lengths = jnp.where(x == 0, jnp.where(jnp.any(x != 0), jnp.max(jnp.abs(x)), 1), jnp.abs(x))
-    step = STEP * lengths * scatter(count(3), len(x), x)
+    step = STEP * magnitudes(x) * scatter(count(3), len(x), x)
     value, slope = jax.jvp(fn, (x,), (step,)) if forward else jax.value_and_grad(fn)(x)
     slope, (own, middle, width) = slope if forward else slope @ step, along(step)
     terms = jnp.abs(value) + sizes.atoms + sizes.terms + width + eps**0.25 * size

@@ -32,6 +32,11 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def magnitudes(x: Vector) -> Vector:
+    """|x|, with the largest entry's in place of a zero, or 1 if all are zero."""
+    return jnp.where(x == 0, jnp.where(jnp.any(x != 0), jnp.max(jnp.abs(x)), 1), jnp.abs(x))
+
+
 def replace(module: T, **changes: Any) -> T:
     """A copy of an equinox module with some fields changed."""
     return dataclasses.replace(module, **changes)  # pyright: ignore[reportArgumentType]

@@ -29,6 +29,11 @@ class Beginning(eqx.Module):
     value: Scalar
     lengths: Vector  # Over which f varied there.
 
+    @property
+    def reach(self) -> Vector:
+        """How large the start suggested each variable to be."""
+        return jnp.abs(self.x) + self.lengths
+
 
 class Accuracy(eqx.Module):
     """The levels that a predicted decrease is compared with.

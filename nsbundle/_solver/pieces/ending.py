@@ -26,11 +26,10 @@ def failure_of(
     old: "PieceState", new: "PieceState", sample: Sample, finite: Flag, given: Array | None
 ) -> Count:
     """The status that names what ends the run at once, or `running`."""
-    x, begun = new.centre.x, new.beginning
+    x, reach = new.centre.x, new.beginning.reach
     plunged = old.is_in(Phase.trial) & (sample.value == -jnp.inf)
     if sample.constraints is not None:
         plunged &= jnp.all(sample.constraints.violations <= 0)
-    reach = jnp.abs(begun.x) + begun.lengths
     far = (jnp.abs(x) > FARTHEST * reach) & (reach > 0)
     if new.box is not None:
         far &= jnp.isinf(jnp.where(x > 0, new.box.upper, new.box.lower))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from ..._atoms.expansion import Expansion
 from ..._atoms.interface import Block, Blocks, pairing
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace, scalar
-from ..oracle import Structure
 from ..parameters import Parameters
 from ..tangent.terms import Terms
 from .proposal import Proposal, Search
@@ -67,7 +66,6 @@ def searching_on(
     usable: Flag,
     tolerance: Scalar,
     expansion: Expansion,
-    structure: Structure,
 ) -> Search:
     """With τ and the choice of Q after a trial, at which the merit rose by `rise`."""
     rho, tau = ratio(-rise, trial.predicted), search.tau

@@ -15,6 +15,7 @@ from ..._runtime.arrays import (
     Scalar,
     Vector,
     count,
+    magnitudes,
     norm,
     ratio,
     replace,
@@ -209,7 +210,8 @@ class PieceState(State):
         return value if penalty is None else value + penalty.term(expansion)
 
     def stepped(self, parameters: Parameters, structure: Structure, sample: Sample) -> "PieceState":
-        assert (there := sample.expansion) is not None
+        there = sample.expansion
+        assert there is not None
         starting, trying = self.is_in(Phase.start), self.is_in(Phase.trial)
         finishing, penalty = self.is_in(Phase.finish), self.search.penalty
         finite = jnp.isfinite(sample.value) & jnp.all(jnp.isfinite(self.request))
@@ -269,7 +271,6 @@ class PieceState(State):
             usable,
             self.slack,
             self.expansion,
-            structure,
         )
         search = select(trying & ~corrects, search, self.search)
         search = replace(search, penalty=penalty, side=jnp.where(moved, 0, search.side))
@@ -327,9 +328,8 @@ class PieceState(State):
     def _nudged(self, parameters: Parameters) -> Vector:
         """A point next to a start whose slopes are not finite, as those of √x are at 0."""
         x = self.centre.x
-        sizes = jnp.where(x == 0, jnp.where(jnp.any(x != 0), jnp.max(jnp.abs(x)), 1), jnp.abs(x))
         share = parameters.resolution**0.75 * 10 ** scalar(self.counts.nudges, x)
-        offset = share * sizes * (2 + scatter(self.counts.nudges, len(x), x))
+        offset = share * magnitudes(x) * (2 + scatter(self.counts.nudges, len(x), x))
         offset = jnp.where(jnp.arange(len(x), dtype=jnp.int32) < parameters.variables, offset, 0)
         return _rounded(parameters, x + offset if self.box is None else self.box.inwards(x, offset))
 
@@ -391,9 +391,12 @@ class PieceState(State):
         succeeded, probe = is_success(status), jnp.zeros_like(x)
         if derivatives.hessian is not None:
             slope = replace(self, search=search)._slope(derivatives, proposal.multipliers)[0]
-            reach = jnp.abs(beginning.x) + beginning.lengths
             probe = off_the_wall(
-                centre, proposal.step, slope, derivatives.curvatures(geometry.scales), reach
+                centre,
+                proposal.step,
+                slope,
+                derivatives.curvatures(geometry.scales),
+                beginning.reach,
             )
         probes = succeeded & jnp.any(probe != 0) & (self.counts.probes < MOST_PROBES)
         point = jnp.where(succeeded & ~probes, last, x + jnp.where(probes, probe, proposal.step))
