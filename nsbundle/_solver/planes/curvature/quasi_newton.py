@@ -78,7 +78,8 @@ def _updated(entries: Square, step: Vector, change: Vector) -> tuple[Square, Vec
 
 
 def _learn_dense(state: CurvatureState, secant: Secant) -> CurvatureState:
-    assert isinstance(last := state.matrix, Dense)
+    last = state.matrix
+    assert isinstance(last, Dense)
     first = secant.tau * jnp.eye(len(secant.x), dtype=secant.tau.dtype)
     entries = _updated(jnp.where(last.on, last.entries, first), secant.step, secant.change)[0]
     scale = jnp.minimum(_softening(secant), secant.bound / total(jnp.diagonal(entries)))
@@ -87,7 +88,8 @@ def _learn_dense(state: CurvatureState, secant: Secant) -> CurvatureState:
 
 def _learn_limited(state: CurvatureState, secant: Secant) -> CurvatureState:
     """Update Q in the span of its directions and the secant, and keep the most unusual of those."""
-    assert isinstance(last := state.matrix, LowRank) and state.guess is not None
+    last = state.matrix
+    assert isinstance(last, LowRank) and state.guess is not None
     rows = jnp.concatenate([last.directions, secant.step[None], secant.change[None]])
     basis, triangle = jnp.linalg.qr(rows.T)
     old, step, change = triangle[:, :RANK], triangle[:, RANK], triangle[:, RANK + 1]

@@ -43,7 +43,8 @@ def _terms(setting: Setting, expansion: Expansion) -> Terms:
     """The blocks with no weights, in the user's variables."""
     if expansion.matrices is not None:
         return terms_by_matrices(expansion)
-    assert (pieces := setting.pieces) is not None
+    pieces = setting.pieces
+    assert pieces is not None
     apply, band = products_of(pieces, expansion.x, None).apply, pieces.band
     return terms_by_products(
         pieces.atoms, expansion.arguments, apply, band.members, band, expansion.slope
@@ -146,7 +147,8 @@ class MixedModel(AbstractModel):
     @classmethod
     def empty(cls, parameters: Parameters, like: Sample) -> "MixedModel":
         """The state before any evaluation."""
-        assert (expansion := like.expansion) is not None
+        expansion = like.expansion
+        assert expansion is not None
         unknown = tuple(g + jnp.nan for g in expansion.arguments)
         planes = PlaneModel.empty(parameters, like)
         return cls(expansion, unknown, expansion.weights, planes, jnp.array(True))
@@ -159,7 +161,8 @@ class MixedModel(AbstractModel):
         return replace(self, multipliers=weights[0], planes=self.planes.with_weights(weights[1]))
 
     def absorb(self, setting: Setting, sample: Sample, event: Event) -> "MixedModel":
-        assert (there := sample.expansion) is not None
+        there = sample.expansion
+        assert there is not None
         values = tuple(atom.value(g) for atom, g in zip(there.atoms, there.arguments, strict=True))
         parts = zip(there.weights, values, self.values, strict=True)
         rise = sum(jnp.sum(w * (new - old)) for w, new, old in parts)
@@ -221,7 +224,8 @@ class MixedModel(AbstractModel):
         # The planes' part of the last aggregate gives way to the exactness plane.
         slopes = self.planes.bundle.tangents.slopes
         before = trial.objective_slope - self.planes.weights @ slopes + slopes[0]
-        assert (there := sample.expansion) is not None
+        there = sample.expansion
+        assert there is not None
         parts = zip(there.atoms, there.arguments, there.weights, self.multipliers, strict=True)
         pulls = [across(w, g) * jnp.where(jnp.isnan(m), a.active(g), m) for a, g, w, m in parts]
         after = setting.basis.inner_slopes(there.slope + _terms(setting, there).transpose(pulls))
