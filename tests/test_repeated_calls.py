@@ -4,6 +4,7 @@ import _thread
 import contextlib
 import dataclasses
 import gc
+import signal
 import threading
 import weakref
 
@@ -14,6 +15,7 @@ import pytest
 
 import nsbundle as nsb
 from nsbundle._runtime import compile as programs
+from nsbundle._runtime.interrupts import uninterrupted
 
 from .helpers import cb2, status
 
@@ -160,11 +162,21 @@ def test_ctrl_c_returns_the_best_point():
     timers = [threading.Timer(delay, _thread.interrupt_main) for delay in (0.3, 5, 10)]
     for timer in timers:
         timer.start()
-    solution = nsb.minimize(endless, start, max_steps=10**5)
-    for timer in timers:
-        timer.cancel()
+    try:
+        solution = nsb.minimize(endless, start, max_steps=10**5)
+    finally:
+        for timer in timers:
+            timer.cancel()
     assert status(solution) == nsb.Status.stopped
     assert solution.value == pytest.approx(float(endless(solution.x))) and solution.value <= 1
+
+
+def test_an_interrupt_waits_for_the_end_of_a_step():
+    done = []
+    with pytest.raises(KeyboardInterrupt), uninterrupted():
+        signal.raise_signal(signal.SIGINT)
+        done.append(True)
+    assert done and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_jit_may_be_disabled():

@@ -4,10 +4,8 @@ Each is a program of its own, so the solver's is compiled once for many problems
 heard between two steps. Only a few vectors cross from one to the other.
 """
 
-import collections
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +17,7 @@ from .._objectives.blackbox import relaying_errors
 from .._objectives.tracing import Traced, filled
 from .._runtime.arrays import Vector, replace
 from .._runtime.compile import compiling_meanwhile, program
+from .._runtime.interrupts import uninterrupted
 from .._runtime.packing import Packed
 from .._runtime.placement import committed_to
 from .._runtime.progress import show
@@ -98,7 +97,7 @@ def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> tuple:
 def _advance(
     stepper: Stepper, settings: Packed, plans: tuple, answer: Answer, state: tuple, sample: tuple
 ) -> Turn:
-    """On bare vectors, so that no Python code runs while it is called."""
+    """On bare vectors, which cost the least to pass."""
     before, given = (Packed(*pair).unpacked() for pair in zip((state, sample), plans, strict=True))
     after = (stepper := _opened(stepper, settings)).answered(answer, before, given)
     return _turn(stepper, after, entry_of(before, given, after))
@@ -140,7 +139,6 @@ class Run:
         self._working = functools.partial(allowing, stepper.vector.dtype)
         self._fixed, self._programs = (stepper, settings), {}
         self._answer_plan = Packed.plan_of(stepper.like)
-        self._turns: collections.deque[Turn] = collections.deque(maxlen=1)
         self.entries: list[History] | None = [] if history else None
 
     def _program(self, fn: Callable[..., Any], *more: Any) -> Callable[..., Any]:
@@ -155,34 +153,31 @@ class Run:
     def _oracle(self) -> Callable[..., Any]:
         return program(_sample, (self.driver.oracle, self._plans[1].plan), beside=self.constants)
 
-    def _take(self, turns: Iterable[Turn]) -> None:
-        # No Python code runs between a call and the keeping of its result, so Ctrl-C cannot lose
-        # a state whose memory has been used again.
-        self._turns.extend(turns)
-        self.news = News(*np.asarray(self._turns[0].news).tolist())
+    def _take(self, turn: Turn) -> None:
+        self._turn, self.news = turn, News(*np.asarray(turn.news).tolist())
 
     def begin(self, x: Vector) -> None:
         """Begin at the user's `x`."""
         start = np.asarray(self.driver.padded(x), self._dtype)
         with self._working():
             turn, self._plans = self._program(_start)(start)
-        self._take([turn])
+        self._take(turn)
 
     def go_on(self, state: State) -> None:
         """Begin with a state."""
         packed = Packed.of(state)
         with self._working():
             turn, self._plans = self._program(_go_on)(packed)
-        self._take([turn])
+        self._take(turn)
 
     @property
     def request(self) -> np.ndarray:
         """The point that the next step evaluates, with its padding."""
-        return np.array(self._turns[0].request)
+        return np.array(self._turn.request)
 
     @property
     def _packed(self) -> Packed:
-        return Packed(self._turns[0].state, self._plans[0].plan)
+        return Packed(self._turn.state, self._plans[0].plan)
 
     @property
     def state(self) -> State:
@@ -191,7 +186,7 @@ class Run:
 
     def _answer(self, prepare: Callable[[], None] | None) -> None:
         turn, answer = (
-            self._turns[0],
+            self._turn,
             self.driver.stepper.method.answers[Phase(int(self.news.phase))],
         )
         kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
@@ -204,7 +199,8 @@ class Run:
             with compiling_meanwhile(call, turn.state, self._answer_plan.forms):
                 self._prepare_review()
         sample = relaying_errors(self.foreign, lambda: self._oracle(self.constants, turn.question))
-        self._take(itertools.starmap(call, [(turn.state, sample)]))
+        with uninterrupted():  # The call uses up the memory of the old state.
+            self._take(call(turn.state, sample))
         if self.entries is not None:
             *first, serious, tau = self.news[-5:]
             self.entries.append(History(*first, x, serious, tau, None))  # pyright: ignore
@@ -222,7 +218,7 @@ class Run:
         with self._working():
             self._answer(prepare)
             if self.news.phase == Phase.review:
-                self._take([self._program(_review)(self._packed)])
+                self._take(self._program(_review)(self._packed))
             if finishes := self.news.phase == Phase.finish:
                 self._answer(prepare)
         return 1 + int(finishes)
