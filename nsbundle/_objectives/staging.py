@@ -29,6 +29,7 @@ from .._reading.reader import (
 )
 from .._runtime.arrays import Scalar, Vector, epsilon, replace
 from .._runtime.cache import Recent
+from .._runtime.placement import has_float64
 from .._solver.oracle import Question, Sample
 from .calls import HIGHEST_ORDER
 from .fingerprint import digest, digests
@@ -118,11 +119,20 @@ def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
     )
 
 
-def _read(forms: Forms, x: Vector, find: bool) -> tuple[Pieces | None, bool, list[Maxima]]:
-    """The pieces, whether they are the whole problem, and else those of the inequalities."""
+def _read(
+    forms: Forms, x: Vector, find: bool, wide: bool
+) -> tuple[Pieces | None, bool, list[Maxima]]:
+    """The pieces, whether they are the whole problem, and else those of the inequalities.
+
+    The model that needs no planes works in float64, so the device must be `wide` enough.
+    """
     objective, constraints = forms.objective, (*forms.inequalities, *forms.equalities)
     declared, readable = objective.kind == "declared", find and objective.kind == "plain"
-    if (declared or readable) and all(find and form.kind == "plain" for form in constraints):
+    if (
+        wide
+        and (declared or readable)
+        and all(find and form.kind == "plain" for form in constraints)
+    ):
         with falling_back():
             fn = objective.traced if declared else objective
             if whole := read_problem(fn, forms.inequalities, forms.equalities, x, declared):
@@ -193,9 +203,11 @@ def _padded(
     return answer
 
 
-def _stage(forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bool) -> tuple:
+def _stage(
+    forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bool, wide: bool
+) -> tuple:
     with keeping_causes() as causes:
-        pieces, whole, maxima = _read(forms, x, find)
+        pieces, whole, maxima = _read(forms, x, find, wide)
     found = "cutting planes alone" if pieces is None else str(pieces)
     found += "; cutting planes for the rest" * bool(pieces and pieces.complete and not whole)
 
@@ -257,6 +269,7 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
     parts = [leaf.parts(order) if isinstance(leaf, Code) else (leaf, ()) for leaf in leaves]
     arrays = [array for _, inner in parts for array in inner]
     entries = digests(arrays)
+    choices = find, shared, differentiable, has_float64(problem.constants)
 
     def make() -> Staged:
         results = []
@@ -264,9 +277,7 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
         def with_tracers(constants: list[Array], x: Vector) -> None:
             pairs = zip(constants, visible, strict=True)
             with knowing({id(tracer): value for tracer, value in pairs if value is not None}):
-                functions, found = _stage(
-                    filled(problem.forms, constants), x, find, shared, differentiable
-                )
+                functions, found = _stage(filled(problem.forms, constants), x, *choices)
             (oracle, inner, merit), whole = gathered(functions, constants)
             results.append(Staged(oracle, inner, merit, whole[len(constants) :], found))
 
@@ -278,8 +289,8 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
         numbers = [places.get(digest(value)) or own_copy(value) for value in results[0].numbers]
         return dataclasses.replace(results[0], numbers=numbers)
 
-    wide = jax.dtypes.canonicalize_dtype(np.float64)
+    widest = jax.dtypes.canonicalize_dtype(np.float64)
     code = structure, *(key for key, _ in parts)
-    kept = _STAGED.get((code, entries, patterns, find, shared, differentiable, wide), make)
+    kept = _STAGED.get((code, entries, patterns, choices, widest), make)
     numbers = [arrays[item.index] if isinstance(item, Place) else item for item in kept.numbers]
     return dataclasses.replace(kept, numbers=numbers)

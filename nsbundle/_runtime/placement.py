@@ -27,3 +27,8 @@ def device_for(tree: PyTree) -> Any:
     if chosen is None or isinstance(chosen, str):  # The name of a platform.
         return jax.local_devices(backend=chosen)[0]
     return chosen
+
+
+def has_float64(tree: PyTree) -> bool:
+    """Whether the device that runs a program of `tree` has it. A TPU only emulates some of it."""
+    return device_for(tree).platform in ("cpu", "gpu")
