@@ -8,6 +8,12 @@ from .._runtime.arrays import Count
 from .planes.curvature.interface import AbstractCurvature
 from .planes.curvature.quasi_newton import DENSE_LIMIT
 
+ROUNDING = 4
+"""The error assumed in a value, in rounding units of the terms that it is made of."""
+
+CANCELLING = 16
+"""Terms cancel by up to this factor in any choice of variables, so a success may have the error."""
+
 
 class Parameters(eqx.Module):
     """The solver's options. They are documented, and checked, by `ProximityControl`."""

@@ -1,10 +1,8 @@
-"""Flat directions among variables that are too many for a full basis.
+"""Whitening one direction at a time, for variables that are too many for a full basis.
 
-A few slopes cannot show every direction, but they can judge a given one. So directions are
-proposed: for two variables whose slopes are nearly in proportion, as a year's and an intercept's
-are; for a year and the sum of many dummies; and by the search in `flatness.py`.
-The remedy is a shear, as centring the data is: the axes of some variables are tilted until the
-steep part of their slopes cancels.
+A few slopes cannot show every direction, but they can judge the two extreme ones: the steepest,
+and the flattest that `search.py` has found. A shear, which is a step of Gaussian elimination, makes
+that direction an axis, as centring the data does. The scales of the axes then do the rest.
 """
 
 import dataclasses
@@ -13,21 +11,13 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...._runtime.arrays import Flag, Scalar, Vector, epsilon, norm, ratio
 from ...._runtime.sheared import Sheared
-from ..flatness import NULL
 from .basis import Basis
 from .dependence import least_coefficient
-from .whitening import RESOLVED
-
-MOST_PAIRS = 500_000
-"""Beyond so many pairs, only those with one of the steepest variables are compared."""
-
-MOST_HUBS = 64
-"""Beside dummies, so many variables may be much steeper than the rest."""
+from .whitening import NULL, RESOLVED
 
 CANCELS = 4
 """By chance, the slopes along two variables do not cancel by this factor."""
@@ -63,36 +53,14 @@ class Judge:
     def _scales(self) -> Vector:
         return self.basis.sheared.diagonal
 
-    def _is_flat(self, size: Array, rest: Array) -> Array:
-        """Whether a shear that leaves this `rest` of an axis's slopes shows a flat direction."""
-        return (CANCELS * rest < size) & (self.too_flat * rest < jnp.max(self._sizes))
-
-    def _among_pairs(self) -> tuple[Vector, Vector]:
-        """The shear along the variable whose pair has the most slope left."""
-        sizes = jnp.where(self.free, self._sizes, 0)
-        units, left = ratio(self.rows, sizes[None]), ratio(self.left, sizes)
-        n, eps = len(sizes), epsilon(sizes)
-        steep = lax.top_k(sizes / self._scales, max(min(n, MOST_PAIRS // n), 1))[1]
-        cosines = units[:, steep].T @ units
-        sines = jnp.sqrt(jnp.maximum(1 - cosines**2, 4 * eps))
-        neglect = jnp.abs(left[None] - cosines * left[steep][:, None]) / sines
-        paired = self._is_flat(sizes[None], sines * sizes[None]) & (
-            steep[:, None] != jnp.arange(n, dtype=steep.dtype)[None]
-        )
-        scores = jnp.max(jnp.where(paired, neglect + self.tolerance, 0), axis=1)
-        # Both of a pair score alike, and one without bounds can be moved by the other.
-        best = jnp.argmax(scores * jnp.where(self.basis.unbounded[steep], 2, 1))
-        parent = jnp.arange(n, dtype=steep.dtype) == steep[best]
-        amounts = jnp.where(paired[best], cosines[best] * ratio(sizes, sizes[steep[best]]), 0)
-        return -parent.astype(sizes.dtype), amounts
-
-    def _beside_dummies(self) -> tuple[Vector, Vector]:
-        """The shear along the sum of all but the steepest variables, which may be an intercept."""
-        sizes = self._sizes / self._scales
-        weak = sizes <= CANCELS * lax.top_k(sizes, MOST_HUBS + 1)[0][-1]
-        along = jnp.where(weak & self.free, 1 / self._scales, 0)
-        size = norm(slopes := self.rows @ along)
-        return along, jnp.where(weak | ~self.free, 0, -ratio(ratio(slopes, size) @ self.rows, size))
+    def _off_steepest(self) -> tuple[Vector, Vector]:
+        """The shear that takes from all slopes their part in proportion to the steepest one's."""
+        steepness = jnp.where(self.free & self.basis.unbounded, self._sizes / self._scales, 0)
+        pivot = jnp.argmax(steepness)
+        axis = jnp.arange(len(steepness), dtype=pivot.dtype) == pivot
+        size = self._sizes[pivot]
+        amounts = ratio(ratio(self.rows[:, pivot], size) @ self.rows, size)
+        return -axis.astype(amounts.dtype), jnp.where(self.free & ~axis, amounts, 0)
 
     def _around(self, direction: Vector) -> tuple[Vector, Vector]:
         """The shear that makes `direction` an axis."""
@@ -111,7 +79,8 @@ class Judge:
         least = least_coefficient(factors)
         null = rest <= max(NULL[dtype.name], RESOLVED) * eps * sizes
         exact = null & (factors >= least) & (least * factors <= 1)
-        flat = (amounts != 0) & self._is_flat(sizes, rest) & ~exact
+        flat = (CANCELS * rest < sizes) & (self.too_flat * rest < jnp.max(sizes))
+        flat &= (amounts != 0) & ~exact
         left = jnp.abs(self.left + (self.left @ along) * amounts)
         neglected = jnp.any(flat & ((left > self.tolerance * rest) | null))
         far_out = jnp.any(flat & (jnp.abs(self.z) > FAR_OUT * norm(self.z)))
@@ -128,9 +97,8 @@ class Judge:
 
     def collinearity(self, proposed: Vector) -> "Collinearity":
         """The shear that gains most, or else a hopeless one. One direction is `proposed`."""
-        shears = [self._among_pairs(), self._around(proposed)]
-        alongs, amounts = map(jnp.stack, zip(*shears, self._beside_dummies(), strict=True))
-        found = jax.vmap(self._verdict)(alongs, amounts)
+        shears = self._off_steepest(), self._around(proposed)
+        found = jax.vmap(self._verdict)(*map(jnp.stack, zip(*shears, strict=True)))
         best = jnp.argmax(jnp.where(found.hopeless, 2, jnp.max(found.gains, axis=1)))
         return jax.tree.map(lambda leaf: leaf[best], found)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, select
-from ...parameters import Parameters
+from ...parameters import CANCELLING, Parameters
 from ..models.interface import Setting
 from ..state import PlaneState
 from .collinearity import Collinearity, Judge
@@ -50,6 +50,9 @@ def _known_slopes(setting: Setting, state: PlaneState) -> tuple[Float[Array, "ro
         active = tangents.used & (penalty.bundle.weights > 0)
         rows.append(jnp.where(active[:, None], tangents.slopes, 0) * steepest)
     known = jnp.concatenate([state.slopes.latest, basis.outer_slopes(jnp.concatenate(rows))])
+    # On its way through the basis, a slope of exactly zero picks up rounding errors. Taken for a
+    # slope, they would stretch a variable that nothing depends on, until it ran away.
+    known = jnp.where((basis.changed & (state.slopes.steepest == 0))[None], 0, known)
     walls = jnp.abs(basis.outer_slopes(jnp.minimum(10 * jnp.abs(state.memory.forces), steepest)))
     walls = jnp.where(basis.on_axis & (state.memory.forces != 0), walls, 0)
     return capped(state, known, state.check.steepest), jnp.maximum(walls, state.slopes.alone)
@@ -93,31 +96,28 @@ def _is_blind(state: PlaneState, spectrum: Spectrum) -> Flag:
 def _is_zero(state: PlaneState, rows: Float[Array, "rows n"]) -> Flag:
     """Whether f is as near to zero as it can be brought, so that no share of it means anything."""
     t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.x
-    accuracy = ACCURACY[size.dtype.name]
-    rounding = 2 * epsilon(x) * norm(jnp.abs(rows) @ jnp.abs(x))
-    uncancelled = rounding <= jnp.maximum(accuracy * norm(rows @ x), size / 1000)
-    # Rounding that has only grown with a new basis does not make it so.
-    earned = (size <= state.review.slack) | (2 * size < jnp.abs(state.review.merit))
-    # A tolerance far above the rounding rests on the distance travelled, which restarts forget.
-    tight = (t.slack <= accuracy) | (
-        (size <= jnp.maximum(2, t.slack / t.value / 10) * t.rounding) & earned
-    )
-    tight |= (t.value > 2 * t.rounding) & (state.review.changes >= 3)
-    return uncancelled & (size <= t.slack) & tight
+    fall = state.scales.highest - state.centre.value
+    # Far out along a flat direction, slope · x is large however little f varies.
+    terms = jnp.maximum(fall, jnp.where(state.collinear, 0, jnp.max(jnp.abs(rows @ x))))
+    return size <= jnp.minimum(t.slack, ACCURACY[size.dtype.name] * terms)
 
 
 def _is_coarse(parameters: Parameters, state: PlaneState) -> Flag:
     """Whether rounding, and not the tolerance, has set the accuracy, and has set it too low."""
-    t, size = state.tolerances, jnp.abs(state.centre.value)
+    t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.x
     error = jnp.maximum(t.value, jnp.where(state.noise.confirmed, 0, state.noise.level))
+    slopes = state.slope[None]
     if (bundle := state.memory.objective.cutting_planes) is not None:
-        # Each active piece has its own rounding, and the centre's may have the least.
         active = bundle.tangents.used & (bundle.weights > 0)
-        terms = jnp.abs(state.basis.outer_slopes(bundle.tangents.slopes)) @ jnp.abs(state.centre.x)
-        error = jnp.maximum(error, rounding_error(size, jnp.max(jnp.where(active, terms, 0))))
-    asked = parameters.relative_tolerance * jnp.minimum(t.slope * t.length, 1 + size)
-    enough = jnp.maximum(ACCURACY[size.dtype.name] * size, parameters.value_error)
-    return error > jnp.maximum(2 * asked, enough)
+        slopes = jnp.where(active[:, None], bundle.tangents.slopes, 0)
+    # Each active piece has its own rounding, and the centre's may have the least.
+    rows = state.basis.outer_slopes(slopes)
+    error = jnp.maximum(error, rounding_error(size, jnp.max(jnp.abs(rows) @ jnp.abs(x))))
+    # In any basis, f has the error of terms that cancel a little and are as large as its fall.
+    fall = jnp.minimum(jnp.max(norm(slopes)) * t.length, state.scales.highest - state.centre.value)
+    unavoidable = CANCELLING * rounding_error(size, jnp.maximum(jnp.max(jnp.abs(rows @ x)), fall))
+    share = jnp.maximum(2 * parameters.relative_tolerance, ACCURACY[size.dtype.name])
+    return error > jnp.maximum(share * size, parameters.value_error) + unavoidable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,13 +157,12 @@ class Fitness:
         # Where x lies far out along a flat direction, the radius of a check is vast for the others.
         effects = spectrum.coordinates(state.centre.x) * spectrum.steepness
         far_out = norm(flatness * effects) > too_flat * norm(effects)
-        far_out &= ended & (norm(z) >= state.tolerances.length)
-        neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum))
+        far_out &= ended & (2 * norm(z) >= state.tolerances.length)
+        neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out
         judged, no = ended & ~zero, jnp.array(False)
         blind = lax.cond(judged, lambda: _is_blind(state, spectrum), lambda: no)
         # In float32, a new basis that gains nothing is no evidence that the slope leads nowhere.
         blind |= judged & neglected & (z.dtype == jnp.float32)
-        neglected |= far_out
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
         points, now = 2 + unexplored if basis.is_full else count(FEW), no
         if not basis.is_full:

@@ -15,12 +15,12 @@ from ...parameters import Parameters
 from ...state import Phase
 from ...status import Status, is_success
 from ..acceptance import Outcome
-from ..flatness import FlatSearch
 from ..models.interface import Setting
 from ..state import PlaneState
 from ..stopping.failure import simplify_if_failed
 from ..stopping.zeros import asking_for_zeros
 from .fitness import ACCURACY, Fitness
+from .search import FlatSearch
 from .survey import survey_point
 from .whitening import Spectrum
 

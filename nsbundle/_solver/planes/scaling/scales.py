@@ -15,10 +15,7 @@ from ...._runtime.arrays import (
     select,
     tiny,
 )
-from ...parameters import Parameters
-
-ROUNDING = 4
-"""The error assumed in a value, in rounding units of |f| + Σ|g_i x_i|."""
+from ...parameters import ROUNDING, Parameters
 
 SLACK = {"float32": 4, "float64": 90}
 """A check overlooks so many times the tolerance. Float32 cannot afford more."""
@@ -26,8 +23,9 @@ SLACK = {"float32": 4, "float64": 90}
 RESOLVABLE = 1e4
 """A first step should change f by this many times its rounding error."""
 
-LEAST_TRAVEL = 1e-3
-"""Lengths are never taken below this share of `Scales.unit`."""
+TRAVEL, LEAST_TRAVEL = 0.1, 1e-3
+"""Lengths are at least this share of the distance from the start, which is taken to be at least
+this share of `Scales.unit`."""
 
 ERROR_MARGIN = 1e-4
 """The tolerance relative to the least decrease that the given errors let one see."""
@@ -38,7 +36,7 @@ class Tolerances(eqx.Module):
 
     length: Scalar
     slope: Scalar  # That is typical within `length`.
-    variation: Scalar  # By how much f varies within it, as far as the tolerance counts that.
+    variation: Scalar  # By how much f varies within it, but no more than it has been seen to.
     rounding: Scalar  # The error that rounding is expected to make in f...
     most_rounding: Scalar  # ...and the most that it can be blamed for.
     noise: Scalar  # The error in a difference of two values.
@@ -64,6 +62,7 @@ class Scales(eqx.Module):
 
     start: Vector
     unit: Scalar  # The start's length, or the first serious step's if the start is 0.
+    highest: Scalar  # Of the values at which the run has begun, or begun again.
     first_slope: Scalar
     slope: Scalar
     bend: Scalar
@@ -81,6 +80,7 @@ class Scales(eqx.Module):
         return cls(
             start=x,
             unit=unit,
+            highest=value,
             first_slope=slope,
             slope=slope,
             bend=zero,
@@ -97,8 +97,8 @@ class Scales(eqx.Module):
         return jnp.maximum(norm(x - self.start), LEAST_TRAVEL * self.unit)
 
     def length(self, x: Vector) -> Scalar:
-        """The paper's 1 + |x|, with the 1 lowered to the distance travelled if that is less."""
-        return jnp.maximum(norm(x), jnp.minimum(self.travel(x), 1))
+        """The paper's 1 + |x|, with a share of the distance travelled in place of the 1."""
+        return jnp.maximum(norm(x), TRAVEL * self.travel(x))
 
     def observe(self, x: Vector, slope: Scalar, bend: Scalar, valid: Flag) -> "Scales":
         """Take note of the slope at a trial point, and of its rate of change on the way."""
@@ -123,19 +123,21 @@ class Scales(eqx.Module):
         """
         eps, relative = epsilon(x), parameters.relative_tolerance
         length = self.length(x)
-        slope = jnp.maximum(self.slope + self.bend * length, eps * self.first_slope)
+        slope = jnp.maximum(self.slope + self.bend * length, eps**2 * self.first_slope)
         variation = slope * length
         # Given the errors, go on until they, and not the default tolerance, limit the accuracy.
         errors = (parameters.subgradient_error * length) ** 2 / variation + parameters.value_error
         told = (errors > 0) & (parameters.tolerance is None)
         finest = jnp.maximum(ERROR_MARGIN * errors / variation, eps**1.25)
         relative = jnp.where(told, jnp.minimum(relative, finest), relative)
-        # The cap at 1 + |f| only ever tightens: it guards against an overestimated variation.
-        tolerance = relative * jnp.minimum(variation, 1 + jnp.abs(value))
-        # A wild trial can inflate the variation by any factor, but not the slope at the start.
-        floor = jnp.maximum(eps**1.25 * jnp.minimum(variation, self.first_slope * length), tiny(x))
+        # The size of f guards against an overestimated variation.
+        tolerance = relative * jnp.minimum(variation, jnp.abs(value))
+        # An f that falls to zero has no size left, and is followed until its fall is rounding.
+        fall = jnp.abs(self.highest - value)
+        expected = jnp.where(fall > 0, fall, self.first_slope * length)
+        floor = jnp.maximum(eps * jnp.minimum(variation, expected), tiny(x))
         tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, jnp.maximum(floor, least)))
-        variation = jnp.minimum(variation, tolerance / relative)
+        variation = jnp.minimum(variation, jnp.maximum(fall, tolerance / relative))
         radius = 20 * jnp.sqrt(jnp.minimum(relative, 1e-5)) * jnp.minimum(length, self.travel(x))
         noise = jnp.maximum(rounding, 2 * jnp.maximum(noise, parameters.value_error))
         return Tolerances(

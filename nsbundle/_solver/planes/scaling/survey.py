@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from ...._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, replace, scalar, scatter
 from ...status import Status
-from ..flatness import FlatSearch
 from .basis import Basis
+from .search import FlatSearch
 from .slopes import FEW
 
 DISTANCE, SEARCH_DISTANCE = 0.3, 0.05

@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from ...._runtime.arrays import Scalar, Vector, epsilon, norm, ratio
 from ...._runtime.sheared import Sheared
-from ..flatness import NULL
 from .basis import Basis
+
+NULL = {"float32": 2.5, "float64": 1000}
+"""Slopes of up to so many rounding errors count as none. Float64 has digits to spare for a
+gradient that is the small sum of large terms, as at the minimum of a sum of squares."""
 
 IMBALANCE = 16
 """Slopes within this factor of each other are alike enough."""

@@ -8,11 +8,8 @@ vanished or is the direction sought. This needs no linearity, though kinks slow 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, scalar
-
-NULL = {"float32": 2.5, "float64": 1000}
-"""Slopes of up to so many rounding errors count as none. Float64 has digits to spare for a
-gradient that is the small sum of large terms, as at the minimum of a sum of squares."""
+from ...._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, scalar
+from .whitening import NULL
 
 PATIENCE, MOST_STEPS = 10, 400
 """The search ends when so many steps have not halved the steep part, or after so many in all."""
