@@ -53,4 +53,4 @@ def main(seeds):
 
 
 if __name__ == "__main__":
-    main(range(5000, 5000 + (int(sys.argv[1]) if sys.argv[1:] else 200)))
+    main(range(20000, 20000 + (int(sys.argv[1]) if sys.argv[1:] else 200)))

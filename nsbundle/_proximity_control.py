@@ -47,7 +47,8 @@ class ProximityControl(eqx.Module):
 
     Args:
         tolerance: The accuracy sought in f, relative to |f|; with cutting planes, to how much f
-            varies near the solution. By default 4e-11 in float64 and 3e-6 in float32.
+            varies near the solution if that is less. By default 4e-11 in float64 and 3e-6 in
+            float32.
         feasibility_tolerance: The largest violation that counts as feasible. By default 1.5e-8 in
             float64 and 3.5e-4 in float32, and less for constraints that vary by less than 1.
         value_error: ε̄, a bound on the error in values.

@@ -50,7 +50,8 @@ class Expansion(eqx.Module):
 
     Attributes:
         separate: For each term of the kinks, whether each of its entries depends on one variable.
-        is_exact: Whether the second-order model is the problem itself.
+        is_quadratic: Whether the second-order model is the problem itself, if the program is to
+            know. One that serves many problems is told by `said_quadratic` instead.
     """
 
     atoms: tuple[Atom, ...] = eqx.field(static=True)
@@ -62,7 +63,8 @@ class Expansion(eqx.Module):
     residuals: Float[Array, " rows"]
     sizes: Sizes
     separate: tuple[Bool[Array, " terms"], ...]
-    is_exact: Flag
+    is_quadratic: bool = eqx.field(static=True)
+    said_quadratic: Flag | None
     is_finite: Flag
     matrices: Matrices | None
 
@@ -70,6 +72,11 @@ class Expansion(eqx.Module):
     def kinks(self) -> int:
         """The number of the objective's blocks."""
         return len(self.weights)
+
+    @property
+    def is_exact(self) -> Flag:
+        """Whether the second-order model is the problem itself."""
+        return jnp.array(self.is_quadratic) if self.said_quadratic is None else self.said_quadratic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -227,7 +234,8 @@ def expansion_of(
             jnp.broadcast_to(pieces.separate[i], w.shape)
             for i, w in enumerate(weights[: pieces.kink_blocks])
         ),
-        is_exact=jnp.asarray(pieces.is_quadratic),
+        is_quadratic=pieces.is_quadratic,
+        said_quadratic=None,
         is_finite=jnp.all(jnp.isfinite(whole)),
         matrices=matrices,
     )

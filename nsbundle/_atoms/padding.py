@@ -117,6 +117,8 @@ class Padding:
             weights=self._per_term(own.weights, x.dtype),
             slope=padded(own.slope, (room,)),
             residuals=residuals,
+            is_quadratic=False,
+            said_quadratic=own.is_exact,
             separate=self._per_term(own.separate, bool),
             matrices=Matrices(
                 tuple(padded(jacobian, (room,)) for jacobian in jacobians),

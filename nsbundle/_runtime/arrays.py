@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"] | Vector
+"""A square matrix in full, or a diagonal one as its diagonal."""
 Count = Int[Array, ""]
 Flag = Bool[Array, ""]
 
@@ -97,6 +99,11 @@ def norm(v: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     # In float32, squares leave the range at sizes that are quite ordinary.
     size = jnp.maximum(largest(jnp.abs(v)), jnp.finfo(v.dtype).tiny)
     return size * jnp.sqrt(total((v / size[..., None]) ** 2))
+
+
+def times(rows: Float[Array, "*rows n"], matrix: Matrix) -> Float[Array, "*rows n"]:
+    """`rows @ matrix`."""
+    return rows @ matrix if matrix.ndim == 2 else rows * matrix.reshape(*[1] * (rows.ndim - 1), -1)
 
 
 def ratio(above: ArrayLike, below: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:

@@ -6,7 +6,9 @@ from jax import lax
 
 from .._runtime.arrays import Count, Vector, epsilon, norm, ratio, replace, tiny
 from .._runtime.sheared import Sheared
-from .._solver.pieces.accuracy import ROUNDING
+from .._solver.parameters import ROUNDING
+from .._solver.pieces.derivatives import Derivatives
+from .._solver.pieces.geometry import objective_units, variation_of
 from .._solver.pieces.state import PieceState
 from .._solver.pieces.whitened import whitened_basis
 from .._solver.planes.scaling.basis import Basis
@@ -24,7 +26,12 @@ def of_pieces(state: PieceState) -> Optimum:
     x, found, penalty = state.centre.x, state.findings, state.search.penalty
     matrix = Sheared.identity(x, 0).with_diagonal(ratio(1, state.units, 1))
     if state.expansion.matrices is not None:
-        matrix = whitened_basis(*state.local(), None).matrix
+        derivatives = Derivatives.of(state.expansion, None, ())
+        variation = variation_of(state.expansion, state.centre.value, state.variation)
+        own = objective_units(state.expansion, derivatives, variation, state.units)
+        matrix = whitened_basis(
+            derivatives, state.geometry(derivatives, variation, own), None
+        ).matrix
     basis, sizes = Basis.of(matrix, state.box), state.expansion.sizes
     z = replace(basis, box=None).inner(x)
     # Where f vanishes, so does its variation, and only x has a size.

@@ -7,6 +7,7 @@ from typing import Any
 from .._runtime.arrays import Vector
 from .oracle import Box, Sample, Structure
 from .parameters import Parameters
+from .pieces import step as pieces
 from .pieces.state import PieceState
 from .planes.scaling.review import reviewed
 from .planes.state import PlaneState
@@ -36,7 +37,7 @@ class Method:
 _STEPS = (Phase.start, Phase.trial, Phase.probe)
 
 PIECES = Method(
-    PieceState.initial, dict.fromkeys((*_STEPS, Phase.audit, Phase.finish), PieceState.stepped)
+    PieceState.initial, dict.fromkeys((*_STEPS, Phase.audit, Phase.finish), pieces.stepped)
 )
 PLAIN = Method(PlaneState.initial, dict.fromkeys(_STEPS, stepped))
 PLANES = Method(PlaneState.initial, {**PLAIN.answers, Phase.survey: surveyed}, reviewed)

@@ -102,6 +102,11 @@ def test_a_minimax_polynomial_in_raw_powers(degree, top):
         assert not solution.success or solution.value == pytest.approx(best, rel=accuracy)
 
 
+def test_a_stop_far_out_along_a_flat_direction_is_reviewed():
+    problem = case(5008, "quantile", "free", np.float64)
+    assert trust.outcome(problem, PLANES)[0] == "right"
+
+
 def test_a_slow_run_says_that_variables_are_collinear():
     args = 1.7e9 + K, READINGS
     whole = nsb.minimize(misfit, np.zeros(2), args, solver=PLANES)
@@ -172,6 +177,16 @@ def test_an_arrhenius_fit_whose_factor_grows_by_eight_decades():
     solution = nsb.minimize(loss, [1, 1e4])
     best = min(loss(through(i, j), np) for i in range(30) for j in range(i))
     assert solution.success and solution.value == pytest.approx(best, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_constraints_at_the_level_of_rounding():
+    def verdict(seed, loss, dtype):
+        return trust.outcome(case(seed, loss, "constraint", dtype, n=5), trust.MODELS["pieces"])[0]
+
+    assert verdict(7098, "quantile", np.float32) != "false"
+    assert verdict(8493, "quantile", np.float32) != "false"
+    assert verdict(7028, "minimax", np.float64) == verdict(8063, "minimax", np.float64) == "right"
 
 
 @pytest.mark.slow

@@ -32,6 +32,15 @@ def test_the_run_does_not_depend_on_any_units():
     assert max(counts) <= min(counts) + 1 < 20
 
 
+def test_planes_need_no_unit_of_f_or_x():
+    best = 2 * least_squares(lambda p: p[0] * np.exp(-p[1] * T) - Y, [1, 2], xtol=1e-14).cost
+    solver = nsb.ProximityControl(find_pieces=False)
+    for units in 10 ** np.random.default_rng(2).uniform(-8, 8, (8, 3)):
+        start = np.array([1, 2]) / units[1:]
+        sol = nsb.minimize(decay, start, (units, np.float64(0)), solver=solver)
+        assert sol.success and sol.value / units[0] ** 2 == pytest.approx(best, rel=1e-8)
+
+
 def test_an_exponential_against_the_year():
     expected = 2 * least_squares(lambda p: p[0] * np.exp(-p[1] * T) - Y, [1, 2]).cost
     sol = nsb.minimize(decay, np.array([1.0, 0.01]), (np.ones(3), np.float64(30)))
@@ -89,6 +98,64 @@ def test_a_contradiction_in_small_units_is_infeasible(find_pieces):
         solver=nsb.ProximityControl(find_pieces=find_pieces),
     )
     assert status(sol) == nsb.Status.infeasible
+
+
+def test_a_device_without_float64_gets_planes(monkeypatch):
+    monkeypatch.setattr("nsbundle._objectives.staging.has_float64", lambda _: False)
+    sol = nsb.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(2, np.float32))
+    assert sol.success and "cutting planes" in str(sol)
+    assert sol.value == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, most", [("MAXQ", 70), ("Brown2", 25), ("ActiveFaces", 20)])
+def test_curved_pieces_among_many_variables_take_few_evaluations(name, most):
+    """The inactive pieces of the first curve upwards, and the others have indefinite Hessians."""
+    problem = nsb.problems.haarala(3000)[name]
+    sol = nsb.minimize(problem.fn, problem.x0)
+    assert sol.success and sol.value < 1e-9 and sol.stats.evaluations <= most
+
+
+def alkylation_limits(x):
+    olefin, _, _, alkylate, _, strength, octane, ratio, dilution, number = x
+    a, b = 0.99, 0.9
+    fits = jnp.array(
+        [
+            35.82 - 0.222 * number,
+            3 * octane - 133,
+            olefin * (1.12 + 0.13167 * ratio - 0.00667 * ratio**2),
+            57.425 + 1.098 * ratio - 0.038 * ratio**2 + 0.325 * strength,
+        ]
+    )
+    values, shares = jnp.array([dilution, number, alkylate, octane]), np.array([b, a, a, a])
+    return jnp.concatenate([shares * values - fits, fits - values / shares])
+
+
+def alkylation_balances(x):
+    olefin, recycle, acid, alkylate, makeup, strength, _, ratio, dilution, _ = x
+    return jnp.array(
+        [
+            1.22 * alkylate - olefin - makeup,
+            98000 * acid / (alkylate * dilution + 1000 * acid) - strength,
+            (recycle + makeup) / olefin - ratio,
+        ]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("find_pieces", [True, False])
+def test_hock_and_schittkowskis_problem_114(find_pieces):
+    lower = np.array([*[1e-5] * 5, 85, 90, 3, 1.2, 145])
+    upper = np.array([2000, 16000, 120, 5000, 2000, 93, 95, 12, 4, 162.0])
+    sol = nsb.minimize(
+        lambda x: 5.04 * x[0] + 0.035 * x[1] + 10 * x[2] + 3.36 * x[4] - 0.063 * x[3] * x[6],
+        np.array([1745, 12000, 110, 3048, 1974, 89.2, 92.8, 8, 3.6, 145]),
+        bounds=(lower, upper),
+        constraints=alkylation_limits,
+        equalities=alkylation_balances,
+        solver=nsb.ProximityControl(find_pieces=find_pieces),
+    )
+    assert sol.success and sol.value == pytest.approx(-1768.80696, abs=1e-5)
 
 
 @pytest.mark.slow

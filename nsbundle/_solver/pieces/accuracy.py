@@ -6,20 +6,15 @@ import jax.numpy as jnp
 
 from ..._atoms.expansion import Expansion, Sizes
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon
-from ..parameters import Parameters
-
-ROUNDING = 4
-"""The error assumed in a value, in rounding units of the terms that it is made of."""
+from ..parameters import CANCELLING, ROUNDING, Parameters
+from .geometry import Geometry
 
 ENOUGH = {"float32": 5e-4, "float64": 5e-7}
 """Where rounding keeps the tolerance out of reach, a success is still right to this share of f."""
 
-CANCELLING = 16
-"""Beside that, it may be off by the rounding of sums whose terms cancel by up to this factor. Any
-choice of variables has such an error."""
-
 LEAST_DIGITS = 1e-3
-"""But not by more than this share of f and of its fall. Next to a pole, no digit is left."""
+"""Beside that, it may be off by the rounding that no choice of variables avoids, but not by more
+than this share of f and of its fall. Next to a pole, no digit is left."""
 
 
 class Beginning(eqx.Module):
@@ -59,12 +54,12 @@ class Accuracy(eqx.Module):
         expansion: Expansion,
         value: Scalar,
         penalty: Sizes | None,
-        variation: Scalar,
-        units: Vector,
+        geometry: Geometry,
         beginning: Beginning,
     ) -> "Accuracy":
         """At a centre where f has this `value`, and the `penalty` adds to its sizes."""
         eps, sizes, size = epsilon(value), expansion.sizes, jnp.abs(value)
+        variation, units = geometry.variation, geometry.units
         sizes = sizes if penalty is None else jax.tree.map(jnp.add, sizes, penalty)
         resolution, share = parameters.resolution, ENOUGH[parameters.dtype.name]
         computed = ROUNDING * eps * (size + sizes.atoms + sizes.terms)

@@ -1,7 +1,5 @@
 """The status with which a run on the model of pieces ends."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -11,9 +9,7 @@ from ..parameters import Parameters
 from ..state import Phase
 from ..status import Status, last_cause
 from .proposal import Centre, Proposal
-
-if TYPE_CHECKING:
-    from .state import PieceState
+from .state import PieceState
 
 MOST_NUDGES = 8
 """How often a start whose slopes are not finite is moved a little, each time ten times as far."""
@@ -23,7 +19,7 @@ FARTHEST = 1e20
 
 
 def failure_of(
-    old: "PieceState", new: "PieceState", sample: Sample, finite: Flag, given: Array | None
+    old: PieceState, new: PieceState, sample: Sample, finite: Flag, given: Array | None
 ) -> Count:
     """The status that names what ends the run at once, or `running`."""
     x, reach = new.centre.x, new.beginning.reach
@@ -44,11 +40,11 @@ def failure_of(
     return last_cause(causes)
 
 
-def verdict(state: "PieceState", parameters: Parameters, centre: Centre, last: Proposal) -> Count:
+def verdict(state: PieceState, parameters: Parameters, centre: Centre, last: Proposal) -> Count:
     """The status, which is `running` unless the programs found no trial worth making."""
     accuracy, feasible = centre.accuracy, state.centre.feasible
-    short = ~(last.promise <= accuracy.enough)
-    blurred = accuracy.is_blurred | (short & (last.promise <= 10 * accuracy.rounding))
+    short = ~(last.trial.promise <= accuracy.enough)
+    blurred = accuracy.is_blurred | (short & (last.trial.promise <= 10 * accuracy.rounding))
     causes = {
         Status.converged: True,
         Status.converged_to_noise: parameters.has_errors,

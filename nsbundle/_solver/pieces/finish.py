@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from ..._atoms.interface import Blocks
 from ..._runtime.arrays import Vector, epsilon, ratio
 from ..oracle import Box
-from ..tangent.atoms import convex_factors, held_at_zero, marked, natural_level
-from .penalty import Penalty
+from ..tangent.atoms import held_at_zero, marked, natural_level
+from .penalty import Penalty, merit_factors
 from .proposal import Centre, Proposal
 
 SHORT = 1e-2
@@ -23,9 +23,9 @@ def settled(
     puts those of the inactive pieces on its edge, and so shows which kinks and bounds are active.
     """
     geometry, expansion, terms = centre.geometry, centre.expansion, centre.terms
-    short = proposal.squared_length <= SHORT**2 * geometry.variation
+    short = proposal.trial.squared_length <= SHORT**2 * geometry.variation
     step = jnp.where(proposal.ends & ~short, 0, proposal.step)
-    factors = convex_factors(expansion) + ([] if penalty is None else penalty.factors(expansion))
+    factors = merit_factors(expansion, penalty)
     multipliers, faces = [], []
     parts = zip(terms.groups, factors, proposal.multipliers, terms.apply(step), strict=True)
     for group, factor, block, image in parts:

@@ -16,7 +16,8 @@ from ..._atoms.interface import Block, Blocks
 from ..._atoms.nested import MaximumWithSum
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace
 from ..oracle import Constraints
-from ..parameters import Parameters
+from ..parameters import CANCELLING, Parameters
+from ..tangent.atoms import convex_factors
 from ..tangent.terms import Terms
 from .derivatives import reaches
 
@@ -47,13 +48,21 @@ def _extents(expansion: Expansion, blocks: Sequence[Block], like: PerConstraint)
     return most
 
 
+def _tolerance(parameters: Parameters, sizes: PerConstraint, rounding: PerConstraint) -> Array:
+    """On the violation of constraints that vary by these `sizes`."""
+    if parameters.feasibility_tolerance is not None:
+        return jnp.broadcast_to(parameters.feasibility_tolerance, sizes.shape)
+    return jnp.maximum(parameters.resolution**0.5 * jnp.minimum(sizes, 1), rounding)
+
+
 class Penalty(eqx.Module):
     """The weights of the constraints, and the sizes by which each is judged."""
 
     weights: PerConstraint  # μ; NaN before the first centre.
     natural: PerConstraint  # The μ at which each varies about as much as f does.
     sizes: PerConstraint  # The most that each has been able to vary around a centre.
-    rounding: PerConstraint
+    rounding: PerConstraint  # By how much each changes when x is rounded.
+    unavoidable: PerConstraint  # The violation that even a step in full precision may leave.
     parts: Sizes  # What the active ones add to those of the objective.
     multipliers: PerConstraint  # Lagrange's.
     met: Flag  # Whether the last step met the linearised constraints.
@@ -65,6 +74,7 @@ class Penalty(eqx.Module):
         zeros, no = jnp.zeros_like(like.values), jnp.array(False)
         return cls(
             zeros + jnp.nan,
+            zeros,
             zeros,
             zeros,
             zeros,
@@ -116,29 +126,31 @@ class Penalty(eqx.Module):
         wanted = jnp.where(expansion.is_exact, wanted, jnp.maximum(wanted, self.weights / STEP))
         weights = jnp.where(self.met, wanted, self.weights)
         weights = jnp.where(first, jnp.where(expansion.is_exact, STEP**4, STEP) * natural, weights)
-        rounding = 16 * (parameters.resolution * grain + epsilon(x) * reach)
+        rounding = CANCELLING * (parameters.resolution * grain + epsilon(x) * reach)
         sums = _extents(
             expansion, list(map(jnp.abs, terms.apply(expansion.x)[expansion.kinks :])), weights
         )
+        sizes = jnp.maximum(self.sizes, sizes)
+        unavoidable = _tolerance(
+            parameters, sizes, CANCELLING * (parameters.resolution * sums + epsilon(x) * reach)
+        )
         active = jnp.where(violations >= -rounding, weights, 0)
+        # A weight that has grown against rounding would make any f look small beside these sums.
+        sums *= jnp.minimum(active, STEP * natural)
         return replace(
             self,
             weights=weights,
             natural=natural,
-            sizes=jnp.maximum(self.sizes, sizes),
+            sizes=sizes,
             rounding=rounding,
-            parts=Sizes(0 * variation, jnp.max(active * grain), jnp.max(active * sums)),
+            unavoidable=unavoidable,
+            parts=Sizes(0 * variation, jnp.max(active * grain), jnp.max(sums)),
             given_up=self.given_up & ~self.met,
         )
 
     def is_feasible(self, parameters: Parameters, violations: PerConstraint) -> Flag:
         """Whether every constraint holds, within the feasibility tolerance."""
-        tolerance = parameters.feasibility_tolerance
-        if tolerance is None:
-            tolerance = jnp.maximum(
-                parameters.resolution**0.5 * jnp.minimum(self.sizes, 1), self.rounding
-            )
-        return jnp.all(violations <= tolerance)
+        return jnp.all(violations <= _tolerance(parameters, self.sizes, self.rounding))
 
     @property
     def may_rise(self) -> Flag:
@@ -153,3 +165,8 @@ class Penalty(eqx.Module):
         """With one weight for all, if `condition` holds, so that the largest violation is least."""
         weights = jnp.where(condition, jnp.max(self.weights), self.weights)
         return replace(self, weights=weights, given_up=self.given_up | condition)
+
+
+def merit_factors(expansion: Expansion, penalty: Penalty | None) -> list[Block]:
+    """The weights in the merit of the convex kinks and of the constraints, block by block."""
+    return convex_factors(expansion) + ([] if penalty is None else penalty.factors(expansion))

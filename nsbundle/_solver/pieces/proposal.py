@@ -29,14 +29,14 @@ from ..._runtime.arrays import (
 )
 from ..oracle import Box
 from ..parameters import Parameters
-from ..tangent.atoms import concave_slope, convex_factors
+from ..tangent.atoms import concave_slope
 from ..tangent.program import Estimate, Program
 from ..tangent.solve import bounds_as_terms, solve
 from ..tangent.terms import Terms
 from .accuracy import Accuracy
 from .frame import Frame
 from .geometry import Geometry
-from .penalty import Penalty
+from .penalty import Penalty, merit_factors
 
 MOST_ROUNDS, MOST_RAISES = 40, 4
 """Bounds on the programs at one evaluation, and on those that steer the penalty before a trial."""
@@ -56,17 +56,31 @@ class Search(eqx.Module):
     penalty: Penalty | None
 
 
+class Trial(eqx.Module):
+    """What the model expects of a step."""
+
+    predicted: Scalar  # f(x) - Φ(x + step)
+    by_hessian: Scalar  # The same by the true Hessian...
+    by_other: Scalar  # ...and by the other Q.
+    shift: Scalar  # That of the `Frame`.
+    squared_length: Scalar  # In the variables' units.
+    promise: Scalar  # The most that the model can fall, with no proximity term.
+    is_corrected: Flag
+
+    @classmethod
+    def none(cls, like: Vector) -> "Trial":
+        """Before the first tangent program."""
+        zero = scalar(0, like)
+        return cls(zero, zero, zero, zero, zero, zero, jnp.array(False))
+
+
 class Proposal(eqx.Module):
     """The outcome of the last program."""
 
     step: Vector
     multipliers: Blocks
     forces: Vector
-    predicted: Scalar  # f(x) - Φ(x + step)
-    by_hessian: Scalar  # The same by the true Hessian...
-    by_other: Scalar  # ...and by the other Q.
-    squared_length: Scalar  # Of the step, in the variables' units.
-    promise: Scalar  # The most that the model can fall, with no proximity term.
+    trial: Trial
     ends: Flag  # Whether no trial is worth making.
 
 
@@ -108,9 +122,7 @@ class Centre:
         """The program with a further slope `tilt`, from the multipliers of the `last`."""
         frame, geometry, expansion = self.frame, self.geometry, self.expansion
         penalty, variation = search.penalty, geometry.variation
-        factors = convex_factors(expansion) + (
-            [] if penalty is None else penalty.factors(expansion)
-        )
+        factors = merit_factors(expansion, penalty)
         pairs = zip(frame.terms.groups, self.correction, strict=True)
         groups = tuple(replace(g, arguments=g.arguments + shift) for g, shift in pairs)
         terms = replace(frame.terms, groups=groups, slope=frame.terms.slope + tilt)
@@ -141,27 +153,23 @@ class Centre:
         true, other = frame.bends(z)
         left = jnp.maximum(jnp.abs(found.slope - pull) - frame.noise, 0)
         forces = last.forces if forces_of is None else forces_of(found.multipliers[-1])
-        return (
-            program,
-            found,
-            Proposal(
-                step=step,
-                multipliers=found.multipliers[:blocks],
-                forces=forces,
-                predicted=found.gain + z @ pull / 2,
-                by_hessian=linear - true / 2,
-                by_other=linear - other / 2,
-                squared_length=jnp.sum((geometry.scales * step) ** 2),
-                promise=found.gain + found.gap + program.worth(left, z) - noise,
-                ends=last.ends,
-            ),
+        trial = Trial(
+            predicted=found.gain + z @ pull / 2,
+            by_hessian=linear - true / 2,
+            by_other=linear - other / 2,
+            shift=frame.shift,
+            squared_length=jnp.sum((geometry.scales * step) ** 2),
+            promise=found.gain + found.gap + program.worth(left, z) - noise,
+            is_corrected=jnp.array(False),
         )
+        return program, found, Proposal(step, found.multipliers[:blocks], forces, trial, last.ends)
 
 
 def _steered(
     centre: Centre, penalty: Penalty, program: Program, found: Estimate
-) -> tuple[Flag, Flag]:
-    """Whether a step meets the linearised constraints, and whether it does too little for them.
+) -> tuple[Flag, Flag, Flag]:
+    """Whether a step meets the linearised constraints, whether it does too little for them, and
+    whether the penalty is heavy enough to be exact.
 
     As in Byrd, Nocedal and Waltz's steering, one that stays infeasible must owe half its decrease
     to the penalty. As in Kiwiel's rule, the merit must not be nearly minimal while that is not 0.
@@ -170,12 +178,14 @@ def _steered(
     now, left = penalty.term(expansion), penalty.term(expansion, images)
     decrease = program.terms.decrease(found.step, images)
     met = left <= 1e-3 * decrease + 2 * found.error + centre.accuracy.tolerance
-    return met, ~met & ((now - left < decrease / 2) | (decrease < 1e-3 * now))
+    lacking = ~met & ((now - left < decrease / 2) | (decrease < 1e-3 * now))
+    return met, lacking, left <= jnp.max(penalty.weights * penalty.unavoidable) + 2 * found.error
 
 
 class _Round(eqx.Module):
     search: Search
     proposal: Proposal
+    promise: Scalar  # The least since the model last changed.
     lowered: Flag  # Whether τ has been lowered to ask the model itself.
     number: Count
     again: Flag
@@ -194,8 +204,11 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         tilt = jnp.where(aside, sign * down, 0)
         slope = tilt + jnp.where(search.side == SIDES, concave[1], concave[0])
         program, found, new = centre.solved(search, slope, at.proposal)
-        true = new.by_hessian + tilt @ found.step
-        new = replace(new, predicted=jnp.where(aside, true, new.predicted))
+        true, promise = new.trial.by_hessian + tilt @ found.step, new.trial.promise
+        # Each program's promise bounds the same model, so one that rounding spoils does no harm.
+        least = jnp.fmin(promise, at.promise)
+        predicted = jnp.where(aside, true, new.trial.predicted)
+        new = replace(new, trial=replace(new.trial, predicted=predicted, promise=least))
 
         # A program that was not solved is tried from a cold start, and then with a larger τ.
         failed = ~(found.error <= jnp.maximum(found.gain / 2, tolerance / 2))
@@ -207,16 +220,16 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         refuted = at.lowered & ~small & ~cold & ~aside
         spent = refuted & (search.refutations >= 1)
         # With a lower τ the model may promise more, and so may that of the true Hessian.
-        hidden = new.promise > jnp.where(spent, 2 * (found.gain + found.gap), tolerance)
+        hidden = promise > jnp.where(spent, 2 * (found.gain + found.gap), tolerance)
         hidden &= (search.tau > frame.least_tau) & ~failed
         lower = ((small & ~aside) | spent) & (hidden | ~search.is_exact)
         ends = ((small & ~aside) | spent) & ~lower
 
         penalty, heavier = search.penalty, jnp.array(False)
         if penalty is not None:
-            met, lacking = _steered(centre, penalty, program, found)
+            met, lacking, exact = _steered(centre, penalty, program, found)
             lacking &= (at.number < MOST_RAISES) & judged & ~aside & ~cold & ~stiffen
-            stuck = ends & ~centre.feasible
+            stuck = ends & ~(centre.feasible & exact)
             heavier = (lacking | stuck) & penalty.may_rise
             levels = stuck & ~heavier & ~penalty.given_up
             penalty = replace(penalty.raised(heavier).levelled(levels), met=met & ~stuck)
@@ -224,10 +237,10 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         ends, lower, refuted = ends & ~heavier, lower & ~heavier, refuted & ~heavier
 
         # Next to a valley of minimisers, the slope that is left explains some negative curvature.
-        explained = 100 * jnp.sqrt(jnp.maximum(new.promise, 0) * variation) + 10 * tolerance
+        explained = 100 * jnp.sqrt(jnp.maximum(promise, 0) * variation) + 10 * tolerance
         two_sided = (-frame.least * variation > explained) | jnp.any(concave[0] != concave[1])
         turn = (ends & centre.feasible & two_sided & (search.side == 0)) | (aside & small)
-        fall = jnp.minimum(ratio(tolerance, 10 * new.promise, 1), 1e-3)
+        fall = jnp.minimum(ratio(tolerance, 10 * promise, 1), 1e-3)
         tau = jnp.where(lower & hidden, jnp.maximum(fall * search.tau, frame.least_tau), search.tau)
         tau = jnp.where(
             stiffen, jnp.maximum(100 * tau, 1e-8), jnp.where(turn, jnp.minimum(tau, 1e-8), tau)
@@ -243,20 +256,11 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         again = cold | stiffen | lower | heavier | turn
         new = replace(select(jnp.isfinite(found.error), new, at.proposal), ends=ends | again)
         lowered = (at.lowered & ~turn) | (lower & hidden)
-        return _Round(search, new, lowered, at.number + 1, again & (at.number < MOST_ROUNDS))
+        least = jnp.where(heavier | turn | ~at.search.is_exact, jnp.inf, least)
+        return _Round(search, new, least, lowered, at.number + 1, again & (at.number < MOST_ROUNDS))
 
-    zero, no = scalar(0, variation), jnp.array(False)
-    none = Proposal(
-        0 * centre.forces,
-        centre.geometry.starts,
-        centre.forces,
-        zero,
-        zero,
-        zero,
-        zero,
-        zero + jnp.inf,
-        no,
-    )
-    first = _Round(search, none, no, count(), jnp.array(True))
+    no, unknown = jnp.array(False), replace(Trial.none(down), promise=scalar(jnp.inf, down))
+    none = Proposal(jnp.zeros_like(down), centre.geometry.starts, centre.forces, unknown, no)
+    first = _Round(search, none, unknown.promise, no, count(), jnp.array(True))
     last = lax.while_loop(lambda at: at.again, next_round, first)
     return last.search, last.proposal

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ..._atoms.expansion import Expansion
@@ -10,7 +9,7 @@ from ..._atoms.interface import Block, Blocks, pairing
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace, scalar
 from ..parameters import Parameters
 from ..tangent.terms import Terms
-from .proposal import Proposal, Search
+from .proposal import Search, Trial
 
 FIRST_TAU, FIRST_TAU_IF_EXACT = 0.1, 1e-12
 """The first step changes f by a few times its variation, unless the model is the problem itself."""
@@ -18,35 +17,8 @@ FIRST_TAU, FIRST_TAU_IF_EXACT = 0.1, 1e-12
 EXACT, POOR = 0.01, 0.25
 """A ρ that is this close to 1 lowers τ a thousandfold. A serious step with this ρ doubles it."""
 
-
-class Trial(eqx.Module):
-    """What the model expects of the point that was asked for."""
-
-    predicted: Scalar
-    by_hessian: Scalar  # The same by the true Hessian...
-    by_other: Scalar  # ...and by the other Q.
-    squared_length: Scalar
-    promise: Scalar
-    is_corrected: Flag
-
-    @classmethod
-    def none(cls, like: Vector) -> "Trial":
-        """Before the first tangent program."""
-        zero, no = scalar(0, like), jnp.array(False)
-        return cls(zero, zero, zero, zero, zero, no)
-
-    @classmethod
-    def of(cls, proposal: Proposal) -> "Trial":
-        """Of a step that has not been corrected."""
-        no = jnp.array(False)
-        return cls(
-            proposal.predicted,
-            proposal.by_hessian,
-            proposal.by_other,
-            proposal.squared_length,
-            proposal.promise,
-            no,
-        )
+FALL = 0.2
+"""The factor in τ after any other good step."""
 
 
 def first_tau(parameters: Parameters, expansion: Expansion) -> Scalar:
@@ -69,7 +41,8 @@ def searching_on(
 ) -> Search:
     """With τ and the choice of Q after a trial, at which the merit rose by `rise`."""
     rho, tau = ratio(-rise, trial.predicted), search.tau
-    fall = jnp.where(jnp.abs(rho - 1) < EXACT, 1e-3, jnp.where(rho > parameters.good_ratio, 0.2, 1))
+    fall = jnp.where(rho > parameters.good_ratio, FALL, 1)
+    fall = jnp.where(jnp.abs(rho - 1) < EXACT, 1e-3, fall)
     fall = jnp.where(rho < POOR, 2, fall)
     lower = jnp.maximum(fall * tau, epsilon(tau) ** 2)
     if parameters.max_proximity is not None:
@@ -78,13 +51,18 @@ def searching_on(
     # while its term is a small part of the prediction, so it rises until that is a large one.
     felt = ratio(trial.predicted, trial.squared_length) * jnp.where(usable & (rho > -1e3), 1, 10)
     # As in Dennis, Gay and Welsch's NL2SOL, the Q that came closer is the one to use next.
-    closer = jnp.abs(rise + trial.by_hessian) <= jnp.abs(rise + trial.by_other)
+    by_convex = trial.by_hessian - trial.shift * trial.squared_length / 2
+    exact = (jnp.abs(rise + by_convex) <= jnp.abs(rise + trial.by_other)) | expansion.is_exact
+    # Without squares the other Q is zero, which is no rival to a Hessian that needed no shift.
+    exact |= jnp.all(expansion.residuals == 0) & (trial.shift == 0)
+    # When the Hessian goes, τ takes over from its shift.
+    lower = jnp.where(search.is_exact & ~exact, jnp.maximum(lower, FALL * trial.shift), lower)
     return replace(
         search,
         tau=jnp.where(serious, lower, jnp.maximum(4 * tau, 0.3 * felt)),
         is_exact=jnp.where(
             usable & (search.side == 0),
-            closer | expansion.is_exact | jnp.all(expansion.residuals == 0),
+            exact,
             search.is_exact,
         ),
         # What is left to gain after a step is what the model missed, or τ held back.

@@ -72,7 +72,7 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
         typical = typical if in_band else derivatives.curvatures(geometry.scales) * basis**2
     rows = [group.jacobian for group in squares.groups if group.jacobian is not None]
     loose = [one[None] if g.banded is None and g.jacobian is None else None for g in squares.groups]
-    unformed = squared_columns(squares, loose)
+    unformed, shift = squared_columns(squares, loose), -2 * least
     own = (
         None
         if given is None
@@ -82,14 +82,13 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
     def quadratic(tau: Scalar, is_exact: Flag) -> Quadratic:
         exact = is_exact.astype(basis.dtype)
         kept = one if own is None else exact
-        diagonal = (
-            tau - 2 * exact * least + (jnp.zeros_like(basis) if own is None else (1 - exact) * own)
-        )
+        diagonal = jnp.where(is_exact, shift, jnp.zeros_like(basis) if own is None else own) + tau
         return Quadratic(
             times=lambda z: diagonal * z + exact * bend(z) + kept * gauss_newton(z),
             diagonal=diagonal + exact * typical + kept * unformed,
             banded=lambda z: kept * gauss_newton(z, True) + (exact * bend(z) if in_band else 0),
             rows=kept * jnp.concatenate(rows) if rows else None,
+            is_banded=(hessian is None or in_band) and all(g.is_banded for g in squares.groups),
         )
 
     def bends(z: Vector) -> tuple[Scalar, Scalar]:
@@ -98,15 +97,16 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
 
     no = jnp.array(False)
     return Frame(
-        basis,
-        terms,
-        quadratic,
-        lambda tau, z: tau * z,
-        bends,
-        least,
-        way_down,
-        0.0,
-        epsilon(basis) ** 1.25,
-        no,
-        no,
+        basis=basis,
+        terms=terms,
+        quadratic=quadratic,
+        proximal=lambda tau, z: tau * z,
+        bends=bends,
+        least=least,
+        way_down=way_down,
+        shift=shift,
+        noise=0.0,
+        least_tau=epsilon(basis) ** 1.25,
+        doubtful=no,
+        collinear=no,
     )

@@ -53,7 +53,7 @@ def _whitening(parts: Sequence[Float[Array, "*rows n"]]) -> tuple[Square, Array,
     basis, resolved, *_ = lax.while_loop(lambda carry: carry[2], refine, first)
     lengths = jnp.sqrt(jnp.sum(basis**2, axis=0))
     steepness = jnp.sqrt(jnp.maximum(resolved, 0)) / lengths
-    null = steepness <= NULL ** (eps < 1e-10) * eps * jnp.max(steepness)
+    null = steepness <= NULL * eps * jnp.max(steepness)
     condition = jnp.max(steepness) / jnp.min(jnp.where(null, jnp.inf, steepness))
     # The second pass has mixed null directions into the others. Steps would drift along them.
     flat = jnp.where(null[None], basis / lengths[None], 0)
@@ -181,6 +181,7 @@ def whitened_frame(
         bends=lambda z: (z @ true @ z, z @ other @ z),
         least=least,
         way_down=way_down,
+        shift=jnp.zeros_like(least),
         noise=4 * eps * geometry.length * jnp.sqrt(jnp.diagonal(metric)),
         least_tau=eps**2,
         doubtful=_is_doubtful(scales[:, None] * whitened.matrix, whitened.null, geometry.units),

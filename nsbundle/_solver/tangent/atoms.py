@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._atoms.expansion import Expansion
-from ..._atoms.interface import Atom, Block, Blocks, Face, across, per_term
+from ..._atoms.interface import Atom, Block, Blocks, Face, across, pairing, per_term
 from ..._atoms.pieces import MOST_ENTRIES, MOST_IF_TALL, Band
 from ..._runtime.arrays import Scalar, Vector, count, epsilon, scatter
 from ..._runtime.jacobians import jacobian_of
@@ -40,7 +40,8 @@ def terms_by_products(
         if not given:
             return jnp.zeros_like(slope)
         part = jax.linear_transpose(lambda v: [apply(v)[index] for index in given], slope)
-        return part([blocks[index] for index in given])[0]
+        # XLA would compute the blocks again for each slice of x that they are added to.
+        return part(lax.optimization_barrier([blocks[index] for index in given]))[0]
 
     return Terms(tuple(map(group, range(len(atoms)))), slope, apply, transpose, band)
 
@@ -78,6 +79,21 @@ def concave_slope(expansion: Expansion, terms: Terms, offset: Vector) -> Vector:
 def warm_start(group: Group, last: Block, level: Array) -> tuple[Block, Face]:
     """A projected-gradient step from the `last` multipliers, or from 0 where those are NaN."""
     return group.projected(jnp.where(jnp.isfinite(last), last, 0), 0, level)
+
+
+def softened(
+    atom: Atom, g: Block, multipliers: Block, weights: Block, tau: Scalar, variation: Scalar
+) -> Block:
+    """The `multipliers`, moved towards the middle of their set by a share of about τ.
+
+    An inactive piece may have no slope, and yet curve up to meet the others within a step. The
+    Hessian for these multipliers makes its curvature a part of the proximity term, unless it is
+    far below them beside the `variation` of f.
+    """
+    middle = atom.project(jnp.where(g > -jnp.inf, 0, g))[0]
+    depth = weights * across(atom.value(g) - pairing(middle, g), g)
+    depth *= jnp.sum((weights > 0).astype(g.dtype)) / variation
+    return multipliers + tau / (2 * tau + 1 + depth) * (middle - multipliers)
 
 
 def marked(multipliers: Block, factors: Block) -> Block:

@@ -14,7 +14,7 @@ import jax.scipy.linalg as jsl
 from jax import lax
 
 from ..._atoms.interface import Block
-from ..._atoms.pieces import NARROW, Band
+from ..._atoms.pieces import Band
 from ..._runtime.arrays import Scalar, Vector, count, epsilon, ratio, tiny
 from .banded import RIDGE, Rows, banded_solver
 from .program import Program
@@ -71,7 +71,7 @@ def _preconditioner(
         for (group, stiffness), image in zip(pairs, terms.apply(v), strict=True):
             if group.banded is None:
                 blocks.append(None)
-            elif image.size > NARROW * image.shape[-1]:
+            elif not group.is_narrow:
                 blocks.append(jnp.where(group.banded, stiffness.diagonal * image, 0))
             else:
                 blocks.append(stiffness.times(image))
@@ -98,6 +98,8 @@ def _preconditioner(
 
 def _iterative(program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float) -> Solve:
     terms, approximately = program.terms, _preconditioner(program, stiffnesses, shift)
+    if program.quadratic.is_banded and all(group.is_banded for group in terms.groups):
+        return approximately
 
     def times(v: Vector) -> Vector:
         blocks = [s.times(image) for s, image in zip(stiffnesses, terms.apply(v), strict=True)]

@@ -24,6 +24,7 @@ class Quadratic:
         diagonal: Otherwise a diagonal that stands for whatever the next two leave out,
         banded: the product with the part that lies in the band,
         rows: and a few dense rows, whose Gram matrix is a further part.
+        is_banded: Whether the diagonal and the band are all of it.
     """
 
     times: Callable[[Vector], Vector]
@@ -31,6 +32,7 @@ class Quadratic:
     diagonal: Vector | None = None
     banded: Callable[[Vector], Vector] | None = None
     rows: Float[Array, "rows n"] | None = None
+    is_banded: bool = False
 
     @classmethod
     def of(cls, matrix: Float[Array, "n n"]) -> "Quadratic":

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._atoms.euclidean import MaximumOfNorms
 from ..._atoms.interface import Block
 from ..._atoms.pieces import NARROW
 from ..._atoms.polyhedral import Nonpositive
-from ..._runtime.arrays import Vector
+from ..._runtime.arrays import Matrix, Vector
 from ..oracle import Box
 from .cones import cone_of
 from .interior import follow_central_path
@@ -40,14 +40,14 @@ def _sides(v: Array) -> Array:
 
 
 def bounds_as_terms(
-    room: Box, weights: Vector, forces: Vector, basis: Float[Array, "n n"] | Vector
+    room: Box, weights: Vector, forces: Vector, basis: Matrix
 ) -> tuple[Terms, Callable[[Block], Vector]]:
     """The bounds on a step, and the function that gives their forces from their multipliers.
 
     Args:
         weights: For each variable, a force that is typical.
         forces: To start from, positive on upper bounds.
-        basis: The matrix that takes the program's variables to the step, or its diagonal.
+        basis: The matrix that takes the program's variables to the step.
     """
     arguments = jnp.stack([-weights * room.upper, weights * room.lower])
     start = jnp.where(arguments > -jnp.inf, jnp.maximum(_sides(forces / weights), 0), 0)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._atoms.interface import Atom, Block, Blocks, pairing
-from ..._atoms.pieces import Band
-from ..._runtime.arrays import Scalar, Vector, replace
+from ..._atoms.pieces import NARROW, Band
+from ..._runtime.arrays import Matrix, Scalar, Vector, replace, times
 
 Jacobian = Float[Array, "*block n"]
 
@@ -39,6 +39,16 @@ class Group:
     def of(cls, atom: Atom, arguments: Block, *more: object) -> "Group":
         """From arguments in which -inf marks a piece that takes no part."""
         return cls(atom, jnp.maximum(atom.centred(arguments), _far_below(arguments)), *more)  # pyright: ignore
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether a band has room for the coupling of the entries within a term."""
+        return self.arguments.size <= NARROW * self.arguments.shape[-1]
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether the band of Newton's equation holds all that these atoms add to it."""
+        return self.banded is not None and self.is_narrow and bool(self.banded.all())
 
     @property
     def live(self) -> Bool[Array, "*block"]:
@@ -104,25 +114,19 @@ class Terms:
             transpose=lambda blocks: self.transpose(scaled(blocks)),
         )
 
-    def in_basis(self, basis: Float[Array, "n n"] | Vector) -> "Terms":
-        """As a function of z, where the step is `basis` times z. A vector stands for a diagonal."""
-
-        def lowered(slopes: Array) -> Array:
-            if basis.ndim == 2:
-                return slopes @ basis
-            return slopes * basis.reshape(*[1] * (slopes.ndim - 1), -1)
-
+    def in_basis(self, basis: Matrix) -> "Terms":
+        """As a function of z, where the step is `basis` times z."""
         groups = [
-            g if g.jacobian is None else replace(g, jacobian=lowered(g.jacobian))
+            g if g.jacobian is None else replace(g, jacobian=times(g.jacobian, basis))
             for g in self.groups
         ]
         if basis.ndim == 2:
-            return Terms.of_jacobians(groups, lowered(self.slope))
+            return Terms.of_jacobians(groups, self.slope @ basis)
         return Terms(
             tuple(groups),
-            lowered(self.slope),
+            basis * self.slope,
             lambda z: self.apply(basis * z),
-            lambda blocks: lowered(self.transpose(blocks)),
+            lambda blocks: basis * self.transpose(blocks),
             self.band,
         )
 

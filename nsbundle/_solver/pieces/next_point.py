@@ -1,0 +1,145 @@
+"""Which point the model of pieces asks for next, or with which status it ends the run."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..._atoms.interface import Blocks
+from ..._runtime.arrays import (
+    Flag,
+    Vector,
+    count,
+    magnitudes,
+    ratio,
+    replace,
+    scalar,
+    scatter,
+    select,
+)
+from ..parameters import Parameters
+from ..state import Phase
+from ..status import Status, is_success
+from .accuracy import Accuracy, Beginning
+from .audit import POINTS, Audit
+from .derivatives import Derivatives
+from .ending import verdict
+from .finish import off_the_wall, settled
+from .geometry import Geometry
+from .proposal import Centre, propose
+from .scaled import scaled_frame
+from .state import PieceState
+from .whitened import whitened_frame
+
+MOST_PROBES = 3
+"""How often a stop may be put off to move variables away from a wall of curvature."""
+
+
+def _admissible(state: PieceState, parameters: Parameters, x: Vector) -> Vector:
+    """Within the bounds, and rounded to the user's dtype. XLA would drop a cast there and back."""
+    x, info = x if state.box is None else state.box.clip(x), jnp.finfo(parameters.dtype)
+    return x if x.dtype == parameters.dtype else lax.reduce_precision(x, info.nexp, info.nmant)
+
+
+def nudged(state: PieceState, parameters: Parameters) -> Vector:
+    """A point next to a start whose slopes are not finite, as those of √x are at 0."""
+    x, nudges = state.centre.x, state.counts.nudges
+    share = parameters.resolution**0.75 * 10 ** scalar(nudges, x)
+    offset = share * magnitudes(x) * (2 + scatter(nudges, len(x), x))
+    offset = jnp.where(jnp.arange(len(x), dtype=jnp.int32) < parameters.variables, offset, 0)
+    point = x + offset if state.box is None else state.box.inwards(x, offset)
+    return _admissible(state, parameters, point)
+
+
+def audited(state: PieceState, parameters: Parameters) -> PieceState:
+    """In an audit: with its next point, or with the success that it has held back."""
+    audit, under_way = state.audit, state.is_in(Phase.audit) & state.running
+    point = _admissible(state, parameters, audit.point(state.centre.x, state.beginning.lengths))
+    passed = under_way & (audit.left == 0)
+    request = jnp.where(passed, audit.last, jnp.where(under_way, point, state.request))
+    new = replace(state, request=request, status=jnp.where(passed, audit.status, state.status))
+    return new.entering(Phase.trial, passed).entering(Phase.finish, passed & audit.finishes)
+
+
+def _begun(state: PieceState, geometry: Geometry) -> Beginning:
+    """The start of the run. A variable gets its length where it first has one."""
+    lengths = ratio(geometry.length, geometry.units)
+    fresh = Beginning(state.centre.x, state.centre.value, lengths)
+    known = select(jnp.isnan(state.beginning.value), fresh, state.beginning)
+    return replace(known, lengths=jnp.where(known.lengths > 0, known.lengths, lengths))
+
+
+def proposed(
+    state: PieceState,
+    parameters: Parameters,
+    derivatives: Derivatives,
+    geometry: Geometry,
+    given: Array | None,
+    shifts: Blocks,
+    corrects: Flag,
+) -> PieceState:
+    """Steps 2 and 4, with the user's Q if that is `given`. The rest is as in `Centre`."""
+    expansion, x, penalty = state.expansion, state.centre.x, state.search.penalty
+    room, beginning = state.box and state.box.around(x), _begun(state, geometry)
+    if expansion.matrices is None:
+        frame = scaled_frame(derivatives, geometry, given)
+    else:
+        frame = whitened_frame(derivatives, geometry, room, state.forces, given)
+    accuracy = Accuracy.of(
+        parameters, expansion, state.centre.value, penalty and penalty.parts, geometry, beginning
+    )
+    centre = Centre(
+        parameters=parameters,
+        expansion=expansion,
+        terms=derivatives.terms,
+        geometry=geometry,
+        frame=frame,
+        accuracy=accuracy,
+        room=room,
+        forces=state.forces,
+        feasible=state.centre.feasible,
+        correction=shifts,
+        corrects=corrects,
+    )
+    search, proposal = propose(centre, state.search)
+    multipliers, forces, last = settled(centre, proposal, search.penalty, state.box, x)
+    status = verdict(state, parameters, centre, proposal)
+    if search.penalty is not None:
+        search = replace(search, penalty=search.penalty.with_multipliers(expansion, multipliers))
+
+    # After a success, a probe may put it off. Or the last step is taken, with exact zeros.
+    succeeded, probe = is_success(status), jnp.zeros_like(x)
+    if derivatives.hessian is not None and not expansion.is_quadratic:
+        slope = replace(state, search=search).slope(derivatives, proposal.multipliers)[0]
+        curvatures = derivatives.curvatures(geometry.scales)
+        probe = off_the_wall(centre, proposal.step, slope, curvatures, beginning.reach)
+    probes = succeeded & jnp.any(probe != 0) & (state.counts.probes < MOST_PROBES)
+    point = jnp.where(succeeded & ~probes, last, x + jnp.where(probes, probe, proposal.step))
+    point, trial = _admissible(state, parameters, point), proposal.trial
+    exact = (point == 0) | (forces != 0)
+    worthwhile = exact | ~expansion.is_exact | (trial.predicted > accuracy.rounding)
+    # A smooth function without constraints is its own model, and needs no audit.
+    weights = (jnp.any(w != 0) for w in expansion.weights)
+    points = POINTS * count(jnp.any(jnp.array([penalty is not None, *weights])))
+    audit = Audit(points, status, point, jnp.any((point != x) & worthwhile))
+
+    trial = select(corrects, replace(state.trial, is_corrected=corrects), trial)
+    if state.planned is not None:
+        planned = state.is_in(Phase.start) & ~proposal.ends
+        planned &= state.trial.predicted > accuracy.tolerance
+        point, trial = select(planned, (state.planned, state.trial), (point, trial))
+    new = replace(
+        state.entering(Phase.trial),
+        request=point,
+        status=jnp.where(succeeded, Status.running.value, status),
+        audit=audit,
+        multipliers=multipliers,
+        forces=forces,
+        variation=geometry.variation,
+        units=geometry.units,
+        search=search,
+        trial=trial,
+        beginning=beginning,
+        slack=accuracy.tolerance,
+        collinear=frame.collinear,
+    )
+    return new.entering(Phase.audit, succeeded).entering(Phase.probe, probes)

@@ -1,0 +1,143 @@
+"""The paper's loop over a model that is second order, and is built afresh at every centre."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, select
+from ..certificate import Certificate, slope_bound
+from ..oracle import Sample, Structure
+from ..parameters import Parameters
+from ..planes.curvature.quasi_newton import QuasiNewton
+from ..state import Phase
+from ..status import Status
+from .derivatives import Derivatives
+from .ending import failure_of
+from .geometry import objective_units, variation_of
+from .next_point import MOST_PROBES, audited, nudged, proposed
+from .proximity import correction, first_tau, searching_on
+from .state import Counts, PieceState
+
+
+def _judged(
+    old: PieceState, parameters: Parameters, sample: Sample
+) -> tuple[Scalar, Flag, Flag, Flag]:
+    """Step 5: the merit's rise; and whether the point is finite, feasible, and the new centre."""
+    there, penalty = sample.expansion, old.search.penalty
+    assert there is not None
+    finite = jnp.isfinite(sample.value) & jnp.all(jnp.isfinite(old.request))
+    feasible = jnp.array(True)
+    if penalty is not None and sample.constraints is not None:
+        finite &= jnp.all(sample.constraints.violations < jnp.inf)
+        feasible = penalty.is_feasible(parameters, sample.constraints.violations)
+    rise = old.merit(sample.value, there) - old.merit(old.centre.value, old.expansion)
+    serious = (rise <= -parameters.accept_ratio * old.trial.predicted) & (rise < 0)
+    # A probe and the last point need only be no worse, by their own standards.
+    moved = old.is_in(Phase.trial) & serious
+    moved = (moved | (old.is_in(Phase.probe) & (rise <= 1e4 * old.slack))) & there.is_finite
+    moved |= old.is_in(Phase.finish) & (rise <= old.slack) & feasible
+    return rise, finite, feasible, (moved & finite) | old.is_in(Phase.start)
+
+
+def stepped(
+    old: PieceState, parameters: Parameters, structure: Structure, sample: Sample
+) -> PieceState:
+    """The state after any sample: steps 5 to 8 for it, and 2 to 4 for the next."""
+    there, penalty = sample.expansion, old.search.penalty
+    assert there is not None
+    starting, trying, probing = map(old.is_in, (Phase.start, Phase.trial, Phase.probe))
+    auditing, finishing = map(old.is_in, (Phase.audit, Phase.finish))
+    rise, finite, feasible, moved = _judged(old, parameters, sample)
+    usable = finite & there.is_finite
+    expansion = select(moved & (there.is_finite | starting), there, old.expansion)
+    new = replace(old, expansion=expansion)
+    derivatives = Derivatives.of(expansion, structure.pieces, new.for_hessian)
+
+    # The scales at the centre, by which a start's constraints are judged too.
+    value = jnp.where(moved, sample.value, old.centre.value)
+    variation = variation_of(expansion, value, old.variation)
+    own = objective_units(expansion, derivatives, variation, old.units)
+    if penalty is not None and sample.constraints is not None:
+        violations = sample.constraints.violations
+        lengths = ratio(jnp.sqrt(variation), jnp.sqrt(own))
+        renewed = penalty.at_centre(
+            parameters, expansion, derivatives.terms, violations, lengths, variation
+        )
+        penalty = select(moved & usable & ~finishing, renewed, penalty)
+        feasible = jnp.where(moved, penalty.is_feasible(parameters, violations), feasible)
+    new = new.recorded(sample, finite, feasible, moved)
+
+    # A step that a curved kink has spoilt is corrected once, unless f rose by more than it varies.
+    step, shortfall = old.request - old.centre.x, rise + old.trial.predicted
+    shifts, corrects = correction(
+        old.expansion, there, derivatives.terms, old.factors, old.multipliers, step, shortfall
+    )
+    corrects &= trying & ~moved & usable & ~old.trial.is_corrected
+    corrects &= (rise < variation) & ~expansion.is_exact
+    shifts = tuple(jnp.where(corrects, shift, 0) for shift in shifts)
+
+    # Steps 6 and 8, or step 1.
+    search = searching_on(
+        parameters, old.search, old.trial, rise, moved, usable, old.slack, old.expansion
+    )
+    search = select(trying & ~corrects, search, old.search)
+    is_first, side = jnp.isnan(search.tau), jnp.where(moved, 0, search.side)
+    exact = expansion.is_exact | jnp.all(expansion.residuals == 0)
+    exact = jnp.where(is_first, exact, search.is_exact)
+    search = replace(
+        search,
+        tau=jnp.where(is_first, first_tau(parameters, expansion), search.tau),
+        is_exact=exact & (isinstance(parameters.curvature, QuasiNewton) | (side > 0)),
+        side=side,
+        penalty=penalty,
+    )
+    counts = Counts(
+        nudges=old.counts.nudges + count(starting & ~usable),
+        probes=jnp.where(probing & ~moved, MOST_PROBES, old.counts.probes + count(probing)),
+        hit_edge=(old.counts.hit_edge | ~finite) & ~(moved & ~(rise > -10 * old.slack)),
+    )
+    new = replace(new, search=search, counts=counts)
+
+    given = _given_curvature(parameters, structure, new.centre.x)
+    failure = failure_of(old, new, sample, finite, given)
+
+    def halted() -> PieceState:
+        return replace(
+            new.entering(Phase.trial, finishing),
+            status=jnp.where(finishing & ~new.misread, new.status, failure),
+            request=nudged(new, parameters),
+            audit=replace(new.audit, left=new.audit.left - count(auditing)),
+        )
+
+    def proceeding() -> PieceState:
+        geometry = new.geometry(derivatives, variation, own)
+        return proposed(new, parameters, derivatives, geometry, given, shifts, corrects)
+
+    proceeds = (failure == Status.running.value) & expansion.is_finite & ~finishing & ~auditing
+    after = lax.cond(proceeds, proceeding, halted)
+    return _certified(audited(after, parameters), parameters, derivatives)
+
+
+def _certified(state: PieceState, parameters: Parameters, derivatives: Derivatives) -> PieceState:
+    """With the certificate, which follows from the multipliers alone."""
+    (slope, error), x = state.slope(derivatives, state.multipliers), state.centre.x
+    if (box := state.box) is not None:
+        room, slope = jnp.where(state.forces > 0, box.upper, box.lower) - x, slope + state.forces
+        error += jnp.sum(jnp.where(state.forces == 0, 0, state.forces * room))
+    size = jnp.where(state.expansion.is_finite, norm(slope), jnp.nan)
+    hidden = jnp.sqrt(2 * parameters.value_error) * norm(state.units)
+    certificate = Certificate(
+        size, norm(x - state.expansion.x), error, slope_bound(parameters, size, hidden)
+    )
+    return replace(state, subgradient=slope, certificate=certificate)
+
+
+def _given_curvature(parameters: Parameters, structure: Structure, x: Vector) -> Array | None:
+    """The Q that the user has chosen, as a matrix or its diagonal; None for the Hessian."""
+    if structure.curvature is None:
+        return None if isinstance(parameters.curvature, QuasiNewton) else jnp.zeros_like(x)
+    given = structure.curvature(x.astype(parameters.dtype)).astype(x.dtype)
+    bound = parameters.max_curvature
+    given = given if given.ndim else jnp.broadcast_to(given, x.shape)
+    size = jnp.linalg.norm(given, jnp.inf)  # No eigenvalue is larger.
+    return given if bound is None else given * jnp.minimum(ratio(bound, size, 1), 1)
