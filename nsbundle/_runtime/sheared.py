@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .arrays import Vector
+from .arrays import Vector, times
 
 
 class Sheared(eqx.Module):
@@ -23,7 +23,7 @@ class Sheared(eqx.Module):
         return cls(jnp.ones_like(like), zeros, zeros)
 
     def __rmatmul__(self, rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
-        scaled = rows * self.diagonal.reshape(*[1] * (rows.ndim - 1), -1)
+        scaled = times(rows, self.diagonal)
         return scaled + (rows @ self.left.T) @ self.right if len(self.left) else scaled
 
     @property

@@ -60,11 +60,7 @@ def searching_on(
     return replace(
         search,
         tau=jnp.where(serious, lower, jnp.maximum(4 * tau, 0.3 * felt)),
-        is_exact=jnp.where(
-            usable & (search.side == 0),
-            exact,
-            search.is_exact,
-        ),
+        is_exact=jnp.where(usable & (search.side == 0), exact, search.is_exact),
         # What is left to gain after a step is what the model missed, or τ held back.
         level=jnp.where(
             serious,

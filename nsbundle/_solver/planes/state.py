@@ -68,7 +68,7 @@ class PlaneState(State):
             memory=Memory.empty(parameters, x, like),
             curvature=with_own_curvature(parameters, structure, x).curvature.init(x),
             proximity=Proximity.at_start(parameters, one),
-            scales=Scales.at_start(x, zero - jnp.inf, one, zero),
+            scales=Scales.at_start(x, zero, one, zero, highest=scalar(-jnp.inf, x)),
             noise=Noise.none(zero),
             tolerances=Tolerances.none(x),
             check=Check.idle(zero),

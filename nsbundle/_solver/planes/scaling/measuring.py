@@ -53,8 +53,8 @@ def update_scaling(
     rounding = rounding_error(
         new.merit, terms if penalty is None else terms + penalty.weight * grain
     )
-    first = Scales.at_start(z, new.merit, norm(new.slope) + new.pull, rounding)
-    first = replace(first, highest=jnp.fmax(old.scales.highest, new.centre.value))
+    highest = jnp.fmax(old.scales.highest, new.centre.value)
+    first = Scales.at_start(z, new.merit, norm(new.slope) + new.pull, rounding, highest)
     scales, noise = _scales(old, new, sample, outcome, first), _noise(old, sample, outcome)
     noise = replace(noise, level=jnp.where(new.fresh & ~noise.confirmed, 0, noise.level))
     # Once a new basis has gained something, the tolerance of the last stop no longer counts.

@@ -69,7 +69,9 @@ class Scales(eqx.Module):
     measured: Flag
 
     @classmethod
-    def at_start(cls, x: Vector, value: Scalar, slope: Scalar, rounding: Scalar) -> "Scales":
+    def at_start(
+        cls, x: Vector, value: Scalar, slope: Scalar, rounding: Scalar, highest: Scalar
+    ) -> "Scales":
         """The scales before any step."""
         size = norm(x)
         resolvable = jnp.minimum(ratio(RESOLVABLE * rounding, slope, 1), 1)
@@ -80,7 +82,7 @@ class Scales(eqx.Module):
         return cls(
             start=x,
             unit=unit,
-            highest=value,
+            highest=highest,
             first_slope=slope,
             slope=slope,
             bend=zero,
