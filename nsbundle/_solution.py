@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ._driving.history import History
 from ._driving.state import SolverState, reported
 from ._objectives.problem import Problem
+from ._objectives.staging import Staged
 from ._runtime.arrays import on_device, replace
 from ._runtime.compile import is_traced
 from ._sensitivity.verdict import Verdict
@@ -72,6 +73,7 @@ class Solution(eqx.Module):
     state: SolverState
     _verdict: Int[Array, ""]
     _found: str = eqx.field(static=True, default="")
+    _unheld: str = eqx.field(static=True, default="")
 
     @property
     def message(self) -> Any:
@@ -83,10 +85,10 @@ class Solution(eqx.Module):
 
         def describe(status: int, collinear: bool, misread: bool) -> str:
             slow = status in (Status.max_steps, Status.stalled)
-            return Status(status).message + (
-                MISREAD * bool(misread and isinstance(flat, PieceState))
-                or COLLINEAR * bool(slow and collinear)
-            )
+            cause = MISREAD * bool(misread and isinstance(flat, PieceState))
+            cause = cause or COLLINEAR * bool(slow and collinear)
+            unheld = f" {self._unheld}" * bool(self._unheld and not is_success(np.int32(status)))
+            return Status(status).message + cause + unheld
 
         known = map(np.asarray, (self.status, flat.collinear, flat.misread))
         return np.vectorize(describe, otypes=[object])(*known).tolist()
@@ -120,6 +122,7 @@ class Solution(eqx.Module):
             f"{float(shown.radius):.1e}, "
             f"linearisation error {float(shown.linearisation_error):.1e}",
             "model": self._found + MISREAD_MODEL * bool(self.state._flat.misread),
+            "not held": self._unheld * bool(self.success),
             "work": f"{stats.evaluations} evaluations: {stats.serious_steps} serious steps, "
             f"{stats.null_steps} null steps",
         }
@@ -146,7 +149,7 @@ class Result(eqx.Module):
 
 def solution_of(
     problem: Problem,
-    found: str,
+    staged: Staged,
     held: SolverState,
     result: Result | None = None,
     history: History | None = None,
@@ -178,7 +181,8 @@ def solution_of(
         history=history,
         state=held,
         _verdict=result.verdict,
-        _found=found,
+        _found=staged.found,
+        _unheld=staged.culprit.described(problem.forms) if staged.culprit else "",
     )
 
 

@@ -16,7 +16,8 @@ if jax.__version__.startswith("0.10."):
 class Family:
     """Many functions of one signature as one, so that they share a compilation.
 
-    `family(x, index, *args)` calls the member at `family.index(name)`.
+    `family(x, index, *args)` calls the member at `family.index(name)`. The choice seems to depend on
+    x, which hides the members from the reader, unless they are `read`.
     """
 
     def __init__(self, **members):
@@ -26,6 +27,9 @@ class Family:
         return np.int32(list(self.members).index(name))
 
     def __call__(self, x, index, *args):
+        return self.read(x, index + jnp.any(x > jnp.inf).astype(jnp.int32), *args)
+
+    def read(self, x, index, *args):
         return jax.lax.switch(index, list(self.members.values()), x, *args)
 
 

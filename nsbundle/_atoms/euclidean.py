@@ -23,8 +23,9 @@ from .threshold import clipped, with_sum
 def _length(v: Array, axis: int) -> Array:
     """The norm along an axis, which is kept. Its derivative at 0 is 0."""
     size = lax.stop_gradient(jnp.max(jnp.abs(v), axis=axis, keepdims=True))
-    squares = summed((v / jnp.where(size > 0, size, 1)) ** 2, axis)
-    return size * jnp.sqrt(jnp.where(size > 0, squares, 1))
+    usual = (size > 0) & (size < jnp.inf)
+    squares = summed((jnp.where(usual, v, 0) / jnp.where(usual, size, 1)) ** 2, axis)
+    return size * jnp.sqrt(jnp.where(usual, squares, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,16 @@ class Norm(Atom):
             return fn(shrink) * v + (fn(rate) - fn(shrink)) * radial
 
         return shrink * z, Face(times, jnp.broadcast_to(shrink, z.shape))
+
+    def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
+        length = _length(z, 0)
+        root, normal = jnp.hypot(length, 1), ratio(z, length)
+
+        def times(v: Block, fn: OfEigenvalues) -> Block:
+            radial = normal * summed(normal * v, 0)
+            return fn(1 / root) * (v - radial) + fn(root**-3) * radial
+
+        return root[0], z / root, Face(times, jnp.broadcast_to(1 / root, z.shape))
 
 
 @dataclasses.dataclass(frozen=True)

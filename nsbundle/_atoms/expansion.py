@@ -1,7 +1,7 @@
 """The pieces at one point, as numbers: to first order, or to second."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._runtime.arrays import Flag, Scalar, Vector, count, epsilon, scatter
 from .._runtime.jacobians import jacobian_of
+from .euclidean import Norm
 from .interface import Atom, Block, Blocks, PerTerm, across, per_term
+from .nest import applies
+from .nest import chosen as chosen_by_marks
 from .pieces import Owners, Pieces
 
 Jacobian = Float[Array, "*block n"]
@@ -49,6 +52,8 @@ class Expansion(eqx.Module):
     The blocks of the objective's kinks come first, and then those of the constraints.
 
     Attributes:
+        scales: If the kinks are nested, about how much each counts in all that lies above it. The
+            arguments then change piecewise linearly, and J passes the kinks by their multipliers.
         separate: For each term of the kinks, whether each of its entries depends on one variable.
         is_quadratic: Whether the second-order model is the problem itself, if the program is to
             know. One that serves many problems is told by `said_quadratic` instead.
@@ -59,6 +64,7 @@ class Expansion(eqx.Module):
     x: Vector
     arguments: Blocks
     weights: tuple[PerTerm, ...]
+    scales: tuple[PerTerm, ...] | None
     slope: Vector
     residuals: Float[Array, " rows"]
     sizes: Sizes
@@ -98,7 +104,7 @@ def _chosen(atom: Atom, g: Block, weights: PerTerm | None, given: Block | None) 
     """The multipliers that were given where they apply, and otherwise those of the active piece."""
     if given is None:
         return atom.active(g)
-    known = per_term(jnp.all, jnp.isfinite(given) & ((g > -jnp.inf) | (given == 0)))
+    known = applies(g, given)
     if weights is None:  # Nothing is known yet of how much a constraint counts.
         return jnp.where(across(known, g), given, 0)
     return jnp.where(across(known & (weights > 0), g), given, atom.active(g))
@@ -108,14 +114,18 @@ def _linearised(pieces: Pieces, x: Vector, given: Blocks | None, twice: bool) ->
     """The arguments, weights, slope and multipliers; and the products with both derivatives."""
     own, kinks = pieces.objective_blocks, pieces.kink_blocks
     known = dict(zip(pieces.held_blocks, given, strict=True)) if given else {}
+    nest = pieces.nest
+    arguments = pieces.arguments if nest is None else lambda y: nest.along(y, given or ())
 
     def gradient(y: Vector) -> tuple[tuple[Blocks, Vector | None], tuple]:
-        moving, pull_back = jax.vjp(pieces.arguments, y)
+        moving, pull_back = jax.vjp(arguments, y)
         blocks = lax.stop_gradient(moving)
         values = pieces.values(blocks)
         slope, weights = pieces.adjoints(lax.stop_gradient(y), values)
         chosen = [
-            _chosen(atom, g, weights[i] if i < own else None, known.get(i))
+            chosen_by_marks(atom, g, known[i])
+            if nest and i < kinks
+            else _chosen(atom, g, weights[i] if i < own else None, known.get(i))
             for i, (atom, g) in enumerate(zip(pieces.atoms, blocks, strict=True))
         ]
         facts = blocks, values, weights, slope, chosen
@@ -131,6 +141,12 @@ def _linearised(pieces: Pieces, x: Vector, given: Blocks | None, twice: bool) ->
         )
         outer, pulls = pieces.adjoints(y, moved)
         pulls = [across(pull, c) * c for pull, c in zip(pulls, chosen, strict=False)]
+        for i in range(0 if nest else kinks):
+            if isinstance(atom := pieces.atoms[i], Norm):  # One that is concave is off its tip.
+                turn = jax.grad(lambda g, atom=atom: jnp.sum(atom.value(g)))(moving[i])
+                pulls[i] += across(jnp.minimum(weights[i], 0), turn) * (
+                    turn - lax.stop_gradient(turn)
+                )
         for i in range(kinks, own):
             pulls[i] += 2 * jnp.minimum(weights[i], 0) * changes[i]
         return (moving, outer + pull_back((*pulls, *chosen[own:]))[0]), facts
@@ -158,6 +174,16 @@ def products_of(pieces: Pieces, x: Vector, multipliers: Blocks | None) -> Produc
         return tuple(root * images[i] for i, root in roots.items())
 
     return Products(blocks, residuals, lambda v: apply(v)[1])
+
+
+def scales_of(
+    pieces: Pieces, x: Vector, blocks: Blocks, weights: Sequence[PerTerm], pulls: dict[int, Block]
+) -> tuple[PerTerm, ...]:
+    """The `scales` of nested kinks, if the blocks of constraints have these `pulls`."""
+    assert pieces.nest is not None
+    later = list(enumerate(pieces.shapes))[pieces.kink_blocks :]
+    rest = [pulls.get(index, jnp.zeros(shape, x.dtype)) for index, shape in later]
+    return pieces.nest.scales(x, pieces.atoms, blocks, weights, rest)
 
 
 def spread(apply: Callable[[Vector], Any], lengths: Vector) -> Any:
@@ -227,6 +253,7 @@ def expansion_of(
         x=x,
         arguments=tuple(blocks[i] for i in held),
         weights=weights[: pieces.kink_blocks],
+        scales=pieces.nest and scales_of(pieces, x, blocks, weights[: pieces.kink_blocks], {}),
         slope=slope + transpose({i: jnp.where(weights[i] < 0, pulls[i], 0) for i in roots}),
         residuals=jnp.concatenate([x[:0], *(root * blocks[i] for i, root in roots.items())]),
         sizes=sizes,
@@ -242,6 +269,10 @@ def expansion_of(
 
     def along(step: Vector) -> tuple[Scalar, Scalar, Scalar]:
         middle, width = slope @ step, zero
+        if (
+            pieces.nest is not None
+        ):  # Kinks that cancel leave no range that a slope is sure to be in.
+            return pieces.outer(x, values), middle, zero + jnp.nan
         parts = zip(pieces.atoms, blocks, values, weights, apply(step), strict=False)
         for atom, g, value, weight, image in parts:
             ahead, behind = jax.vmap(atom.value)(jnp.stack([g + image, g - image]))

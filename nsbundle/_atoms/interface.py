@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 Block: TypeAlias = Float[Array, "*entries terms"]
 """The arguments of many atoms of one kind, or their multipliers. The last axis counts the terms."""
@@ -52,6 +52,14 @@ class Atom(abc.ABC):
     def project(self, z: Block) -> tuple[Block, Face]:
         """The nearest multipliers, and their derivative in `z`."""
 
+    def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
+        """The value with its kink rounded off over a width of about 1, and two derivatives.
+
+        Unless an atom knows a smoother way, this is Moreau's envelope.
+        """
+        multipliers, face = self.project(z)
+        return pairing(multipliers, z - multipliers / 2), multipliers, face
+
     def without_missing(self, g: Block) -> Block:
         """`g` with NaN and inf made harmless. A term whose value is finite keeps that value."""
         return jnp.where(jnp.isfinite(g), g, 0)
@@ -68,10 +76,15 @@ class Atom(abc.ABC):
         return self.project(g / across(size, g))[0]
 
 
-def missing_as_lowest(g: Block, count: int) -> Block:
+def missing_as_lowest(g: Block, count: ArrayLike) -> Block:
     """`g` with -inf for what is not finite, or with 0 where fewer than `count` entries are left."""
     enough = jnp.sum(jnp.isfinite(g), axis=0, keepdims=True) >= count
     return jnp.where(jnp.isfinite(g), g, jnp.where(enough, -jnp.inf, jnp.zeros_like(g)))
+
+
+def far_below(like: Array) -> float:
+    """What stands for -inf where that would make a NaN."""
+    return -float(jnp.finfo(like.dtype).max) / 16
 
 
 def per_term(reduction: Callable[..., Array], block: Block) -> PerTerm:

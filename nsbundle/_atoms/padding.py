@@ -47,7 +47,7 @@ class Padding:
     def of(cls, pieces: Pieces, room: int) -> "Padding | None":
         """The smallest that holds `pieces`, if any does."""
         pairs = list(zip(pieces.atoms, pieces.shapes, strict=True))[: pieces.kink_blocks]
-        if not all(type(atom) in (Interval, Maximum) for atom, _ in pairs):
+        if pieces.nest or not all(type(atom) in (Interval, Maximum) for atom, _ in pairs):
             return None
         kinks = tuple((a, 2 if isinstance(a, Interval) else s[0], s[-1]) for a, s in pairs)
         narrow = sum(terms for _, height, terms in kinks if height <= FEW_PIECES)

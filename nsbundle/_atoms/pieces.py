@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,18 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._runtime.arrays import Scalar, Vector
+from .carried import Carried
 from .interface import Atom, Blocks, PerTerm
+from .nest import Nest
 from .squares import Square
 
 MOST_FORMED, MOST_IF_DENSE, MOST_IF_TALL = 250, 500, 2500
 """Derivatives are formed up to so many variables: always; unless they are all banded; and if there
 are as many dense rows as variables. Products serve a band, or a few rows, faster."""
 
-MOST_ENTRIES = 50_000_000
-"""No Jacobian is formed that has more entries than this."""
+MOST_ENTRIES, MOST_IF_SPARSE = 50_000_000, 2_000_000
+"""No Jacobian is formed that has more entries than this; or than this, if it is sparse and
+there is no Hessian, whose negative curvature would need the matrices."""
 
 NARROW = 32
 """The band holds the coupling within a term of up to so many entries. Of a wider term it holds
@@ -51,6 +55,7 @@ class Band(_ComparedByValue):
         members: For each block, which entries the band accounts for; None if the block is dense.
         border: The variables that meet too many others to be in the band, as an intercept does.
         has_hessian: Whether the band also holds the Hessian of the Lagrangian.
+        is_sparse: Whether a product with the Jacobian takes far less work than it has entries.
     """
 
     order: Int[np.ndarray, " n"] | None
@@ -58,6 +63,7 @@ class Band(_ComparedByValue):
     members: tuple[Bool[np.ndarray, "..."] | None, ...]
     border: tuple[int, ...] = ()
     has_hessian: bool = False
+    is_sparse: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,6 +114,16 @@ class Pieces:
     is_quadratic: bool = False
 
     @property
+    def nest(self) -> Nest | None:
+        """The `arguments`, if some depend on the values of kinks."""
+        return self.arguments if isinstance(self.arguments, Nest) else None
+
+    @property
+    def states(self) -> int | None:
+        """The block of the loops' states, if any. The band then spans those too, after x."""
+        return self.atoms.index(Carried()) if Carried() in self.atoms else None
+
+    @property
     def objective_blocks(self) -> int:
         """The number of the objective's blocks."""
         return len(self.atoms) - len(self.owners)
@@ -136,16 +152,17 @@ class Pieces:
         return tuple(jnp.zeros(s[-1], like.dtype) for s in self.shapes[: self.objective_blocks])
 
     def kinks_alone(self) -> "Pieces":
-        """The objective's, with its squares left in the outer function."""
+        """The objective's, with its squares left in the outer function. A nest keeps all its blocks."""
         kinks, own = self.kink_blocks, self.objective_blocks
 
         def outer(x: Vector, values: tuple[PerTerm, ...]) -> Scalar:
             return self.outer(x, (*values, *(g * g for g in self.arguments(x)[kinks:own])))
 
+        arguments: Any = lambda x: self.arguments(x)[:kinks]  # noqa: E731
         return dataclasses.replace(
             self,
             atoms=self.atoms[:kinks],
-            arguments=lambda x: self.arguments(x)[:kinks],
+            arguments=self.nest or arguments,
             outer=outer,
             shapes=self.shapes[:kinks],
             owners=(),
@@ -167,7 +184,8 @@ class Pieces:
         """Whether the derivatives are formed as matrices. Otherwise products with them serve."""
         dense = self.dense_rows > 0 or (self.is_curved and not self.band.has_hessian)
         most = MOST_IF_TALL if self.dense_rows >= n else MOST_IF_DENSE if dense else MOST_FORMED
-        return n <= most and n * sum(map(math.prod, self.shapes)) <= MOST_ENTRIES
+        entries = MOST_IF_SPARSE if self.band.is_sparse and not self.is_curved else MOST_ENTRIES
+        return self.states is None and n <= most and n * sum(map(math.prod, self.shapes)) <= entries
 
     def __str__(self) -> str:
         counts: dict[str, int] = {}

@@ -3,16 +3,22 @@
 import dataclasses
 import functools
 import itertools
+from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._runtime.reductions import place_of_largest, summed
-from .interface import Atom, Block, Face, PerTerm, across, missing_as_lowest
-from .threshold import clipped, less_mean, positive_part, with_sum
+from .interface import Atom, Block, Face, PerTerm, across, far_below, missing_as_lowest, per_term
+from .threshold import clipped, less_mean, positive_part, soft_hinge, with_sum
 
 FEW_PIECES = 4
 """Up to so many pieces, the projection on a simplex tries every face, in one kernel."""
+
+SECULAR_STEPS = 7
+"""Of Newton's method for 1 / |√μ| = 1, an equation that is nearly linear in θ (Moré and Sorensen)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +41,10 @@ class Interval(Atom):
         shares, rates = clipped(z, self.lower)
         return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
 
+    def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
+        excess, share, rates = ((1 - self.lower) * part for part in soft_hinge(z))
+        return self.value(z) + excess, share + self.lower, Face(lambda v, fn: fn(rates) * v, rates)
+
     def active(self, g: Block) -> Block:
         return jnp.where(g > 0, jnp.ones_like(g), self.lower)
 
@@ -53,6 +63,14 @@ class Nonpositive(Atom):
     def project(self, z: Block) -> tuple[Block, Face]:
         shares, rates = positive_part(z)
         return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
+
+    def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
+        """A penalty whose slope is the square of a soft hinge. Far inside it is a barrier 1 / z."""
+        excess, slope, _ = soft_hinge(z)
+        hinge = jnp.where(z > far_below(z) / 2, jnp.maximum(z, 0) + excess, 0)
+        rates = 2 * hinge * slope
+        value = per_term(jnp.sum, hinge**3 / 3 + hinge / 4)
+        return value, hinge**2, Face(lambda v, fn: fn(rates) * v, rates)
 
 
 def _level_face(rates: Block) -> Face:
@@ -91,19 +109,42 @@ class Maximum(Atom):
             shares, rates = with_sum(lambda t: positive_part(z - t), 1, -ones, ones, guess=-1)
         return shares, _level_face(rates)
 
+    def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
+        """The most of ⟨μ, z⟩ + Σ √μ - 1, which is Tsallis's entropy. Then √μ = 1 / 2(θ - z)."""
+        if len(z) == 2:  # This has a closed form, and nearly the same shape.
+            excess, share, rate = soft_hinge((z[0] - z[1]) / 2)
+            rates = jnp.stack([rate, rate])
+            return self.value(z) + 2 * excess, jnp.stack([share, 1 - share]), _level_face(rates)
+        depths = -self.centred(z)
+
+        def closer(_: Array, theta: Block) -> Block:
+            roots = 0.5 / (theta + depths)
+            total = summed(roots**2, 0)
+            return theta + (jnp.sqrt(total) - 1) * total / (2 * summed(roots**3, 0))
+
+        theta = lax.fori_loop(0, SECULAR_STEPS, closer, jnp.full_like(z[:1], 0.5))
+        roots = jnp.where(z > far_below(z) / 2, 0.5 / (theta + depths), 0)
+        shares, excess = roots**2 / summed(roots**2, 0), theta + summed(roots, 0) / 2 - 1
+        return self.value(z) + excess[0], shares, _level_face(4 * roots * shares)
+
     def active(self, g: Block) -> Block:
         places = lax.broadcasted_iota(jnp.int32, g.shape, 0)
         return (places == place_of_largest(g, 0)[None]).astype(g.dtype)
 
 
-def capped(z: Block, count: int) -> tuple[Block, Block]:
+Counts: TypeAlias = int | tuple[int, ...]
+"""One for all terms, or one for each."""
+
+
+def capped(z: Block, count: Counts) -> tuple[Block, Block]:
     """`z - θ`, clipped between 0 and 1, with the sum `count` along axis 0; and its slopes.
 
     It is fastest if the `count`-th largest entry is near 0.
     """
     top = jnp.max(z, axis=0)
     low = top if count == 1 else jnp.min(jnp.where(jnp.isfinite(z), z, top[None]), axis=0)
-    return with_sum(lambda t: clipped(z - t, 0), count, low - 1, top, guess=-0.5)
+    wanted = jnp.asarray(count, z.dtype)
+    return with_sum(lambda t: clipped(z - t, 0), wanted, low - 1, top, guess=-0.5)
 
 
 def largest_entries(g: Block, count: int) -> Block:
@@ -115,20 +156,30 @@ def largest_entries(g: Block, count: int) -> Block:
 class SumOfLargest(Atom):
     """The sum of the `count` largest entries. Blocks are `[entries, terms]`."""
 
-    count: int
+    count: Counts
 
     @property
     def name(self) -> str:
         return "sum of largest entries/sums of largest entries"
 
+    def _largest(self, g: Block) -> tuple[Block, Array]:
+        """Enough of them for every term, and the mask of those that it sums."""
+        counts = np.reshape(self.count, (1, -1))
+        most = int(counts.max())
+        return largest_entries(g, most), jnp.arange(most, dtype=jnp.int32)[:, None] < counts.astype(
+            np.int32
+        )
+
     def value(self, g: Block) -> PerTerm:
-        return jnp.sum(largest_entries(g, self.count), axis=0)
+        entries, taken = self._largest(g)
+        return jnp.sum(jnp.where(taken, entries, 0), axis=0)
 
     def without_missing(self, g: Block) -> Block:
-        return missing_as_lowest(g, self.count)
+        return missing_as_lowest(g, np.reshape(self.count, (1, -1)))
 
     def centred(self, g: Block) -> Block:
-        return g - largest_entries(g, self.count)[-1:]
+        entries, taken = self._largest(g)
+        return g - jnp.min(jnp.where(taken, entries, jnp.inf), axis=0, keepdims=True)
 
     def project(self, z: Block) -> tuple[Block, Face]:
         shares, rates = capped(z, self.count)

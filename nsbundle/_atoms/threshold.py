@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._runtime.arrays import count, epsilon, ratio
 from .._runtime.reductions import summed
@@ -16,7 +17,7 @@ MOST_ROUNDS = 150
 
 def with_sum(
     shares: Callable[[Block], tuple[Block, Block]],
-    wanted: float,
+    wanted: float | Array,
     low: PerTerm,
     high: PerTerm,
     guess: float,
@@ -59,6 +60,13 @@ def less_mean(v: Block, rates: Block) -> Block:
 def positive_part(z: Block) -> tuple[Block, Block]:
     """max(z, 0), and its slope."""
     return jnp.maximum(z, 0), (z > 0).astype(z.dtype)
+
+
+def soft_hinge(z: Block) -> tuple[Block, Block, Block]:
+    """By how much (z + √(z² + 1)) / 2 exceeds max(z, 0), and its two derivatives."""
+    root = jnp.sqrt(jnp.clip(z, -1e100, 1e100) ** 2 + 1)
+    excess = 0.5 / (root + jnp.abs(z))
+    return excess, jnp.where(z > 0, 1 - excess / root, excess / root), 0.5 / root**3
 
 
 def clipped(z: Block, lower: float) -> tuple[Block, Block]:

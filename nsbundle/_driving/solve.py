@@ -143,7 +143,7 @@ class Solve:
 
     def solution_at(self, state: State, *more: Any, **options: Any) -> Solution:
         """`solution_of` a run that ended in `state`."""
-        return solution_of(self.problem, self.staged.found, self.held(state), *more, **options)
+        return solution_of(self.problem, self.staged, self.held(state), *more, **options)
 
     def solution(
         self,

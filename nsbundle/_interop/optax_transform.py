@@ -17,7 +17,7 @@ from .._driving.solve import Solve
 from .._driving.state import SolverState, reported
 from .._driving.stepper import Stepper
 from .._minimize import step_limit
-from .._objectives.layout import Layout
+from .._objectives.layout import Layout, conjugated
 from .._proximity_control import ProximityControl, given_solver
 from .._runtime.arrays import (
     Count,
@@ -195,7 +195,7 @@ def _update(
     )
     flat, change, value, slope, request = solve.call(_moved, *given)
     change, slope = (layout.unflatten(vector, only_variables=True) for vector in (change, slope))
-    return change, OptaxState(replace(old.solver, _flat=flat), value, slope, request)
+    return change, OptaxState(replace(old.solver, _flat=flat), value, conjugated(slope), request)
 
 
 def _init(solver: ProximityControl, params: PyTree) -> OptaxState:

@@ -41,7 +41,7 @@ def objective_agrees(
     step = STEP * magnitudes(x) * scatter(count(3), len(x), x)
     value, slope = jax.jvp(fn, (x,), (step,)) if forward else jax.value_and_grad(fn)(x)
     slope, (own, middle, width) = slope if forward else slope @ step, along(step)
-    terms = jnp.abs(value) + sizes.atoms + sizes.terms + width + eps**0.25 * size
+    terms = jnp.abs(value) + sizes.atoms + sizes.terms + jnp.nan_to_num(width) + eps**0.25 * size
     allowed = _margin(eps) * (terms + jnp.nan_to_num(jnp.abs(slope)))
     differs = ~(jnp.abs(value - own) <= allowed) | (jnp.abs(slope - middle) > width + allowed)
     return ~(differs & jnp.isfinite(value) & jnp.isfinite(sizes.atoms))

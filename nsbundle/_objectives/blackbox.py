@@ -15,7 +15,7 @@ from .._runtime.compile import is_transformed
 from .._runtime.options import whole_number
 from .host import RELAY, HostArgs
 from .interface import Evaluation, Objective
-from .layout import Layout, as_floats
+from .layout import Layout, as_floats, conjugated
 from .tracing import no_derivative
 
 _FIRST_ONLY = "A BlackBox has a first derivative in x, and none in its args or of higher order."
@@ -76,11 +76,11 @@ class BlackBox(Objective):
         rows, (value, slope) = self.size or 1, result
         try:
             leaves = layout.structure.flatten_up_to(slope)
-            parts = [(value, ())] + [
-                (leaf, shape.shape)
-                for leaf, shape in zip(leaves, layout.shapes, strict=True)
-                if shape is not None
-            ]
+            parts = [(value, ())]
+            for leaf, shape in zip(leaves, layout.shapes, strict=True):
+                if shape is not None:
+                    own = (np.real(leaf), -np.imag(leaf)) if shape.dtype.kind == "c" else (leaf,)
+                    parts += [(part, shape.shape) for part in own]
             if any(np.iscomplexobj(part) or part is None for part, _ in parts):
                 raise TypeError("it is complex or None")
             columns = [
@@ -167,4 +167,4 @@ class BlackBox(Objective):
             raise ValueError("A BlackBox with a size is a vector of constraints, not an objective.")
         layout = Layout.of(x, "x")
         [row] = self._call(layout, layout.flatten(x), args)
-        return Evaluation(row[0], layout.unflatten(row[1:]))
+        return Evaluation(row[0], conjugated(layout.unflatten(row[1:])))

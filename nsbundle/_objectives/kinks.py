@@ -17,6 +17,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .._reading.primitives import operation_of
+from .._runtime.rewriting import replaced, rewritten
 from .tracing import Traced, trace
 
 
@@ -48,39 +49,21 @@ _SELECTIONS = {
 }
 
 
-def _replaced(equation: core.JaxprEqn, call: Callable[..., Any]) -> core.JaxprEqn:
-    [replacement] = jax.make_jaxpr(call)(*(operand.aval for operand in equation.invars)).eqns
-    return replacement.replace(invars=equation.invars, outvars=equation.outvars)
-
-
-def _pin_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+def _pin_equation(equation: core.JaxprEqn) -> core.JaxprEqn | None:
     choose = _SELECTIONS.get(equation.primitive.name)
     avals: list[Any] = [operand.aval for operand in equation.invars]
     if choose and all(jnp.issubdtype(a.dtype, jnp.floating) and a.size for a in avals):
-        return _replaced(equation, jax.jit(lambda *operands: choose(equation.params, *operands)))
+        return replaced(equation, jax.jit(lambda *operands: choose(equation.params, *operands)))
     if (call := operation_of(equation))[0] == "remat2" != equation.primitive.name:
         # The body is inside an object, which only `checkpoint` itself can make anew.
         options = dict(call[1])
         if (body := _pin_inside(options.pop("jaxpr"))) is not call[1]["jaxpr"]:
-            return _replaced(equation, jax.checkpoint(core.jaxpr_as_fun(body), **options))
-    params = {name: _pin_inside(value) for name, value in equation.params.items()}
-    changed = any(params[name] is not value for name, value in equation.params.items())
-    return equation.replace(params=params) if changed else equation
+            return replaced(equation, jax.checkpoint(core.jaxpr_as_fun(body), **options))
+    return None
 
 
-def _pin_inside(value: Any) -> Any:
-    """A jaxpr, or a parameter that holds some (of `jit`, `scan`, `cond`...), with kinks pinned."""
-    if isinstance(value, core.Jaxpr):
-        equations = [_pin_equation(old) for old in value.eqns]
-        same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
-        return value if same else value.replace(eqns=equations)
-    if isinstance(value, core.ClosedJaxpr):
-        inner = _pin_inside(value.jaxpr)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if type(value) is tuple:
-        items = tuple(_pin_inside(item) for item in value)
-        return value if all(a is b for a, b in zip(items, value, strict=True)) else items
-    return value
+def _pin_inside(jaxpr: Any) -> Any:
+    return rewritten(jaxpr, _pin_equation)
 
 
 def trace_pinned(fn: Callable[..., Any], *inputs: Any) -> Traced:

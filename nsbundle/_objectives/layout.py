@@ -64,8 +64,26 @@ def _may_be_pairs(bounds: Any) -> bool:
     return type(bounds) is list and all(type(b) is tuple and len(b) == 2 for b in bounds)
 
 
+def _is_complex(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating))
+
+
+def _joined(real: Any, imaginary: Any) -> Any:
+    if isinstance(real, jax.Array):
+        return jax.lax.complex(real, imaginary)
+    return np.stack([real, imaginary], axis=-1).view(np.result_type(real, np.complex64))[..., 0]
+
+
+def conjugated(tree: PyTree) -> PyTree:
+    """With the conjugates of its complex arrays."""
+    return jax.tree.map(lambda a: a.conj() if eqx.is_array(a) and _is_complex(a) else a, tree)
+
+
 class Layout(eqx.Module):
-    """Where each floating-point leaf of a pytree sits in one vector."""
+    """Where each floating-point leaf of a pytree sits in one real vector.
+
+    A complex leaf takes two places for each entry: all its real parts, and then the imaginary ones.
+    """
 
     fixed: list[Array | None]  # Arrays that are not variables.
     others: tuple[Any, ...] = eqx.field(static=True)  # Leaves that are not arrays.
@@ -82,10 +100,9 @@ class Layout(eqx.Module):
                 shapes.append(None)
                 continue
             dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-            if dtype not in (jnp.float32, jnp.float64):
+            if jnp.finfo(dtype).dtype not in (jnp.float32, jnp.float64):
                 raise TypeError(
-                    f"{name} must be real, in float32 or float64, but it has a {dtype} leaf. "
-                    "Pass a complex variable as its real and imaginary parts."
+                    f"{name} must be in float32 or float64, or complex, but it has a {dtype} leaf."
                 )
             shapes.append(jax.ShapeDtypeStruct(leaf.shape, dtype))
         if not any(shape is not None and shape.size for shape in shapes):
@@ -97,14 +114,15 @@ class Layout(eqx.Module):
     @property
     def dtype(self) -> Any:
         """The least precise dtype among the variables, since no more accuracy can be had."""
-        return min(
-            (shape.dtype for shape in self.shapes if shape is not None), key=lambda d: d.itemsize
-        )
+        real = (jnp.finfo(shape.dtype).dtype for shape in self.shapes if shape is not None)
+        return min(real, key=lambda dtype: dtype.itemsize)
 
     @property
     def size(self) -> int:
-        """The number of variables."""
-        return sum(shape.size for shape in self.shapes if shape is not None)
+        """The number of real variables."""
+        return sum(
+            shape.size * (1 + _is_complex(shape)) for shape in self.shapes if shape is not None
+        )
 
     @property
     def vector(self) -> Any:
@@ -112,7 +130,7 @@ class Layout(eqx.Module):
         return jax.ShapeDtypeStruct((self.size,), self.dtype)
 
     def flatten(self, tree: PyTree) -> Vector:
-        """The variables of a tree of this form, or of its gradient, as a vector."""
+        """The variables of a tree of this form, as a vector."""
         xp: Any = jnp if is_traced(tree) or is_transformed() else np
         parts = []
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
@@ -120,8 +138,13 @@ class Layout(eqx.Module):
                 leaf = xp.asarray(leaf)
                 with refusing(ValueError, f"expected shape {shape.shape}, got {leaf.shape}"):
                     chex.assert_shape(leaf, shape.shape)
-                parts.append(xp.ravel(leaf).astype(self.dtype))
+                own = (leaf.real, leaf.imag) if _is_complex(shape) else (leaf,)
+                parts += [xp.ravel(part).astype(self.dtype) for part in own]
         return xp.concatenate(parts)
+
+    def flatten_slope(self, gradient: PyTree) -> Vector:
+        """The same for a gradient as `jax.grad` gives it, which conjugates a complex one."""
+        return self.flatten(conjugated(gradient))
 
     def unflatten(self, x: Vector, only_variables: bool = False) -> PyTree:
         """The tree that a vector begins with; with `only_variables`, None for its other leaves."""
@@ -130,9 +153,12 @@ class Layout(eqx.Module):
             if shape is None:
                 leaves.append(None if only_variables else other if fixed is None else fixed)
                 continue
-            part = x[..., start : start + shape.size]
-            leaves.append(part.reshape(x.shape[:-1] + shape.shape).astype(shape.dtype))
-            start += shape.size
+            parts = []
+            for _ in range(1 + _is_complex(shape)):
+                part = x[..., start : start + shape.size].reshape(x.shape[:-1] + shape.shape)
+                parts.append(part.astype(jnp.finfo(shape.dtype).dtype))
+                start += shape.size
+            leaves.append(_joined(*parts) if _is_complex(shape) else parts[0])
         return jax.tree.unflatten(self.structure, leaves)
 
     def _bound(self, bound: PyTree, missing: float, name: str) -> Any:
@@ -143,7 +169,11 @@ class Layout(eqx.Module):
 
         def spread(value: Any, under: PyTree) -> None:
             for index in jax.tree.leaves(under):
-                if (shape := self.shapes[index]) is not None:
+                if (shape := self.shapes[index]) is not None and _is_complex(shape):
+                    if value is not None and (xp is jnp or np.any(value != missing)):
+                        raise ValueError("a complex variable has no order, so use constraints")
+                    parts[index] = xp.full(2 * shape.size, missing, self.dtype)
+                elif shape is not None:
                     side = xp.asarray(missing if value is None else value).astype(self.dtype)
                     parts[index] = xp.broadcast_to(side, shape.shape).reshape(
                         math.prod(shape.shape)

@@ -18,6 +18,7 @@ from jax.extend import core
 from .._reading.graph import function_of
 from .._reading.primitives import is_float, is_library_code
 from .._runtime.compile import compiled
+from .._runtime.rewriting import scan_by
 from .calls import HIGHEST_ORDER, Rule, checkpoint_of
 from .fingerprint import contents
 from .tracing import Code, Traced, filled, gathered, no_derivative, trace
@@ -29,21 +30,6 @@ _REFUSED = (
     "A function with a custom rule has no derivative in what it closes over, in an argument that "
     f"its rule refuses, or, inside a solve, beyond order {HIGHEST_ORDER}."
 )
-
-
-def _scan(run: Run, parameters: dict, inputs: list, outputs: Sequence) -> list:
-    """Its operands are told apart by rank, since the parameters vary among JAX's versions."""
-    body = parameters["jaxpr"]
-    carried = sum(a.ndim == var.aval.ndim for a, var in zip(body.out_avals, outputs, strict=True))
-    end = sum(a.ndim == np.ndim(value) for a, value in zip(body.in_avals, inputs, strict=True))
-
-    def step(carry: list, items: list) -> tuple[list, list]:
-        results = run(body, [*inputs[: end - carried], *carry, *items])
-        return results[:carried], results[carried:]
-
-    options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
-    carry, stacked = lax.scan(step, inputs[end - carried : end], inputs[end:], **options)
-    return [*carry, *stacked]
 
 
 def _while(run: Run, parameters: dict, inputs: list) -> list:
@@ -224,7 +210,7 @@ class _Lifter:
             if (inner := self.inside(body)).numbers or _hides(body):
                 return inner(body, inputs)
         if name == "scan":
-            return _scan(self, parameters, inputs, equation.outvars)
+            return scan_by(self, equation, inputs)
         if name == "while":
             return _while(self, parameters, inputs)
         if name == "cond" and len(parameters) == 1:

@@ -14,8 +14,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from scipy.sparse import issparse
 
-from .._runtime.arrays import Scalar, Vector, arrays_in, count, is_numeric, on_device
+from .._atoms.pieces import MOST_FORMED
+from .._runtime.arrays import Scalar, Vector, arrays_in, count, is_numeric, leaves_in, on_device
 from .._runtime.checks import refusing
 from .._runtime.compile import is_transformed
 from .blackbox import BlackBox, from_ticket
@@ -23,6 +25,7 @@ from .curvature import Curvature
 from .host import HostArgs
 from .interface import Evaluation, Objective, real_array, real_scalar, split_aux
 from .layout import Layout
+from .sparse import with_products
 from .sum_of_max import SumOfMax
 from .tracing import Traced, gathered, trace
 
@@ -69,11 +72,15 @@ def _functions(given: Any, name: str) -> tuple[Function, ...]:
     return tuple(functions)
 
 
+def _has_sparse(items: tuple) -> bool:
+    return any(map(issparse, leaves_in(items)))
+
+
 def _on_device(item: Any) -> Any:
     """With JAX's arrays for NumPy's, so that code may index them by what it computes."""
-    if not any(map(is_numeric, arrays_in((item,)))):
-        return item
-    return on_device(item)
+    if any(map(is_numeric, arrays_in((item,)))):
+        item = on_device(item)
+    return jax.tree.map(with_products, item) if _has_sparse((item,)) else item
 
 
 def _advise(error: Exception, arguments: int) -> None:
@@ -82,7 +89,8 @@ def _advise(error: Exception, arguments: int) -> None:
     if isinstance(error, errors.TracerArrayConversionError | errors.ConcretizationTypeError):
         error.add_note(
             "nsbundle traces your function. Use jax.numpy for NumPy, and jnp.maximum and jnp.where "
-            "for Python's max and if. For other code, use nsbundle.BlackBox or scipy_method."
+            "for Python's max and if. Pass SciPy's sparse matrices in args. For other code, use "
+            "nsbundle.BlackBox or scipy_method."
         )
     elif isinstance(error, TypeError) and "positional argument" in str(error):
         error.add_note(
@@ -93,11 +101,11 @@ def _advise(error: Exception, arguments: int) -> None:
 def _planes(result: Evaluation, layout: Layout) -> tuple[Array, Array]:
     value = real_scalar(result.value).astype(layout.dtype)
     try:
-        heights, slopes = value[None], layout.flatten(result.subgradient)[None]
+        heights, slopes = value[None], layout.flatten_slope(result.subgradient)[None]
         if result.lower_values is None:
             return heights, slopes
         lower = jnp.asarray(result.lower_values).astype(layout.dtype)
-        more = eqx.filter_vmap(layout.flatten)(result.lower_subgradients)
+        more = eqx.filter_vmap(layout.flatten_slope)(result.lower_subgradients)
         with refusing(ValueError, f"{lower.shape} values for {len(more)} subgradients"):
             chex.assert_shape(lower, more.shape[:1])
     except (TypeError, ValueError) as error:
@@ -177,7 +185,7 @@ class Problem:
 
     Attributes:
         forms: With places in `constants`.
-        known: Which constants the reader may look at. New values in `args` must not recompile.
+        known: Which constants the reader may look at. New real data in `args` must not recompile.
         aux: The structure of the arrays in the objective's auxiliary data, and its other leaves.
         foreign: The functions in `BlackBox`es...
         tickets: ...and what keeps them and their arguments on the host.
@@ -243,14 +251,16 @@ class Problem:
         except Exception as error:
             _advise(error, len(args))
             # The code may need NumPy's arrays as they are, to branch on them or to size others.
-            if not any(map(is_numeric, arrays_in((fn, *args)))):
+            if not (any(map(is_numeric, arrays_in((fn, *args)))) or _has_sparse(args)):
                 raise
             try:
                 forms, aux = traced(lambda item: item)
             except Exception:
                 raise error from error.__cause__
         forms, constants = gathered(forms)
-        hidden = set(map(id, unknown))
+        # The band of a large problem is worth compiling for, and indices may show it.
+        banded = layout.size > MOST_FORMED
+        hidden = {id(a) for a in unknown if not (banded and jnp.issubdtype(a.dtype, jnp.integer))}
         known = tuple(id(value) not in hidden for value in constants)
         return cls(layout, forms, constants, known, aux, [b.f for b in boxes], [*tickets.values()])
 

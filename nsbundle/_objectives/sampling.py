@@ -1,7 +1,6 @@
 """A problem's functions as the solver's oracle: one `Sample` for each point."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import jax
@@ -10,17 +9,11 @@ from jaxtyping import Array
 
 from .._atoms.expansion import expansion_of
 from .._atoms.pieces import Pieces
-from .._runtime.arrays import Scalar, Vector, count, epsilon, padded, replace
+from .._runtime.arrays import Scalar, Vector, count, padded, replace
 from .._solver.oracle import Constraints, Planes, Question, Sample
 from .agreement import constraints_agree, objective_agrees
 from .kinks import pin_kinks
 from .problem import Form, Forms
-
-MOST_ENTRIES = 5_000_000
-"""The pieces of a constraint give planes if their Jacobian has no more entries than this."""
-
-Maxima = Callable[[Vector], Array] | None
-"""The pieces of constraints that are maxima, as `[pieces, constraints]`."""
 
 
 def size_of(form: Form) -> int:
@@ -37,21 +30,6 @@ def _jacobian(fn: Callable[[Vector], Array], x: Vector) -> tuple[Array, Array]:
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=x.dtype))[0]
 
 
-def _planes_of_pieces(pieces: Maxima, x: Vector, first: int, values: Array) -> list[tuple]:
-    """Heights, slopes and owners of the pieces of the constraints numbered from `first`."""
-    if (
-        pieces is None
-        or math.prod(shape := jax.eval_shape(pieces, x).shape) * len(x) > MOST_ENTRIES
-    ):
-        return []
-    heights, slopes = _jacobian(lambda x: pieces(x).ravel(), x)
-    # Pieces whose maximum is not the constraint's value have been misread, and are not used.
-    highest, sizes = jnp.max(heights.reshape(shape), axis=0), jnp.abs(slopes) @ jnp.abs(x)
-    allowed = epsilon(x) ** 0.5 * (jnp.abs(values) + jnp.max(sizes.reshape(shape), axis=0))
-    heights = jnp.where(jnp.tile(jnp.abs(highest - values) <= allowed, shape[0]), heights, -jnp.inf)
-    return [(heights, slopes, first + jnp.arange(len(heights), dtype=jnp.int32) % shape[1])]
-
-
 def _objective(form: Form, x: Vector, level: Scalar) -> tuple:
     if form.kind == "oracle":
         return form.traced(x, level)
@@ -60,7 +38,7 @@ def _objective(form: Form, x: Vector, level: Scalar) -> tuple:
     return value[None], slope[None], jnp.array(True), count(), aux
 
 
-def sample(forms: Forms, maxima: list[Maxima], question: Question) -> Sample:
+def sample(forms: Forms, question: Question) -> Sample:
     """The values and subgradients that cutting planes need."""
     x, level, weights = question.x, question.level, question.weights
     heights, slopes, exact, cost, aux = _objective(forms.objective, x, level)
@@ -79,7 +57,6 @@ def sample(forms: Forms, maxima: list[Maxima], question: Question) -> Sample:
             rows, jacobian = rows[:1], jacobian[:1]
         else:
             rows, jacobian = _jacobian(form, x)
-            further += _planes_of_pieces(maxima[place], x, index, rows) if below else []
         values.append(rows)
         gradients.append(jacobian)
         index += len(rows)

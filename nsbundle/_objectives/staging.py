@@ -18,13 +18,12 @@ from jaxtyping import Array
 
 from .._atoms.padding import Padding, room_for
 from .._atoms.pieces import Pieces
-from .._reading.faults import falling_back, keeping_causes
+from .._reading.faults import Unheld, falling_back, keeping_causes
 from .._reading.known import knowing
 from .._reading.reader import (
     declared_pieces,
     find_pieces,
     is_smooth,
-    pieces_of_maxima,
     read_problem,
 )
 from .._runtime.arrays import Scalar, Vector, epsilon, replace
@@ -35,8 +34,9 @@ from .calls import HIGHEST_ORDER
 from .fingerprint import digest, digests
 from .kinks import pin_kinks, trace_pinned
 from .lifting import lifted, own_copy
+from .lines import Culprit
 from .problem import Forms, Problem
-from .sampling import Maxima, sample, size_of, values_alone, with_expansion, with_room
+from .sampling import sample, size_of, values_alone, with_expansion, with_room
 from .tracing import Code, Place, Traced, filled, gathered, trace
 from .widening import widened
 
@@ -47,7 +47,7 @@ class Inner:
     """What the solver's own program needs of a problem, beside its samples.
 
     Attributes:
-        pieces: Their code, unless each sample brings their matrices.
+        pieces: Their code, unless the matrices that each sample brings are enough.
         second_order: Whether the whole problem was read, so that it needs no planes.
     """
 
@@ -80,6 +80,7 @@ class Staged:
     Attributes:
         oracle: A `Question` ↦ a `Sample`, for an x that may be padded.
         found: What is known of the kinks, in a line.
+        culprit: An operation that was read but cannot be held, if there is one.
     """
 
     oracle: Traced
@@ -87,15 +88,20 @@ class Staged:
     merit: Merit | None
     numbers: list[Any]
     found: str
+    culprit: Culprit | None
 
 
 def _staged(fn: Callable[..., Any], *inputs: Any) -> Traced:
     return lifted(trace_pinned(fn, *inputs), HIGHEST_ORDER)
 
 
-def _as_code(pieces: Pieces, x: Vector) -> Pieces:
-    outer = _staged(pieces.outer, x, pieces.blank_values(x))
-    return dataclasses.replace(pieces, arguments=_staged(pieces.arguments, x), outer=outer)
+def _as_code(pieces: Pieces, x: Vector, convert: Callable[..., Any] = _staged) -> Pieces:
+    """With `convert(fn, *inputs)` for each of their functions."""
+    outer = convert(pieces.outer, x, pieces.blank_values(x))
+    if (nest := pieces.nest) is None:
+        return replace(pieces, arguments=convert(pieces.arguments, x), outer=outer)
+    code = convert(nest.code, x, nest.settings(x))
+    return replace(pieces, arguments=replace(nest, code=code), outer=outer)
 
 
 def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
@@ -119,10 +125,8 @@ def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
     )
 
 
-def _read(
-    forms: Forms, x: Vector, find: bool, wide: bool
-) -> tuple[Pieces | None, bool, list[Maxima]]:
-    """The pieces, whether they are the whole problem, and else those of the inequalities.
+def _read(forms: Forms, x: Vector, find: bool, wide: bool) -> tuple[Pieces | None, bool]:
+    """The pieces, and whether they are the whole problem.
 
     The model that needs no planes works in float64, so the device must be `wide` enough.
     """
@@ -136,14 +140,10 @@ def _read(
         with falling_back():
             fn = objective.traced if declared else objective
             if whole := read_problem(fn, forms.inequalities, forms.equalities, x, declared):
-                return whole, True, []
-    maxima = [
-        pieces_of_maxima(form, x) if find and form.kind == "plain" else None
-        for form in forms.inequalities
-    ]
+                return whole, True
     if declared:
-        return declared_pieces(objective.traced, x), False, maxima
-    return find_pieces(objective, x) if readable else None, False, maxima
+        return declared_pieces(objective.traced, x), False
+    return find_pieces(objective, x) if readable else None, False
 
 
 def _working(fn: Callable[..., Any], dtype: Any, *inputs: Any) -> Callable[..., Any]:
@@ -154,12 +154,8 @@ def _working(fn: Callable[..., Any], dtype: Any, *inputs: Any) -> Callable[..., 
 
 def _second_order(forms: Forms, pieces: Pieces, x: Vector) -> tuple[Callable, Pieces]:
     """The oracle of a problem that was read whole, and its pieces; both in float64."""
-    dtype, values = np.dtype(np.float64), pieces.blank_values(x)
-    code = dataclasses.replace(
-        pieces,
-        arguments=_working(pieces.arguments, dtype, x),
-        outer=_working(pieces.outer, dtype, x, values),
-    )
+    dtype = np.dtype(np.float64)
+    code = _as_code(pieces, x, lambda fn, *inputs: _working(fn, dtype, *inputs))
     plain = functools.partial(values_alone, forms)
     aux = [leaf.dtype for leaf in jax.eval_shape(plain, x).aux]
     plain = _working(plain, dtype, x)
@@ -172,12 +168,12 @@ def _second_order(forms: Forms, pieces: Pieces, x: Vector) -> tuple[Callable, Pi
     return oracle, code
 
 
-def _first_order(forms: Forms, pieces: Pieces | None, maxima: list[Maxima], x: Vector) -> tuple:
+def _first_order(forms: Forms, pieces: Pieces | None, x: Vector) -> tuple:
     """The oracle for cutting planes, and the pieces that are held beside them."""
     code = pieces and _as_code(pieces, x)
 
     def oracle(question: Question) -> Sample:
-        result = sample(forms, maxima, question)
+        result = sample(forms, question)
         if code is None:
             return result
         return with_expansion(result, pin_kinks(forms.objective), code, question, False, epsilon(x))
@@ -207,7 +203,9 @@ def _stage(
     forms: Forms, x: Vector, find: bool, shared: bool, differentiable: bool, wide: bool
 ) -> tuple:
     with keeping_causes() as causes:
-        pieces, whole, maxima = _read(forms, x, find, wide)
+        pieces, whole = _read(forms, x, find, wide)
+    unheld = next((cause for cause in causes if isinstance(cause, Unheld)), None)
+    phrases = [cause for cause in causes if isinstance(cause, str)]
     found = "cutting planes alone" if pieces is None else str(pieces)
     found += "; cutting planes for the rest" * bool(pieces and pieces.complete and not whole)
 
@@ -220,7 +218,7 @@ def _stage(
         shapes = [pieces.shapes[index] for index in pieces.held_blocks]
         shapes[: pieces.kink_blocks] = padding.shapes if padding else shapes[: pieces.kink_blocks]
     else:
-        (oracle, code), dtype, shapes = _first_order(forms, pieces, maxima, x), x.dtype, []
+        (oracle, code), dtype, shapes = _first_order(forms, pieces, x), x.dtype, []
         weights = sum(map(size_of, (*forms.inequalities, *forms.equalities)))
 
     def form(*shape: int) -> Any:
@@ -233,12 +231,11 @@ def _stage(
     with jax.enable_x64(True) if dtype != x.dtype else contextlib.nullcontext():
         question = Question(point, point, form(), form(weights), form(), blocks)
         oracle = trace(oracle if room is None else _padded(oracle, n, room, padding), question)
-        if code and not formed and dtype != x.dtype:
-            values = tuple(form(shape[-1]) for shape in code.shapes[: code.objective_blocks])
-            arguments, outer = trace(code.arguments, point), trace(code.outer, point, values)
-            code = dataclasses.replace(code, arguments=arguments, outer=outer)
-    inner = Inner(None if formed else code, curvature, whole)
-    return (oracle if whole else lifted(oracle), inner, merit), "; ".join([found, *causes])
+        code = code if code and (code.nest or not formed) else None
+        if code and dtype != x.dtype:
+            code = _as_code(code, point, trace)
+    inner = Inner(code, curvature, whole)
+    return (oracle if whole else lifted(oracle), inner, merit), "; ".join([found, *phrases]), unheld
 
 
 def _pattern(value: Any) -> Hashable:
@@ -277,9 +274,10 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
         def with_tracers(constants: list[Array], x: Vector) -> None:
             pairs = zip(constants, visible, strict=True)
             with knowing({id(tracer): value for tracer, value in pairs if value is not None}):
-                functions, found = _stage(filled(problem.forms, constants), x, *choices)
+                functions, found, unheld = _stage(filled(problem.forms, constants), x, *choices)
             (oracle, inner, merit), whole = gathered(functions, constants)
-            results.append(Staged(oracle, inner, merit, whole[len(constants) :], found))
+            culprit = unheld and Culprit.of(unheld, problem.forms)
+            results.append(Staged(oracle, inner, merit, whole[len(constants) :], found, culprit))
 
         forms = [jax.typeof(value) for value in problem.constants]
         with jax.default_matmul_precision("highest"), jax.disable_jit(False):

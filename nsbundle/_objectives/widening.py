@@ -18,6 +18,7 @@ from .._reading.graph import function_of
 from .._reading.primitives import COMPARISONS, KINKS, REARRANGING
 from .._runtime.compile import is_traced
 from .._runtime.reductions import place_of_largest
+from .._runtime.rewriting import scan_by
 from .tracing import Traced
 
 _WIDE = {
@@ -32,7 +33,7 @@ _WIDENED = (
     | {"add", "add_any", "sub", "mul", "div", "neg", "reduce_sum", "dot_general", "select_n"}
     | {"integer_pow", "square", "sqrt", "rsqrt", "pow", "exp", "expm1", "log", "log1p"}
     | {"sin", "cos", "tanh", "eq", "ne", "is_finite", "sign", "real", "imag", "conj", "complex"}
-    | {"convert_element_type", "iota", "stop_gradient"}
+    | {"convert_element_type", "iota", "stop_gradient", "mark"}
 )
 """The primitives that are known to lower in float64 where x64 is disabled. Any other is evaluated
 as it was traced."""
@@ -55,6 +56,10 @@ def _results(equation: core.JaxprEqn, jaxpr: Any, inputs: list) -> Any:
     name, parameters = equation.primitive.name, equation.params
     if name in ("jit", "pjit"):
         return _evaluated(parameters["jaxpr"].jaxpr, [*parameters["jaxpr"].consts, *inputs])
+    if name == "scan":
+        return scan_by(
+            lambda body, own: _evaluated(body.jaxpr, [*body.consts, *own]), equation, inputs
+        )
     if name in ("argmax", "argmin") and jnp.issubdtype(inputs[0].dtype, jnp.floating):
         values = inputs[0] if name == "argmax" else -inputs[0]
         place = place_of_largest(lax.stop_gradient(values), parameters["axes"][0])

@@ -177,11 +177,17 @@ def _as_kink(graph: Graph, node: Node, whole: Polynomial, symbol: Node) -> Node 
 
 def branch_rule(graph: Graph, node: Node) -> Node | None:
     """Turn a choice between branches that meet into a maximum."""
-    if not node.broken or not node.is_real or node.op not in ("select_n", "mul", "add"):
+    if not node.broken or not node.is_real:
+        return None
+    if node.op == "dot_general" and not node.shape and len(node.inputs[0].shape) == 1:
+        product = graph.apply(jnp.multiply, *node.inputs)  # As in sign(x) @ x.
+        return None if product.broken else graph.apply(jnp.sum, product)
+    if node.op not in ("select_n", "mul", "add"):
         return None
     whole = _expand(graph, node)
     for symbol in dict.fromkeys(item for monomial in whole for item in monomial):
         with contextlib.suppress(_TooLong):
             if kink := _as_kink(graph, node, whole, symbol):
+                graph.notes.setdefault(("choice", kink), node)
                 return kink
     return None

@@ -33,24 +33,27 @@ def _with_zero(stack: Array) -> Array:
 
 
 def constraint_blocks(
-    graph: Graph, values: Sequence[Node], inequalities: int
+    graph: Graph | None, values: Sequence[Node], inequalities: int
 ) -> tuple[list[ConstraintBlock], dict[int, Node]] | None:
     """The blocks for the `values` of some functions, of which the first are `inequalities`.
 
     Smooth constraints and maxima share one block, and each function of norms has its own. Single
     inequalities of another kind are returned by their numbers. None if any others are left.
+    Without the `graph` that they come from, all count as smooth, and follow the 0 in their order.
     """
-    rows, blocks, others, first = [], [], {}, 0
+    rows, negated, blocks, others, first = [], [], [], {}, 0
     for place, value in enumerate(values):
         numbers, first = np.arange(first, first + value.size, dtype=np.int32), first + value.size
         if not value.size:
             continue
-        stack = graph.afforded(lambda value=value: pieces_of(graph, value, 1))
         if place >= inequalities:
-            if value.kinked:
+            if graph and value.kinked:
                 return None
-            rows += [(value, numbers, 1), (graph.apply(jnp.negative, value), numbers, -1)]
-        elif stack is None:
+            rows.append((value, numbers, 1))
+            negated.append((Graph().apply(jnp.negative, value), numbers, -1))
+        elif graph is None:
+            rows.append((value, numbers, 1))
+        elif (stack := graph.afforded(lambda v=value: pieces_of(graph, v, 1))) is None:
             if value.size > 1:
                 return None
             others[int(numbers[0])] = value
@@ -63,7 +66,7 @@ def constraint_blocks(
             blocks.append(
                 ConstraintBlock(MaximumOfNorms(), Graph().apply(_with_zero, stack), owners)
             )
-    if rows:
+    if rows := rows + negated:
         node = Graph().apply(
             lambda *r: _with_zero(jnp.concatenate(r))[:, None], *(r[0] for r in rows)
         )

@@ -44,26 +44,26 @@ def _may_touch_zero(root: Node) -> bool:
     return not held and not (root.op == "pow" and (root.inputs[1].literal or 0) >= 1)
 
 
-def may_hide_a_kink(nodes: Sequence[Node], results: Sequence[Node]) -> bool:
-    """Whether a root among `nodes`, which have their inputs first, can give `results` a kink.
+def hidden_kink(nodes: Sequence[Node], results: Sequence[Node]) -> Node | None:
+    """A root among `nodes`, which have their inputs first, that can give `results` a kink.
 
     A Cholesky factor has its kink where the matrix is singular. Its logarithm, or a solve with
     it, has a pole there instead.
     """
-    factors: set[Node] = set()  # Those that vanish with the diagonal of a factor.
+    factors: dict[Node, Node] = {}  # Those that vanish with the diagonal of a factor, and which.
     for node in nodes:
         if node.op in ROOTS and _may_touch_zero(node):
-            return True
+            return node
         places = [place for place, item in enumerate(node.inputs) if item in factors]
         if node.op == "cholesky" and node.varies and not places:
-            factors.add(node)
+            factors[node] = node
         elif not places or not node.is_data or node.op == "steady":
             continue
         elif node.op in _KEEP_ZEROS or squared(node):
-            factors.add(node)
+            factors[node] = factors[node.inputs[places[0]]]
         elif node.op not in ("log", "triangular_solve") or places != [0]:
-            return True
-    return not factors.isdisjoint(results)
+            return factors[node.inputs[places[0]]]
+    return next((factors[node] for node in results if node in factors), None)
 
 
 def still_at_zero(radicand: Array) -> Array:

@@ -4,12 +4,25 @@ import contextlib
 import contextvars
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
-_CAUSES: contextvars.ContextVar[list[str]] = contextvars.ContextVar("causes")
+_CAUSES: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("causes")
 
 
 class Unreadable(Exception):
     """The code does something that the reader does not follow, by design."""
+
+
+class Unheld(Exception):
+    """The code has a kink or a jump that no atom holds.
+
+    Attributes:
+        source: The equation of the user's that makes it.
+        advice: What to try, as a sentence.
+    """
+
+    def __init__(self, source: Any, advice: str) -> None:
+        self.source, self.advice = source, advice
 
 
 class ReaderFault(RuntimeWarning):
@@ -17,8 +30,8 @@ class ReaderFault(RuntimeWarning):
 
 
 @contextlib.contextmanager
-def keeping_causes() -> Iterator[list[str]]:
-    """A list that is given the cause of each reading that fails within, as a phrase."""
+def keeping_causes() -> Iterator[list[Any]]:
+    """A list that is given the cause of each reading that fails within: `Unheld`, or a phrase."""
     token = _CAUSES.set(causes := [])
     try:
         yield causes
@@ -31,6 +44,9 @@ def falling_back() -> Iterator[None]:
     """End a reading that fails. Planes need nothing but a gradient, so they can take over."""
     try:
         yield
+        return
+    except Unheld as unheld:
+        _CAUSES.get([]).append(unheld)
         return
     except Unreadable as reason:
         cause = f"code was not read, as {reason}"

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -10,10 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .edges import may_hide_a_kink, may_jump, still_at_zero
+from .edges import hidden_kink, may_jump, still_at_zero
 from .faults import Unreadable
 from .node import Node, ancestry, classified, is_guard
-from .primitives import deciding_bodies, default_branch, inlined_body, library_name, operation_of
+from .primitives import (
+    deciding_bodies,
+    default_branch,
+    inlined_body,
+    is_library_code,
+    library_name,
+    operation_of,
+)
 
 GROWTH, SPARE = 32, 1_000_000
 """The arrays that rules add may hold `GROWTH` entries for each that the program computes from x,
@@ -60,14 +67,33 @@ def _is_smooth(body: Any) -> bool:
         return False
     nodes = ancestry(results)
     guarded = any(is_guard(n) and any(i.varies and i.is_data for i in n.inputs) for n in nodes)
-    return not (guarded or any(node.kinked for node in results) or may_hide_a_kink(nodes, results))
+    return not (guarded or any(node.kinked for node in results) or hidden_kink(nodes, results))
+
+
+class Call(NamedTuple):
+    """An equation that depends on x, with the nodes of its operands."""
+
+    equation: core.JaxprEqn
+    fn: Callable[..., Any]
+    inputs: list[Node]
+    is_smooth: bool  # Whether it is known to be so in all its real operands.
 
 
 class Graph:
-    """Builds nodes. `rules` may replace each new one by another of the same value."""
+    """Builds nodes.
 
-    def __init__(self, rules: Sequence[Callable[["Graph", Node], Node | None]] = ()) -> None:
-        self.rules = rules
+    Attributes:
+        rules: Each may replace a new node by another of the same value.
+        openers: Each may give the results of a call, spelled out.
+    """
+
+    def __init__(
+        self,
+        rules: Sequence[Callable[["Graph", Node], Node | None]] = (),
+        openers: Sequence[Callable[["Graph", Call], list[Node] | None]] = (),
+    ) -> None:
+        self.rules, self.openers = rules, openers
+        self._source: core.JaxprEqn | None = None  # The equation of the user's that is being read.
         self.notes: dict[Any, Any] = {}  # What the rules have found out.
         self._shared: dict[Any, Node] = {}
         self._budget = SPARE  # The entries that rules may still add.
@@ -95,7 +121,7 @@ class Graph:
         except TypeError:  # A parameter that has no hash.
             key = object()
         shape, dtype = ((), None) if aval is None else (aval.shape, aval.dtype)
-        node = Node(op, tuple(inputs), params, fn, shape, dtype)
+        node = Node(op, tuple(inputs), params, fn, shape, dtype, source=self._source)
         if may_jump(node):
             node.op = "jump"
         if self._building and node.size > self._budget:
@@ -194,9 +220,12 @@ class Graph:
             value = np.asarray(var.val, aval.dtype)[()]
             return self._leaf("literal", value.tobytes(), value, aval)
 
+        caller = self._source
         for equation in jaxpr.eqns:
+            self._source = caller if is_library_code(jaxpr) and caller else equation
             results = self._results(equation, jaxpr, [node_of(var) for var in equation.invars])
             nodes.update(zip(equation.outvars, results, strict=True))
+        self._source = caller
         return [node_of(var) for var in jaxpr.outvars]
 
     def _results(self, equation: core.JaxprEqn, jaxpr: Any, inputs: list[Node]) -> list[Node]:
@@ -214,6 +243,12 @@ class Graph:
             # The factors jump with the pivots, but the solution does not.
             solve = lambda a, b: fn(*matrix.fn(a)[:2], b)[0]  # noqa: E731
             return [self.add("smooth_call", [*matrix.inputs, inputs[2]], params, solve, avals[0])]
+        bodies = deciding_bodies(op, params)
+        is_smooth = bodies is not None and all(map(_is_smooth, bodies))
+        if any(item.varies for item in inputs):
+            for opener in self.openers:
+                if (results := opener(self, Call(equation, fn, inputs, is_smooth))) is not None:
+                    return results
         if (body := inlined_body(op, params)) is not None:
             return self.inline(body, inputs)
         if (body := default_branch(op, params)) is not None:
@@ -229,7 +264,7 @@ class Graph:
                 self.add(op, inputs, params | {"index": i}, lambda a, i=i: fn(a)[i], aval)
                 for i, aval in enumerate(avals)
             ]
-        if (bodies := deciding_bodies(op, params)) is not None and all(map(_is_smooth, bodies)):
+        if is_smooth:
             op, params = "smooth_call", params | {"call": op}
         whole = self.add(op, inputs, params, fn, None)
         return [

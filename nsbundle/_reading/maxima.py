@@ -137,8 +137,11 @@ def _find(graph: Graph, node: Node, sign: int) -> Generator[tuple, Node | None, 
     if op == "neg":
         return (yield graph, inputs[0], -sign)
     if op == "abs" or "norm" in node.params:
-        if sign < 0 or inputs[0].kinked:
+        if inputs[0].kinked or (sign < 0 and op == "abs"):
             return None
+        if sign < 0:  # As in the least of some distances, which is not zero at a minimiser.
+            veiled = graph.add("veil", [node], {"twice": False}, _same, node)
+            return graph.apply(lambda v: -v[None, None], veiled)
         if op == "abs":
             return graph.apply(lambda r: jnp.stack([r, -r])[:, None], inputs[0])
         return graph.apply(
@@ -161,10 +164,14 @@ def _find(graph: Graph, node: Node, sign: int) -> Generator[tuple, Node | None, 
         return None
     place = kinked[0]
     trend = direction(node, place)
+    found = []
     for inner in (sign * trend,) if trend else (sign, -sign):
         if inputs[place].size == node.size and (stack := (yield graph, inputs[place], inner)):
-            return _mapped(graph, node, place, stack, inner, sign)
-    return None
+            found.append((stack, inner))
+            if not stack.veiled:
+                break
+    found.sort(key=lambda pair: pair[0].veiled)
+    return _mapped(graph, node, place, *found[0], sign) if found else None
 
 
 def _combined(graph: Graph, node: Node, stacks: list[Node]) -> Node | None:

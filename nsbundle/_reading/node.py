@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .primitives import COMPARISONS, KINKS, LINEAR, REARRANGING, SMOOTH, is_float
+from .primitives import COMPARISONS, KINKS, LINEAR, PRODUCTS, REARRANGING, SMOOTH, is_float
 
 _NUMBERS = itertools.count()
 
@@ -34,6 +34,7 @@ class Node:
         kinked: Whether it may be nonsmooth in x.
         broken: Whether it may even be discontinuous.
         veiled: Whether it is computed from a "veil": a kinked node that passes for smooth.
+        source: The equation in the user's code that it comes from.
     """
 
     op: str
@@ -48,6 +49,7 @@ class Node:
     broken: bool = False
     veiled: bool = False
     sign: Sign = Sign.UNKNOWN
+    source: Any = None
     number: int = dataclasses.field(default_factory=lambda: next(_NUMBERS))
 
     @property
@@ -115,6 +117,11 @@ def squared(node: Node) -> Node | None:
     return inputs[0] if twice and node.is_real and inputs[0].shape == node.shape else None
 
 
+def is_nan_test(node: Node) -> bool:
+    """Whether it compares an array with itself."""
+    return node.op in ("eq", "ne") and node.inputs[0] is node.inputs[1]
+
+
 def is_guard(node: Node) -> bool:
     """Whether a test of x sets apart only a null set, or entries that are not finite."""
     if node.op in COMPARISONS:
@@ -123,7 +130,7 @@ def is_guard(node: Node) -> bool:
     if node.op not in ("eq", "ne"):
         return node.op == "is_finite"
     a, b = sorted(node.inputs, key=lambda item: item.kinked)
-    return a is b or not b.kinked or (not a.varies and b.sign >= Sign.ALMOST_POSITIVE)
+    return is_nan_test(node) or not b.kinked or (not a.varies and b.sign >= Sign.ALMOST_POSITIVE)
 
 
 def _sign(node: Node) -> Sign:
@@ -147,8 +154,8 @@ def _sign(node: Node) -> Sign:
 
 def _keeps_affine(node: Node) -> bool:
     varying = [item.varies for item in node.inputs]
-    if node.op in ("mul", "dot_general", "conv_general_dilated", "div"):
-        return varying == [True, False] or (varying == [False, True] and node.op != "div")
+    if node.op in PRODUCTS or node.op == "div":
+        return sum(varying) == 1 and not (node.op == "div" and varying[1])
     return node.op in LINEAR or node.op == "select_n"
 
 

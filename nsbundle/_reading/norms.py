@@ -27,6 +27,8 @@ class _Squares:
 
 
 def _parts(graph: Graph, z: Node) -> Node:
+    if z.op == "complex" and all(item.shape == z.shape for item in z.inputs):
+        return graph.apply(lambda *parts: jnp.stack(parts), *z.inputs)  # Each is then sparser.
     return graph.apply(lambda z: jnp.stack([z.real, z.imag]), z)
 
 
@@ -85,7 +87,7 @@ def _weighted(graph: Graph, node: Node, part: _Squares | None, weight: Node) -> 
 
 def _squares(graph: Graph, node: Node) -> Generator[tuple, _Squares | None, _Squares | None]:
     op, inputs = node.op, node.inputs
-    if node.kinked:
+    if node.broken:
         return None
     if not node.varies:
         return _of_data(graph, node, 1)
@@ -169,8 +171,39 @@ def _root(graph: Graph, radicand: Node) -> Node | None:
     return graph.apply(lambda root: jnp.maximum(root, floor**0.5), root) if floor > 0 else root
 
 
+def _off_its_tip(graph: Graph, node: Node, inverse: bool) -> Node | None:
+    """A norm, or its `inverse`, as the smooth function that it is away from zero."""
+    moves = []
+    while node.kinked:
+        reciprocal = inverse and node.op == "div" and not node.inputs[0].varies
+        if not (reciprocal or (rearranges(node) and sum(map(is_float, node.inputs)) == 1)):
+            break
+        moves.append((node, place := int(reciprocal)))
+        node, inverse = node.inputs[place], inverse and not reciprocal
+    if inverse or "norm" not in node.params:
+        return None
+    result = graph.whole("smooth_call", node.fn, *node.inputs)
+    for move, place in reversed(moves):
+        result = _with_operand(graph, move, place, result)
+    return result
+
+
+def _with_operand(graph: Graph, node: Node, place: int, operand: Node) -> Node:
+    operands = (*node.inputs[:place], operand, *node.inputs[place + 1 :])
+    return graph.add(node.op, operands, node.params, node.fn, node)
+
+
+def _normalised(graph: Graph, node: Node) -> Node | None:
+    """A function of x over a norm. Where that vanishes it is not defined, so it has no kink."""
+    if all(item.varies for item in node.inputs):
+        for place in (1,) if node.op == "div" else (0, 1):
+            if smooth := _off_its_tip(graph, node.inputs[place], node.op == "mul"):
+                return _with_operand(graph, node, place, smooth)
+    return None
+
+
 def norm_rule(graph: Graph, node: Node) -> Node | None:
-    """Turn a norm into an atom, and the square of one into a smooth function."""
+    """Turn a norm into an atom, unless it is squared or has to stay away from zero."""
     inputs = node.inputs
     if node.size == 0:
         return None
@@ -182,6 +215,8 @@ def norm_rule(graph: Graph, node: Node) -> Node | None:
         return _root(graph, inputs[0]) if inputs[0].shape == node.shape else None
     if node.is_real and node.op == "rsqrt" and inputs[0].sign < Sign.POSITIVE:
         return (root := _root(graph, inputs[0])) and graph.apply(lambda r: 1 / r, root)
+    if node.op in ("mul", "div") and (smooth := _normalised(graph, node)):
+        return smooth
     if (base := squared(node)) is not None:
         if base.op == "abs":
             return graph.apply(jnp.square, base.inputs[0])

@@ -1,7 +1,7 @@
 """What is known of JAX's primitives. One that is not listed here may hide a kink or a jump.
 
-The graph adds a few of its own: part, smooth_call, jump, atom, inner_sqrt, tangent, steady and
-veil. `edges.py` tells when one of the smooth ones is not.
+The graph adds a few of its own: part, smooth_call, linear_call, loop, ranked, jump, atom,
+inner_sqrt, tangent, steady and veil. `edges.py` tells when one of the smooth ones is not.
 """
 
 import os
@@ -24,8 +24,16 @@ REARRANGING = _names(
 
 LINEAR = REARRANGING | _names(
     "variable add add_any sub neg reduce_sum cumsum convert_element_type real imag conj complex "
-    "fft scatter-add scatter_add"
+    "fft scatter-add scatter_add part linear_call"
 )
+
+SPARSE_PRODUCTS = _names(
+    "bcoo_dot_general bcsr_dot_general coo_matvec coo_matmat csr_matvec csr_matmat"
+)
+"""Their operands are the entries of a sparse matrix, its indices, and a dense array."""
+
+PRODUCTS = SPARSE_PRODUCTS | _names("mul dot_general conv_general_dilated")
+"""Linear in each of two operands."""
 
 ROOTS = _names("sqrt rsqrt cbrt pow acos asin acosh")
 """Smooth inside their domains, but a smooth argument that touches the edge makes a kink."""
@@ -43,20 +51,21 @@ BRANCH_CUTS = ROOTS | _names(
 )
 """Of a complex argument, these jump."""
 
-UNBOUNDED = LINEAR | _names("mul div dot_general select_n square sqrt log log1p part name")
+UNBOUNDED = LINEAR | _names("mul div dot_general select_n square sqrt log log1p name")
 """An entry of an operand that is not finite is dropped, or makes the result so, as in exp it need
 not. A divisor is the exception."""
 
 RISING = _names("exp exp2 expm1 log log1p logistic sqrt cbrt sinh tanh asinh atan erf logaddexp")
 
 SMOOTH = (
-    REARRANGING
+    LINEAR
+    | PRODUCTS
     | ELEMENTWISE
     | _names(
-        "part smooth_call tangent reduce_sum reduce_prod cumsum cumprod cumlogsumexp dot_general "
-        "conv_general_dilated reduce_window_sum fft scatter-add scatter_add scatter-mul "
+        "smooth_call tangent reduce_prod cumprod cumlogsumexp reduce_window_sum scatter-mul "
         "scatter_mul scatter-sub scatter_sub cholesky triangular_solve tridiagonal_solve "
-        "stop_gradient sharding_constraint device_put reshard pvary optimization_barrier"
+        "stop_gradient sharding_constraint device_put reshard pvary optimization_barrier "
+        "bcoo_transpose bcoo_todense bcsr_todense"
     )
 )
 

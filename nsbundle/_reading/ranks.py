@@ -6,13 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._atoms.polyhedral import SumOfLargest
+from .._atoms.polyhedral import Counts, SumOfLargest
 from .._atoms.spectral import SumOfEigenvalues, SumOfSingularValues
 from .graph import Graph
 from .indices import Labels, grouped, rearranged
 from .node import Node
 from .primitives import REARRANGING, is_float
 from .stacks import atom_node, is_finite
+
+FEW_RANKS = 4
+"""Up to so many sums of the largest entries are atoms of their own, which others may share."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,23 +83,23 @@ def _as_real(a: Array) -> Array:
     return jnp.concatenate([jnp.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
-def _in_order(graph: Graph, rows: Node, nan: int, count: int) -> Node:
+def _in_order(graph: Graph, rows: Node, nan: int, count: Counts) -> Node:
     """`rows` with -inf for each NaN that ranks below the `count` largest, as masked entries do."""
 
     def limits(z: Array) -> Array:
         lowest = jnp.isnan(z) & (nan < 0 if nan else jnp.signbit(z))
-        spare = lowest & (jnp.sum(~lowest, axis=1, keepdims=True) >= count)
+        spare = lowest & (jnp.sum(~lowest, axis=1, keepdims=True) >= np.reshape(count, (-1, 1)))
         return jnp.where(spare, -jnp.inf, jnp.where(jnp.isnan(z), jnp.nan, z))
 
     return graph.apply(jnp.where, is_finite(graph, rows), rows, graph.steady(limits, rows))
 
 
-def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: int, like: Node) -> Node | None:
+def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: Counts, like: Node) -> Node | None:
     """The sum of the `count` largest values in each of `rows`, a group of the source's rows."""
     source = ranked.source
     if ranked.kind == "entries":
         chosen = graph.apply(lambda z: _rows(z, rows).reshape(len(rows), -1), source)
-        if count > 1 and (signed := _without_abs(graph, chosen)) is not None:
+        if count != 1 and (signed := _without_abs(graph, chosen)) is not None:
             # The largest of |r| are the largest of r and -r.
             chosen = graph.apply(lambda r: jnp.concatenate([r, -r], axis=1), signed)
             chosen = _in_order(graph, chosen, 1, count)
@@ -105,6 +108,7 @@ def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: int, like: Node
         if count == 1:
             return graph.apply(lambda z: jnp.max(z, axis=1).reshape(like.shape), chosen)
         return atom_node(graph, SumOfLargest(count), graph.apply(jnp.transpose, chosen), like)
+    assert isinstance(count, int)
     singular, twice = ranked.kind == "singular values", not source.is_real
     if singular and rows.shape[1] > 1:
         return None
@@ -180,6 +184,36 @@ def _reduction(graph: Graph, node: Node) -> Node | None:
     return None
 
 
+def by_sums(graph: Graph, node: Node) -> Node | None:
+    """Sorted entries as differences: the k-th is the sum of the k largest, less that of k - 1."""
+    ranked = graph.notes["ranked", node]
+    rows, ranks = np.divmod(ranked.places, ranked.length)
+    counts = np.union1d(ranks, ranks + 1)
+    inner = [int(k) for k in counts if 0 < k < ranked.length]
+    source, (height, length) = ranked.source, ranked.source.shape
+    all_rows = np.arange(height)[:, None]
+
+    def sums(count: int | tuple[int, ...], rows: Labels) -> Node | None:
+        if (key := ("sums", source, count)) not in graph.notes:  # A median asks for one twice.
+            like = graph.variable((len(rows),), node.dtype)
+            graph.notes[key] = _largest(graph, ranked, rows, count, like)
+        return graph.notes[key]
+
+    if len(inner) <= FEW_RANKS:
+        parts = [sums(count, all_rows) for count in inner]
+    else:
+        parts = [sums(tuple(np.repeat(inner, height).tolist()), np.tile(all_rows, (len(inner), 1)))]
+
+    def differences(source: Array, *parts: Array) -> Array:
+        first = [jnp.zeros(height, source.dtype)] if counts[0] == 0 else []
+        last = [source.sum(axis=1)] if counts[-1] == length else []
+        table = jnp.concatenate([*first, *parts, *last])
+        places = np.searchsorted(counts, ranks) * height + rows
+        return table[places + height] - table[places]
+
+    return graph.apply(differences, source, *parts)  # pyright: ignore[reportArgumentType]
+
+
 def rank_rule(graph: Graph, node: Node) -> Node | None:
     """Turn the largest of some ordered values, or their sum, into an atom."""
     if not node.kinked or node.size == 0 or not node.is_real:
@@ -204,5 +238,7 @@ def rank_rule(graph: Graph, node: Node) -> Node | None:
     ranks = ranked.places % ranked.length
     alone = bool(np.all(ranks == 0) or np.all(ranks == ranked.length - 1))
     result = (alone and _extreme(graph, ranked, (), "reduce_sum", node)) or node
+    if result is node and ranked.kind == "entries":
+        node.op, node.broken = "ranked", ranked.source.broken
     graph.notes["ranked", result] = ranked
     return result

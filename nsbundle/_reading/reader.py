@@ -6,45 +6,55 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from .._atoms.interface import Blocks, PerTerm
-from .._atoms.pieces import MOST_FORMED, Pieces
+from .._atoms.interface import Blocks
+from .._atoms.pieces import MOST_IF_DENSE, Pieces
 from .._atoms.polyhedral import Maximum
 from .._runtime.arrays import Scalar, Vector
+from .assembly import assembled, sites_of
 from .branches import branch_rule
+from .calls import cond_opener, interp_opener, running_opener, scan_opener
+from .causes import check_held, is_trusted
 from .constraints import ConstraintBlock, constraint_blocks, with_sum_constraint
-from .edges import may_hide_a_kink
+from .edges import hidden_kink
 from .faults import Unreadable, falling_back
 from .graph import Graph
 from .indices import fill_rule
+from .loops import reachable
 from .maxima import maximum_rule, pieces_of
-from .node import Node, ancestry, evaluate, is_bend, is_guard
+from .nesting import Nesting
+from .node import Node, ancestry, evaluate, is_bend, is_guard, is_nan_test
 from .norms import norm_rule
 from .outer import Split
-from .primitives import body_of, is_library_code
+from .piecewise import piecewise_rule
 from .ranks import rank_rule
-from .sparsity import band_for, patterns
-from .squares import Squares, degree
-from .stacks import atom_node
+from .squares import Squares
+from .stacks import Site, atom_node
 
-RULES = (fill_rule, maximum_rule, norm_rule, rank_rule, branch_rule)
+RULES = (fill_rule, maximum_rule, norm_rule, rank_rule, branch_rule, piecewise_rule)
 """Each is shown every new node that depends on x, and may give a node to stand in for it."""
 
 
-def _graph_of(closed: Any, x: Vector, rules: Sequence) -> tuple[Graph, Node, list[Node]]:
-    graph = Graph(rules)
+OPENERS = (scan_opener, cond_opener, running_opener, interp_opener)
+"""Each is shown every equation that depends on x, and may spell it out."""
+
+
+def _graph_of(closed: Any, x: Vector, graph: Graph) -> tuple[Graph, Node, list[Node]]:
     variable = graph.variable(x.shape, x.dtype)
     return graph, variable, graph.inline(closed, [variable])
 
 
-def _read(fn: Callable[..., Any], x: Vector) -> tuple[Graph, Node, list[Node]]:
+def _read(
+    fn: Callable[..., Any], x: Vector, shoots: bool = False
+) -> tuple[Graph, Node, list[Node]]:
     try:
         closed = jax.make_jaxpr(fn)(x)
     except Exception as error:  # The caller meets it again when it evaluates `fn`.
         raise Unreadable("it cannot be traced") from error
-    return _graph_of(closed, x, RULES)
+    graph = Graph(RULES, OPENERS)
+    graph.notes |= {"shoots": True} if shoots else {}
+    return _graph_of(closed, x, graph)
 
 
 def _differentiate(fn: Callable[[Vector], Any], x: Vector) -> None:
@@ -57,75 +67,12 @@ def _differentiate(fn: Callable[[Vector], Any], x: Vector) -> None:
     jax.eval_shape(both, x)
 
 
-def _is_trusted(node: Node) -> bool:
-    """Whether autodiff is sure to give the derivatives of a node that counts as smooth."""
-    if node.op == "stop_gradient":  # That of a maximum is the shift in a softmax, which cancels.
-        return node.inputs[0].kinked
-    is_rule = node.params.get("call") == "custom_jvp_call"
-    return not is_rule or is_library_code(body_of(node.params))
-
-
-def _assembled(
-    x: Node,
-    outer: Node,
-    sites: dict[Node, Node],
-    constraints: Sequence[ConstraintBlock] = (),
-    bends: Sequence[Node] | None = None,
-    **facts: bool,
-) -> Pieces:
-    """Atoms of one kind and shape share a block, so that code with loops compiles as one.
-
-    If the nodes that give the Lagrangian its Hessian are known as `bends`, a band may hold them.
-    """
-    found = dict(zip(sites, patterns([site.inputs[0] for site in sites], x), strict=True))
-    kinds: dict[tuple, list[Node]] = {}
-    for site, pattern in found.items():
-        crowding = 2 if pattern is None else int(np.diff(pattern.indptr).max() > 1)
-        key = site.params["atom"], site.inputs[0].shape[:-1], crowding
-        kinds.setdefault(key, []).append(site)
-    graph = Graph()
-    blocks = [
-        graph.apply(
-            lambda *parts: jnp.concatenate([part.astype(x.dtype) for part in parts], axis=-1),
-            *(site.inputs[0] for site in members),
-        )
-        for members in kinds.values()
-    ] + [constraint.node for constraint in constraints]
-    atoms = *(atom for atom, *_ in kinds), *(constraint.atom for constraint in constraints)
-
-    def arguments(point: Vector) -> Blocks:
-        pairs = zip(atoms, evaluate(blocks, {x: point}), strict=True)
-        return tuple(atom.without_missing(g) for atom, g in pairs)
-
-    def function(point: Vector, values: tuple[PerTerm, ...]) -> Scalar:
-        given: dict[Node, Array] = {x: point}
-        for members, row in zip(kinds.values(), values, strict=True):
-            parts = jnp.split(row, np.cumsum([site.size for site in members])[:-1])
-            for site, part in zip(members, parts, strict=True):
-                given[sites[site]] = part.reshape(site.shape).astype(site.dtype)
-        return evaluate([outer], given)[0]
-
-    affine = not any(block.curved for block in blocks)
-    return Pieces(
-        atoms=atoms,
-        arguments=arguments,
-        outer=function,
-        shapes=tuple(block.shape for block in blocks),
-        separate=(*(crowding == 0 for *_, crowding in kinds), *(False for _ in constraints)),
-        band=band_for(blocks, bends if x.size > MOST_FORMED else None, x),
-        owners=tuple(constraint.owners for constraint in constraints),
-        is_curved=not affine or degree(outer, x, 1) > 1,
-        is_quadratic=affine and degree(outer, x, 2) <= 2,
-        **facts,  # pyright: ignore[reportArgumentType]
-    )
-
-
 def _facts(values: Sequence[Node], complete: bool) -> dict[str, Any]:
-    nodes = [node for node in ancestry(values) if node.varies]
+    nodes = [node for node in reachable(values) if node.varies]
     return {
-        "complete": complete and not may_hide_a_kink(nodes, values),
-        "guarded": any(is_guard(node) and node.op != "is_finite" for node in nodes),
-        "trusted": all(map(_is_trusted, nodes)),
+        "complete": complete and hidden_kink(nodes, values) is None,
+        "guarded": any(is_guard(n) and n.op != "is_finite" and not is_nan_test(n) for n in nodes),
+        "trusted": all(map(is_trusted, nodes)),
     }
 
 
@@ -143,16 +90,14 @@ def _checked(pieces: Pieces, fn: Callable[[Vector], Any], x: Vector) -> Pieces:
     return pieces
 
 
-def read_pieces(
-    fn: Callable[[Vector], Scalar], x: Vector, if_smooth: bool = False
-) -> Pieces | None:
-    """The atoms of `fn`, or None if none can be held; `if_smooth`, an empty set. This may raise."""
+def read_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
+    """The atoms of `fn`, or None if none can be held. This may raise."""
     graph, variable, [value] = _read(fn, x)
     split = Split(graph, value)
-    if not split.sites and not (if_smooth and split.complete):
+    if not split.sites:
         return None
     facts = _facts([value], split.complete)
-    return _checked(_assembled(variable, split.outer, split.sites, **facts), fn, x)
+    return _checked(assembled(variable, split.outer, sites_of(split.sites), **facts), fn, x)
 
 
 def _declared(graph: Graph, tables: Sequence[Node]) -> tuple[Node, dict[Node, Node]]:
@@ -167,6 +112,61 @@ def _declared(graph: Graph, tables: Sequence[Node]) -> tuple[Node, dict[Node, No
     return graph.apply(lambda *terms: sum(map(jnp.sum, terms)), *terms), sites
 
 
+def _whole(
+    x: Node,
+    outer: Node,
+    sites: Sequence[Site],
+    constraints: Sequence[ConstraintBlock],
+    roots: Sequence[Node],
+    facts: dict[str, Any],
+    nested: Node | None = None,
+) -> Pieces:
+    """With the squares in `outer` as such. The Hessian comes from the `roots` and the sites."""
+    squares = Squares(outer, [site.value for site in sites])
+    bends = [
+        node
+        for node in ancestry([*roots, *(site.block for site in sites)])
+        if is_bend(node) and not (node in squares.replaced and squares.are_convex)
+    ]
+    sites = [*sites, *sites_of(squares.sites)]
+    pieces = assembled(x, squares.outer, sites, constraints, bends, nested, **facts)
+    return dataclasses.replace(pieces, is_curved=pieces.is_curved or not squares.are_convex)
+
+
+def _flat(
+    graph: Graph,
+    x: Node,
+    split: tuple[Node, dict],
+    roots: list[Node],
+    values: list[Node],
+    inequalities: int,
+    facts: dict,
+) -> Pieces | None:
+    """The problem with the atoms of a `split` objective, if its constraints need no nesting."""
+    if (found := constraint_blocks(graph, values, inequalities)) is None:
+        return None
+    sums = {number: Split(graph, graph.apply(jnp.sum, value)) for number, value in found[1].items()}
+    if not all(s.complete for s in sums.values()):
+        return None
+    pieces = _whole(x, split[0], sites_of(split[1]), found[0], [*roots, *values], facts)
+    for number, part in sums.items():
+        constraint = assembled(x, part.outer, sites_of(part.sites), **facts)
+        pieces = with_sum_constraint(pieces, number, constraint)
+    return pieces
+
+
+def _nested(
+    graph: Graph, x: Node, root: Node, values: list[Node], inequalities: int, facts: dict
+) -> Pieces:
+    nesting = Nesting(graph, [root, *values])
+    outer, marked = nesting.copies[0].cut, [copies.marked for copies in nesting.copies[1:]]
+    found = constraint_blocks(None, marked, inequalities)
+    assert found is not None
+    is_nested = not nesting.is_flat or any(value.kinked for value in values)
+    roots = [nesting.copies[0].marked, *marked]
+    return _whole(x, outer, nesting.sites, found[0], roots, facts, roots[0] if is_nested else None)
+
+
 def read_problem(
     objective: Callable[[Vector], Any],
     inequalities: Sequence[Callable[[Vector], Array]],
@@ -174,64 +174,61 @@ def read_problem(
     x: Vector,
     declared: bool = False,
 ) -> Pieces | None:
-    """A whole problem, with its squares and its constraints, if all of it can be held.
+    """A whole problem, with its squares and its constraints. This raises if a kink is not held.
 
-    The `objective` gives a value, or if it is `declared`, the tables of a `SumOfMax`.
+    The `objective` gives a value, or if it is `declared`, the tables of a `SumOfMax`. Kinks are
+    merged into atoms with smooth arguments if they all can be, and otherwise they are nested.
     """
 
     def constraints(x: Vector) -> list[Array]:
         return [constraint(x) for constraint in (*inequalities, *equalities)]
 
     graph, variable, values = _read(constraints, x)
-    if (found := constraint_blocks(graph, values, len(inequalities))) is None:
-        return None
     if declared:
         plain = Graph()
         roots = plain.inline(jax.make_jaxpr(objective)(x), [variable])
-        (outer, sites), facts = _declared(plain, roots), _facts(values, True)
+        check_held(values)
         # The user's word makes a table smooth, but it does not give its steps a curvature.
-        facts["trusted"] &= _facts(roots, True)["trusted"] and not any(r.broken for r in roots)
-    else:
-        roots = graph.inline(jax.make_jaxpr(objective)(x), [variable])
-        split = Split(graph, roots[0])
-        outer, sites, facts = split.outer, split.sites, _facts(roots + values, split.complete)
-    sums = {number: Split(graph, graph.apply(jnp.sum, value)) for number, value in found[1].items()}
-    if not (facts["complete"] and facts["trusted"] and all(s.complete for s in sums.values())):
-        return None
-    squares = Squares(outer, sites.values())
-    bends = [
-        node
-        for node in ancestry([*roots, *values, *(site.inputs[0] for site in sites)])
-        if is_bend(node) and not (node in squares.replaced and squares.are_convex)
-    ]
-    pieces = _assembled(variable, squares.outer, sites | squares.sites, found[0], bends, **facts)
-    pieces = dataclasses.replace(pieces, is_curved=pieces.is_curved or not squares.are_convex)
-    for number, split in sums.items():
-        constraint = _assembled(variable, split.outer, split.sites, **facts)
-        pieces = with_sum_constraint(pieces, number, constraint)
+        if any(root.broken for root in roots) or not _facts(roots, True)["trusted"]:
+            return None
+        split = _declared(plain, roots)
+        return _flat(graph, variable, split, roots, values, len(inequalities), _facts(values, True))
+    roots = graph.inline(closed := jax.make_jaxpr(objective)(x), [variable])
+    check_held(roots + values)
+    split, facts = Split(graph, roots[0]), _facts(roots + values, True)
+    parts = split.outer, split.sites
+    flat = split.complete and _flat(graph, variable, parts, roots, values, len(inequalities), facts)
+    pieces = flat or _nested(graph, variable, roots[0], values, len(inequalities), facts)
+    is_slow = x.size > MOST_IF_DENSE if pieces.nest else not pieces.is_formed(x.size)
+    if is_slow and pieces.dense_rows and graph.notes.get("has recursion"):
+        graph, variable, values = _read(constraints, x, shoots=True)
+        roots = graph.inline(closed, [variable])
+        if not any(root.broken for root in roots + values):
+            banded = _nested(graph, variable, roots[0], values, len(inequalities), facts)
+            if banded.states is not None and banded.band.members[banded.states] is not None:
+                return banded
     return pieces
 
 
-def find_pieces(
-    fn: Callable[[Vector], Scalar], x: Vector, if_smooth: bool = False
-) -> Pieces | None:
+def find_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
     """`read_pieces`, or None if that fails."""
     with falling_back():
-        return read_pieces(fn, x, if_smooth)
+        return read_pieces(fn, x)
     return None
 
 
 def declared_pieces(fn: Callable[[Vector], Blocks], x: Vector) -> Pieces:
     """For the sum of the maxima of the rows of arrays that the user says are smooth."""
-    graph, variable, tables = _graph_of(jax.make_jaxpr(fn)(x), x, ())
-    return _assembled(variable, *_declared(graph, tables), complete=True, guarded=False)
+    graph, variable, tables = _graph_of(jax.make_jaxpr(fn)(x), x, Graph())
+    outer, sites = _declared(graph, tables)
+    return assembled(variable, outer, sites_of(sites), complete=True, guarded=False)
 
 
 def is_smooth(fn: Callable[[Vector], Array], x: Vector) -> bool:
     """Whether the code of `fn` shows that it has no kink."""
     with falling_back():
         [value] = _read(fn, x)[2]
-        return not value.kinked and not may_hide_a_kink(ancestry([value]), [value])
+        return not value.kinked and hidden_kink(reachable([value]), [value]) is None
     return False
 
 

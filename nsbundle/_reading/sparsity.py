@@ -4,10 +4,15 @@ The band only shapes a preconditioner, so nothing here can make a result wrong.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import jax
+import jax.core
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -15,13 +20,16 @@ from .._atoms.pieces import NARROW, Band
 from .indices import Labels, grouped, rearranged
 from .known import known_value
 from .node import Node, ancestry
-from .primitives import ELEMENTWISE, REARRANGING, is_float
+from .primitives import ELEMENTWISE, KINKS, LINEAR, REARRANGING, SPARSE_PRODUCTS, is_float
 
 Pattern: TypeAlias = Any
 """A sparse matrix with a row for each entry of a node, and a column for each variable."""
 
 CROWDED = 40
 """With more entries than this for each row and column, a pattern counts as dense."""
+
+SPARSE = 8
+"""A Jacobian is sparse if it has so many times as many entries as a product with it takes steps."""
 
 FULL_ROWS = 16
 """So many crowded rows of a wide term are left out of the band, to conjugate gradients."""
@@ -52,6 +60,51 @@ def _combined(groups: Labels, pattern: Pattern) -> Pattern | None:
     return _product(sparse.csr_array(picks, shape=(len(groups), pattern.shape[0])), pattern)
 
 
+def _scattered(node: Node, inputs: list[Pattern]) -> Pattern | None:
+    """Of an array to which updates are added, as in `segment_sum`."""
+    _, places, updates = node.inputs
+    if (indices := known_value(places)) is None:
+        return None
+
+    def add(updates: Array) -> Array:
+        return node.fn(jnp.zeros(node.shape, node.dtype), indices, updates)
+
+    # The transpose gathers, so it tells where each update goes. Labels are exact up to 2²⁴.
+    if node.size >= 2**24 or not node.is_real:
+        return None
+    with jax.core.eval_context():
+        labels = jnp.arange(1, node.size + 1).astype(node.dtype).reshape(node.shape)
+        [goals] = jax.linear_transpose(add, jax.ShapeDtypeStruct(updates.shape, node.dtype))(labels)
+    goals = np.asarray(goals).astype(np.int64).ravel() - 1
+    [used] = np.nonzero(goals >= 0)
+    picks = sparse.csr_array(
+        (np.ones(len(used), bool), (goals[used], used)), (node.size, updates.size)
+    )
+    added = _product(picks, inputs[2])
+    return None if added is None else added + inputs[0]
+
+
+def _picks(node: Node) -> Pattern | None:
+    """The entries of the dense operand that each entry of a product with a sparse matrix takes."""
+    (data, *indices, dense), params = node.inputs, node.params
+    if "dimension_numbers" not in params or data.varies or len(data.shape) != 1:
+        return None
+    ((left, right), batch), shape = params["dimension_numbers"], params["lhs_spinfo"].shape
+    indices = [known_value(item) for item in indices]
+    if any(item is None for item in indices) or len(shape) != 2 or len(left) != 1 or any(batch):
+        return None
+    if len(indices) == 1:
+        entries = indices[0].T  # pyright: ignore
+    else:
+        rows = np.repeat(np.arange(shape[0]), np.diff(indices[1]))  # pyright: ignore
+        entries = np.stack([rows, indices[0][: len(rows)]])  # pyright: ignore
+    entries = entries[:, np.all(entries < np.array(shape)[:, None], axis=0)]  # The rest is padding.
+    matrix = sparse.csr_array((np.ones(entries.shape[1], bool), tuple(entries)), shape)
+    columns = grouped(np.arange(dense.size).reshape(dense.shape), right)
+    each = sparse.kron(matrix if left[0] else matrix.T, sparse.eye_array(len(columns), dtype=bool))
+    return sparse.csr_array(sparse.csr_array(each)[:, np.argsort(columns.T.ravel())], dtype=bool)
+
+
 def _pattern(node: Node, inputs: list[Pattern], n: int, numbers: Labels) -> Pattern | None:
     """`numbers` counts from 0, so that a small slice of a large array takes little time."""
 
@@ -77,6 +130,11 @@ def _pattern(node: Node, inputs: list[Pattern], n: int, numbers: Labels) -> Patt
         return _combined(grouped(labels(node.inputs[0]), node.params["axes"]), inputs[0])
     if node.op == "atom":
         return _combined(labels(node.inputs[0]).reshape(-1, node.size).T, inputs[0])
+    if node.op in ("scatter-add", "scatter_add"):
+        return _scattered(node, inputs)
+    if node.op in SPARSE_PRODUCTS:
+        picks = _picks(node)
+        return None if picks is None else _product(picks, inputs[-1])
     if node.op == "dot_general" and [len(item.shape) for item in node.inputs] == [2, 1]:
         usual = tuple(map(tuple, node.params["dimension_numbers"][0])) == ((1,), (0,))
         matrix = known_value(node.inputs[0]) if usual else None
@@ -135,7 +193,7 @@ def _offsets(coupling: Pattern, order: np.ndarray) -> np.ndarray:
     return np.unique(np.append(np.abs(places[entries.row] - places[entries.col]), 0))
 
 
-def band_of(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) -> Band:
+def _band(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) -> Band:
     """The band of the blocks that are sparse. If it is too wide, of those that are diagonal."""
     couplings = [_coupling(pattern, shape) for pattern, shape in zip(found, shapes, strict=True)]
     whole, own = sparse.csr_array((n, n), dtype=bool), np.arange(n)
@@ -159,14 +217,37 @@ def band_of(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) 
     return Band(order=order, offsets=tuple(map(int, offsets)), members=members, border=border)
 
 
-def band_for(blocks: list[Node], bends: Sequence[Node] | None, x: Node) -> Band:
-    """The band of some blocks. It holds the Hessian of the `bends` too, if that drops no block."""
-    found, shapes = patterns([*blocks, *(bends or ())], x), [block.shape for block in blocks]
-    band = band_of(found[: len(blocks)], shapes, x.size)
-    if not bends or any(pattern is None for pattern in found[len(blocks) :]):
+def band_of(
+    found: list[Pattern | None], shapes: list[tuple[int, ...]], bends: Sequence[int], n: int
+) -> Band:
+    """The band of some blocks. It holds the Hessian too, if that drops no block.
+
+    The patterns of the blocks are followed by those of the nodes that bend, which have these sizes.
+    """
+    band = _band(found[: len(shapes)], shapes, n)
+    if not bends or any(pattern is None for pattern in found[len(shapes) :]):
         return band
-    wider = band_of(found, shapes + [(bend.size,) for bend in bends], x.size)
+    wider = _band(found, shapes + [(size,) for size in bends], n)
     held = [members is not None for members in wider.members]
     if held != [members is not None for members in band.members] + [True] * len(bends):
         return band
-    return dataclasses.replace(wider, members=wider.members[: len(blocks)], has_hessian=True)
+    return dataclasses.replace(wider, members=wider.members[: len(shapes)], has_hessian=True)
+
+
+def _work(node: Node) -> float:
+    """Of a product with the derivative of one operation."""
+    if node.op == "dot_general":
+        (summed, _), _ = node.params["dimension_numbers"]
+        return node.size * math.prod(node.inputs[0].shape[axis] for axis in summed)
+    if node.op in SPARSE_PRODUCTS:
+        return node.inputs[0].size * math.prod(node.shape[1:])
+    known = node.op in ELEMENTWISE | LINEAR | KINKS | {"steady"} and node.dtype is not None
+    return node.size if known else math.inf
+
+
+def band_for(blocks: list[Node], bends: Sequence[Node], x: Node) -> Band:
+    """The same, from their nodes."""
+    shapes, sizes = [block.shape for block in blocks], [bend.size for bend in bends]
+    band = band_of(patterns([*blocks, *bends], x), shapes, sizes, x.size)
+    work = sum(map(_work, ancestry(blocks, _has_no_slope)))
+    return dataclasses.replace(band, is_sparse=SPARSE * work < x.size * sum(b.size for b in blocks))

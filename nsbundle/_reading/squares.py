@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from .._atoms.squares import Square
 from .graph import Graph
 from .maxima import direction
-from .node import Node, ancestry, squared
-from .primitives import LINEAR, RISING
+from .node import Node, ancestry, is_nan_test, squared
+from .primitives import LINEAR, PRODUCTS, RISING
 from .stacks import atom_node
 
 
@@ -94,11 +94,11 @@ def degree(root: Node, x: Node, of_sites: int) -> float:
         inputs = [degrees[item] for item in node.inputs]
         if node.op == "variable":
             degrees[node] = 1 if node is x else of_sites
-        elif node.op == "steady" or not any(inputs):
+        elif node.op in ("steady", "is_finite") or is_nan_test(node) or not any(inputs):
             degrees[node] = 0
         elif squared(node):
             degrees[node] = 2 * inputs[0]
-        elif node.op in ("mul", "dot_general", "conv_general_dilated"):
+        elif node.op in PRODUCTS:
             degrees[node] = sum(inputs)
         elif node.op in LINEAR | {"select_n"} or (
             node.op in ("div", "outer") and not any(inputs[1:])

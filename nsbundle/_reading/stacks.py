@@ -1,5 +1,6 @@
 """Nodes with further axes in front, which list the parts that each entry is made of."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,21 @@ from .._atoms.interface import Atom
 from .graph import Graph
 from .node import Node
 from .primitives import REARRANGING, is_float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Site:
+    """The atoms of one operation in the code.
+
+    Attributes:
+        value: The variable that stands for their values in the outer function.
+        setting: The variables that their mark is given, if they have one.
+    """
+
+    atom: Atom
+    block: Node
+    value: Node
+    setting: Sequence[Node] = ()
 
 
 def atom_node(graph: Graph, atom: Atom, block: Node, like: Node, **notes: Any) -> Node:

@@ -49,13 +49,18 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
 
 
-def arrays_in(items: tuple) -> list[Any]:
-    """The arrays in some pytrees. One that JAX cannot take apart counts as having none."""
+def leaves_in(items: tuple) -> list[Any]:
+    """Those of some pytrees. One that JAX cannot take apart counts as having none."""
     found = []
     for item in items:
         with contextlib.suppress(TypeError, ValueError):  # As for a dict whose keys have no order.
-            found += filter(eqx.is_array, jax.tree.leaves(item))
+            found += jax.tree.leaves(item)
     return found
+
+
+def arrays_in(items: tuple) -> list[Any]:
+    """Of those, the arrays."""
+    return list(filter(eqx.is_array, leaves_in(items)))
 
 
 def on_device(tree: T) -> T:

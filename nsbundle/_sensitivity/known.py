@@ -12,10 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.interface import Atom, Block, Blocks, Face, PerTerm, across, pairing, per_term
+from .._atoms.nest import chosen
 from .._runtime.arrays import Scalar, Vector, count, epsilon, norm, ratio, scatter
 from .manifold import Manifold, Optimum, Theta
 
-Arguments = Callable[[Vector, Theta], Blocks]
+Arguments = Callable[..., Blocks]
+"""Of x and θ, and of what nested kinks are passed by: their multipliers, and perhaps offsets."""
+
 Outer = Callable[[Vector, Theta, tuple[PerTerm, ...]], Scalar]
 
 
@@ -46,17 +49,18 @@ class _Active:
         rate = 100 / (size * at.length)
         found = jnp.where(convex, found, atom.active(g))
         z, outward = found + rate * atom.centred(g), found - atom.project(jnp.zeros_like(g))[0]
-        multipliers, strong = atom.project(z + min(20 * eps**0.5, MARGIN) * outward)
-        blur = 2 * rate * size * eps * norm(at.basis.grain(at.origin))
+        doubt = jnp.minimum(2 * rate * size * at.doubt, MARGIN)
+        multipliers, strong = atom.project(z + (min(20 * eps**0.5, MARGIN) + doubt) * outward)
+        blur = doubt + 2 * rate * size * eps * norm(at.basis.grain(at.origin))
         weak = atom.project(z - (min(200 * eps**0.6, MARGIN) + blur) * outward)[1]
         multipliers = jnp.where(convex, multipliers, found)
         return cls(g, multipliers, strong, weak, convex, size, rate)
 
-    def values(self, g: Block) -> PerTerm:
-        """The atoms to second order, for arguments that stay on their faces."""
+    def bends(self, g: Block) -> PerTerm:
+        """The atoms' terms of second order, for arguments that stay on their faces."""
         change = jnp.where(jnp.isfinite(self.arguments), g - self.arguments, 0)
         bend = self.strong.times(change, lambda d: ratio(self.rate * d, 1 - d))
-        return pairing(self.multipliers, g) + per_term(jnp.sum, bend * change) / 2
+        return per_term(jnp.sum, bend * change) / 2
 
     def gaps(self, g: Block, weak: bool) -> Array:
         g = jnp.where(jnp.isfinite(self.arguments), g, 0)
@@ -79,17 +83,27 @@ def known_manifold(
         return tuple(atom.value(g) for atom, g in zip(atoms, blocks, strict=True))
 
     direction = jnp.sign(scatter(count(1), len(x), x)) * (1 + scatter(count(2), len(x), x) / 2)
-    blocks, slopes = jax.jvp(lambda x: arguments(x, theta), (x,), (direction,))
+    blocks, slopes = jax.jvp(lambda x: arguments(x, theta, multipliers), (x,), (direction,))
     weights = jax.grad(outer, argnums=2)(x, theta, values(blocks))
-    parts = zip(atoms, blocks, slopes, multipliers, weights, strict=True)
+    pulls = [
+        across(w, g) * chosen(a, g, m)
+        for a, g, m, w in zip(atoms, blocks, multipliers, weights, strict=True)
+    ]
+    zeros = jax.tree.map(jnp.zeros_like, weights)
+    [indirect] = jax.vjp(lambda v: arguments(x, theta, multipliers, v), zeros)[1](tuple(pulls))
+    parts = zip(atoms, blocks, slopes, multipliers, map(jnp.add, weights, indirect), strict=True)
     active = [_Active.of(*part, at) for part in parts]
+    refined = [a.multipliers for a in active]
 
     def lagrangian(point: Vector, theta: Theta) -> Scalar:
-        return outer(point, theta, tuple(map(_Active.values, active, arguments(point, theta))))
+        blocks = arguments(point, theta, refined)
+        bends = list(map(_Active.bends, active, blocks))
+        own = tuple(map(jnp.add, map(pairing, refined, blocks), bends))
+        return sum(map(jnp.vdot, indirect, bends), outer(point, theta, own))
 
     def differences(weak: bool) -> Callable[[Vector, Theta], Array]:
         def rows(point: Vector, theta: Theta) -> Array:
-            pairs = zip(active, arguments(point, theta), strict=True)
+            pairs = zip(active, arguments(point, theta, refined), strict=True)
             return jnp.concatenate([point[:0], *(a.gaps(g, weak) for a, g in pairs)])
 
         return rows

@@ -27,6 +27,7 @@ class Optimum(eqx.Module):
     slope: Scalar  # ...and of slope.
     noise: Scalar
     error: Scalar  # How far the value may be above the minimum.
+    doubt: Scalar  # How far x may be from a kink that it is on the verge of, beyond rounding.
     weights: Blocks | None  # Multipliers of the atoms,
     multipliers: Float[Array, " constraints"]  # of the constraints,
     forces: Vector  # and of the bounds, in the user's variables.

@@ -1,13 +1,15 @@
 """A solved problem as one function, with its constraints and bounds as exact penalties."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._atoms.interface import Atom, Blocks, PerTerm
+from .._atoms.nest import Nest
 from .._atoms.polyhedral import Interval, Maximum
 from .._objectives.kinks import trace_pinned
 from .._runtime.arrays import Scalar, Vector
@@ -23,12 +25,12 @@ class Forms:
 
     Attributes:
         atoms: The objective's, or None if its kinks and the constraints' are to be sampled.
-        evaluate: `evaluate(name, theta, *inputs)`, for the names "value", "constraints", and with
+        function: `function(name, theta)`, for the names "value", "constraints", and with
             atoms, "arguments" and "outer".
     """
 
     atoms: tuple[Atom, ...] | None
-    evaluate: Callable
+    function: Callable[[str, Theta], Any]
     box: Callable[[Theta], Box | None]
 
     def inside(self, x: Vector, theta: Theta, at: Optimum, clipped: bool) -> Vector:
@@ -42,7 +44,7 @@ class Forms:
     def whole(self, x: Vector, theta: Theta, at: Optimum) -> tuple[Scalar, Array, Array]:
         """The objective, the inequalities and the equalities."""
         x = self.inside(x, theta, at, clipped=True)
-        return self.evaluate("value", theta, x), *self.evaluate("constraints", theta, x)
+        return self.function("value", theta)(x), *self.function("constraints", theta)(x)
 
 
 def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool]:
@@ -68,14 +70,20 @@ def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool
     if forms.atoms is None or at.weights is None:
         return sampled_manifold(lambda x, theta: trace_pinned(merit, x, theta)(x, theta), theta, at)
 
-    def arguments(x: Vector, theta: Theta) -> Blocks:
-        point = forms.inside(x, theta, at, clipped=False)
-        more = penalties(x, theta, *forms.evaluate("constraints", theta, point))
-        return *forms.evaluate("arguments", theta, point), *(block for _, block in more)
+    def arguments(x: Vector, theta: Theta, *through: Sequence[Array]) -> Blocks:
+        point, code = forms.inside(x, theta, at, clipped=False), forms.function("arguments", theta)
+        if isinstance(code, Nest):  # The kinks of the constraints are among its own.
+            blocks, values = code.along(point, *through), point[:0]
+            if len(at.multipliers):
+                values = blocks[-1][1 : 1 + len(at.multipliers), 0]
+            constraints = jnp.split(values, [len(below)])
+        else:
+            blocks, constraints = code(point), forms.function("constraints", theta)(point)
+        return *blocks[:own], *(block for _, block in penalties(x, theta, *constraints))
 
     def outer(x: Vector, theta: Theta, values: tuple[PerTerm, ...]) -> Scalar:
         point = forms.inside(x, theta, at, clipped=False)
-        return sum(map(jnp.sum, values[own:]), forms.evaluate("outer", theta, point, values[:own]))
+        return sum(map(jnp.sum, values[own:]), forms.function("outer", theta)(point, values[:own]))
 
     own, (_, below, level) = len(forms.atoms), forms.whole(at.x, theta, at)
     shares, held = jnp.split(at.multipliers / at.penalties, [len(below)]), at.forces * widths / pull

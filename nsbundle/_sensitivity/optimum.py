@@ -38,6 +38,8 @@ def of_pieces(state: PieceState) -> Optimum:
     length = jnp.maximum(
         jnp.sqrt(state.variation), jnp.where(sizes.atoms > sizes.terms, 0, norm(z) / 10)
     )
+    error = state.certificate.linearisation_error + jnp.maximum(found.promise, 0)
+    noise = ROUNDING * epsilon(x) * (jnp.abs(state.centre.value) + sizes.atoms + sizes.terms)
     return Optimum(
         basis=replace(basis, box=None),
         origin=x,
@@ -46,8 +48,10 @@ def of_pieces(state: PieceState) -> Optimum:
         success=is_success(state.status),
         length=length,
         slope=length,
-        noise=ROUNDING * epsilon(x) * (jnp.abs(state.centre.value) + sizes.atoms + sizes.terms),
-        error=state.certificate.linearisation_error + jnp.maximum(found.promise, 0),
+        noise=noise,
+        error=error,
+        # A softened path comes as close to such a kink as to the minimiser of a parabola.
+        doubt=jnp.sqrt(error + noise) * (state.expansion.scales is not None),
         weights=state.multipliers[: state.expansion.kinks],
         multipliers=found.multipliers,
         forces=found.forces,
@@ -69,6 +73,7 @@ def of_planes(forms: Forms, theta: Theta, state: PlaneState) -> Optimum:
         slope=slope,
         noise=t.noise,
         error=state.certificate.linearisation_error + found.promise,
+        doubt=jnp.zeros_like(slope),
         weights=None,
         multipliers=found.multipliers,
         forces=found.forces,

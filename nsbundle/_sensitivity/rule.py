@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._atoms.interface import Atom
+from .._atoms.nest import Nest
 from .._driving.driver import Driver
 from .._objectives.staging import Merit
 from .._objectives.tracing import Traced, filled, no_derivative
@@ -42,7 +43,7 @@ class _Functions:
     """The functions of `Forms`, each with the places of its constants in one list of all."""
 
     atoms: tuple[Atom, ...] | None
-    traced: dict[str, Traced]
+    traced: dict[str, Traced | Nest]
     rest: PyTree  # All but the arrays of the last state.
 
 
@@ -71,10 +72,10 @@ def _tangents(
         given = dict(zip(moving, theta, strict=True))
         return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    def evaluate(name: str, theta: Theta, *arrays: Any) -> Any:
-        return filled(functions.traced[name], inputs_at(theta)[0])(*arrays)
+    def function(name: str, theta: Theta) -> Any:
+        return filled(functions.traced[name], inputs_at(theta)[0])
 
-    forms = Forms(functions.atoms, evaluate, lambda theta: inputs_at(theta)[1])
+    forms = Forms(functions.atoms, function, lambda theta: inputs_at(theta)[1])
     state = eqx.combine(ended, functions.rest)
     at = of_pieces(state) if isinstance(state, PieceState) else of_planes(forms, theta, state)
     manifold, second_order = manifold_of(forms, theta, at)
@@ -130,7 +131,7 @@ def _functions(merit: Merit, n: int, rest: PyTree) -> _Functions:
     if (pieces := merit.pieces) is None or pieces.guarded:
         return _Functions(None, traced, rest)
     # Kinks in the constraints only sampling finds, and it has room for no more than so many.
-    if not (merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
+    if not (pieces.nest or merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
         return _Functions(None, traced, rest)
     traced |= {"arguments": pieces.arguments, "outer": pieces.outer}
     return _Functions(pieces.atoms, traced, rest)

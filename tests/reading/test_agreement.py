@@ -19,13 +19,13 @@ WRONG = {
 @pytest.fixture(params=WRONG)
 def target(request, monkeypatch):
     """Makes the reader wrong, and gives a minimiser that no other test has had read."""
-    assembled, wrong = reader._assembled, WRONG[request.param]
+    assembled, wrong = reader.assembled, WRONG[request.param]
 
     def misread(*args, **facts):
         pieces = assembled(*args, **facts)
         return dataclasses.replace(pieces, arguments=lambda x: wrong(pieces.arguments, x))
 
-    monkeypatch.setattr(reader, "_assembled", misread)
+    monkeypatch.setattr(reader, "assembled", misread)
     return 1.2345 + len(request.node.name) + list(WRONG).index(request.param) / 7
 
 

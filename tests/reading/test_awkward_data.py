@@ -10,7 +10,7 @@ import nsbundle as nsb
 from nsbundle._atoms.polyhedral import Interval
 from nsbundle._reading.reader import read_pieces
 
-from .helpers import modelled
+from .helpers import modelled, read_whole
 
 INF, NAN = np.inf, np.nan
 X, KNOWN = jnp.array([3.0, -4.0, 0.5]), np.array([True, True, False])
@@ -36,7 +36,7 @@ def take(v, fill):
 ])
 # fmt: on
 def test_value_and_slope(fn, value, slope):
-    ours = jax.jit(lambda x: modelled(read_pieces(fn, x), x))(X)
+    ours = jax.jit(lambda x: modelled(read_whole(fn, x), x))(X)
     np.testing.assert_allclose(np.hstack(ours), [value, *slope], rtol=1e-12, atol=1e-14)
 
 

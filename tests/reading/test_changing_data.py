@@ -13,9 +13,10 @@ from jax import lax
 from jax.numpy.linalg import norm
 
 import nsbundle as nsb
+from nsbundle._reading.faults import Unheld
 from nsbundle._reading.reader import read_pieces
 
-from .helpers import modelled
+from .helpers import modelled, read_whole
 
 N, M = 3, 6
 INF, NAN = np.inf, np.nan
@@ -120,12 +121,12 @@ def formula(rng):
     return lambda x, data: last(inner(x, data), data) + abs(x[0])
 
 
-def samples(fn, rng):
+def samples(fn, rng, read):
     """Rows of a value and a slope, the model's and the function's, where the latter are finite."""
 
     @jax.jit
     def both(x, data):
-        pieces = read_pieces(lambda x: fn(x, data), x)
+        pieces = read(lambda x: fn(x, data), x)
         pairs = modelled(pieces, x), jax.value_and_grad(nsb.pin_kinks(fn))(x, data)
         return jnp.stack([jnp.hstack(pair) for pair in pairs])
 
@@ -133,9 +134,21 @@ def samples(fn, rng):
     return results[np.isfinite(results[:, 1]).all(axis=1)]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("NSBUNDLE_SEEDS", 30))))
-def test_value_and_slope(seed):
+def nested(fn, x):
+    """Under a further kink, which nothing can be merged with."""
+    try:
+        return read_whole(lambda x: abs(fn(x) + 1e3) - 1e3, x)
+    except Unheld:
+        pytest.skip("the formula has a jump")
+
+
+SEEDS = range(int(os.environ.get("NSBUNDLE_SEEDS", 30)))
+
+
+@pytest.mark.parametrize("read", [read_pieces, pytest.param(nested, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_value_and_slope(seed, read):
     rng, results = np.random.default_rng(seed), []
     while not len(results):  # A formula may be infinite for all data.
-        results = samples(formula(rng), rng)
+        results = samples(formula(rng), rng, read)
     np.testing.assert_allclose(results[:, 0], results[:, 1], rtol=1e-8, atol=1e-9)

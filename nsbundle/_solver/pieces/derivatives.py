@@ -28,22 +28,25 @@ class Derivatives:
         squares: The residuals, of whose squares f holds half the sum.
         hessian: Of the Lagrangian, less the Gram matrix of the residuals' Jacobian. It is a matrix,
             or the product with one, or None if it is zero.
+        nested: The pieces, if they are nested. `terms` then pass the kinks by their multipliers.
     """
 
     terms: Terms
     squares: Terms
     hessian: Float[Array, "n n"] | Callable[[Vector], Vector] | None
+    nested: Pieces | None
 
     @classmethod
     def of(cls, expansion: Expansion, pieces: Pieces | None, multipliers: Blocks) -> "Derivatives":
         """Unless the matrices are formed, from the code of the `pieces` and these `multipliers`."""
         residuals, zeros = expansion.residuals, jnp.zeros_like(expansion.slope)
+        nested = pieces if expansion.scales else None
         if (matrices := expansion.matrices) is not None:
             groups = [Group(Square(), residuals, residuals, None, matrices.rows)] * bool(
                 len(residuals)
             )
             squares = Terms.of_jacobians(groups, zeros)
-            return cls(terms_by_matrices(expansion), squares, matrices.hessian)
+            return cls(terms_by_matrices(expansion), squares, matrices.hessian, nested)
         assert pieces is not None
         products, band = products_of(pieces, expansion.x, multipliers), pieces.band
         members = [band.members[index] for index in pieces.held_blocks]
@@ -62,7 +65,7 @@ class Derivatives:
             band,
             zeros,
         )
-        return cls(terms, squares, products.hessian if pieces.is_curved else None)
+        return cls(terms, squares, products.hessian if pieces.is_curved else None, nested)
 
     @property
     def smooth_slope(self) -> Vector:

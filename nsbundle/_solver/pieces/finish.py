@@ -6,6 +6,7 @@ from ..._atoms.interface import Blocks
 from ..._runtime.arrays import Vector, epsilon, ratio
 from ..oracle import Box
 from ..tangent.atoms import held_at_zero, marked, natural_level
+from ..tangent.nesting import Nesting
 from .penalty import Penalty, merit_factors
 from .proposal import Centre, Proposal
 
@@ -27,7 +28,11 @@ def settled(
     step = jnp.where(proposal.ends & ~short, 0, proposal.step)
     factors = merit_factors(expansion, penalty)
     multipliers, faces = [], []
-    parts = zip(terms.groups, factors, proposal.multipliers, terms.apply(step), strict=True)
+    images = terms.apply(step)
+    if centre.nested is not None:
+        ones = [jnp.ones_like(factor) for factor in factors]
+        images = Nesting(centre.nested, expansion, ones, (), jnp.ones_like(x)).images(step)
+    parts = zip(terms.groups, factors, proposal.multipliers, images, strict=True)
     for group, factor, block, image in parts:
         level = natural_level(group, factor, geometry.variation)
         block, face = group.weighted(factor, block).projected(block, factor * image, level)

@@ -42,7 +42,7 @@ def objective_units(
 ) -> Vector:
     """The squares of the units that the objective alone gives; 0 for a variable that it lacks."""
     terms, squares, slope = derivatives.terms, derivatives.squares, derivatives.smooth_slope
-    pairs = zip(expansion.weights, terms.groups, strict=False)
+    pairs = zip(expansion.scales or expansion.weights, terms.groups, strict=False)
     factors = [
         row_factors(g, jnp.abs(w).reshape(*[1] * (g.arguments.ndim - 1), -1), variation)
         for w, g in pairs

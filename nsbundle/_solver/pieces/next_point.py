@@ -91,6 +91,7 @@ def proposed(
         parameters=parameters,
         expansion=expansion,
         terms=derivatives.terms,
+        nested=derivatives.nested,
         geometry=geometry,
         frame=frame,
         accuracy=accuracy,
@@ -118,7 +119,7 @@ def proposed(
     exact = (point == 0) | (forces != 0)
     worthwhile = exact | ~expansion.is_exact | (trial.predicted > accuracy.rounding)
     # A smooth function without constraints is its own model, and needs no audit.
-    weights = (jnp.any(w != 0) for w in expansion.weights)
+    weights = (jnp.any(w != 0) for w in expansion.scales or expansion.weights)
     points = POINTS * count(jnp.any(jnp.array([penalty is not None, *weights])))
     audit = Audit(points, status, point, jnp.any((point != x) & worthwhile))
 

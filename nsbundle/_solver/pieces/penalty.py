@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._atoms.expansion import Expansion, Sizes
-from ..._atoms.interface import Block, Blocks
+from ..._atoms.expansion import Expansion, Sizes, scales_of
+from ..._atoms.interface import Block, Blocks, PerTerm
 from ..._atoms.nested import MaximumWithSum
+from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace
 from ..oracle import Constraints
 from ..parameters import CANCELLING, Parameters
@@ -87,6 +88,15 @@ class Penalty(eqx.Module):
     def factors(self, expansion: Expansion, natural: bool = False) -> list[Block]:
         """The weights, or the `natural` ones, for the entries of each block."""
         return [(self.natural if natural else self.weights)[o.numbers] for o in expansion.owners]
+
+    def scales(self, expansion: Expansion, pieces: Pieces) -> tuple[PerTerm, ...]:
+        """Those of nested kinks, with what the constraints add at their natural weights."""
+        parts = zip(expansion.owners, self.factors(expansion, natural=True), strict=True)
+        pulls = [
+            jnp.where(owners.signs > 0, factors / len(self.natural), 0) for owners, factors in parts
+        ]
+        pulls = dict(enumerate(pulls, pieces.objective_blocks))
+        return scales_of(pieces, expansion.x, expansion.arguments, expansion.weights, pulls)
 
     def term(self, expansion: Expansion, images: Blocks | None = None) -> Scalar:
         """What it adds to the merit at the point of `expansion`, or after a step from there."""

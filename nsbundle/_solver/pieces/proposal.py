@@ -7,13 +7,15 @@ concave kinks, to tell a minimum from a saddle.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from ..._atoms.expansion import Expansion
-from ..._atoms.interface import Blocks
+from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
+from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import (
     Count,
     Flag,
@@ -29,7 +31,8 @@ from ..._runtime.arrays import (
 )
 from ..oracle import Box
 from ..parameters import Parameters
-from ..tangent.atoms import concave_slope
+from ..tangent.atoms import concave_slope, convex_factors, natural_level
+from ..tangent.nesting import Nesting
 from ..tangent.program import Estimate, Program
 from ..tangent.solve import bounds_as_terms, solve
 from ..tangent.terms import Terms
@@ -44,6 +47,10 @@ MOST_ROUNDS, MOST_RAISES = 40, 4
 SIDES = 2
 """The sides of a critical point that are tried. After them it is looked at once more as it is."""
 
+TIED = 1e-2
+"""A nested kink is tied if a step this long reaches it, in units in which a step of 1 along a
+parabola changes f by the tolerance. The softened path ends no closer to a kink than that."""
+
 
 class Search(eqx.Module):
     """What the programs at a centre pass on to each other, and to the next centre."""
@@ -54,6 +61,7 @@ class Search(eqx.Module):
     side: Count  # Which side of a critical centre is being tried, or 0.
     refutations: Count  # How often a lower τ has shown a decrease that no step then achieved.
     penalty: Penalty | None
+    shares: tuple[PerTerm, ...]  # Of nested kinks in the last program; negative if concave.
 
 
 class Trial(eqx.Module):
@@ -97,6 +105,7 @@ class Centre:
     parameters: Parameters
     expansion: Expansion
     terms: Terms
+    nested: Pieces | None
     geometry: Geometry
     frame: Frame
     accuracy: Accuracy
@@ -109,6 +118,8 @@ class Centre:
     def concave_slopes(self) -> tuple[Vector, Vector]:
         """Those of the concave kinks, on either side of any that x lies on."""
         geometry, n = self.geometry, len(self.forces)
+        if self.nested is not None:  # The program holds those too.
+            return (jnp.zeros_like(self.forces),) * 2
         reach = self.accuracy.tolerance / geometry.length
         offset = (2 + scatter(count(), n, reach)) * reach / geometry.scales
         both = lax.map(
@@ -116,18 +127,42 @@ class Centre:
         )
         return self.frame.lowered(both[0]), self.frame.lowered(both[1])
 
+    def untying(self, shares: Sequence[PerTerm], sign: Scalar) -> tuple[list[Block], Flag]:
+        """Shifts that move the nested concave kinks that x lies on out of the way, to one side.
+
+        A softened kink has slopes in between its pieces', which are no slopes of a concave one.
+        The flag tells whether there are any such.
+        """
+        geometry, tolerance, n = self.geometry, self.accuracy.tolerance, len(self.forces)
+        offset = (
+            sign * (2 + scatter(count(), n, sign)) * TIED * jnp.sqrt(tolerance) / geometry.scales
+        )
+        shifts, factors = (
+            [jnp.zeros_like(g) for g in self.correction],
+            convex_factors(self.expansion),
+        )
+        parts = zip(shares, factors, self.terms.groups, self.terms.apply(offset), strict=False)
+        for index, (share, factor, group, image) in enumerate(parts):
+            atom, g = group.atom, group.arguments
+            ahead, behind = atom.active(g + image), atom.active(g - image)
+            tied = per_term(jnp.max, jnp.abs(ahead - behind)) > 0.5
+            tied &= share * geometry.variation < -tolerance
+            away = ratio(natural_level(group, factor, geometry.variation), factor)
+            shifts[index] = jnp.where(across(tied, g), away * (ahead - behind), 0)
+        return shifts, jnp.any(jnp.array([False, *(jnp.any(shift != 0) for shift in shifts)]))
+
     def solved(
-        self, search: Search, tilt: Vector, last: Proposal
+        self, search: Search, tilt: Vector, shifts: Sequence[Block], last: Proposal
     ) -> tuple[Program, Estimate, Proposal]:
-        """The program with a further slope `tilt`, from the multipliers of the `last`."""
+        """The program with a further slope `tilt` and `shifts`, from the `last` multipliers."""
         frame, geometry, expansion = self.frame, self.geometry, self.expansion
         penalty, variation = search.penalty, geometry.variation
         factors = merit_factors(expansion, penalty)
-        pairs = zip(frame.terms.groups, self.correction, strict=True)
+        pairs = zip(frame.terms.groups, shifts, strict=True)
         groups = tuple(replace(g, arguments=g.arguments + shift) for g, shift in pairs)
         terms = replace(frame.terms, groups=groups, slope=frame.terms.slope + tilt)
         terms, forces_of = terms.weighted(factors, last.multipliers), None
-        blocks = len(terms.groups)
+        blocks, bounds = len(terms.groups), None
         if self.room is not None:
             typical = geometry.scales * jnp.sqrt(variation / len(tilt))
             bounds, forces_of = bounds_as_terms(self.room, typical, last.forces, frame.basis)
@@ -142,6 +177,8 @@ class Centre:
             variation=variation,
             accuracy=jnp.where(expansion.is_exact, 1e-13, 1e-4),
             negligible=self.accuracy.negligible,
+            nesting=self.nested
+            and Nesting(self.nested, expansion, factors, shifts, frame.basis, bounds),
         )
         found = solve(program)
         z, step = found.step, frame.step(found.step)
@@ -174,9 +211,9 @@ def _steered(
     As in Byrd, Nocedal and Waltz's steering, one that stays infeasible must owe half its decrease
     to the penalty. As in Kiwiel's rule, the merit must not be nearly minimal while that is not 0.
     """
-    expansion, images = centre.expansion, program.terms.apply(found.step)
+    expansion, images = centre.expansion, program.images(found.step)
     now, left = penalty.term(expansion), penalty.term(expansion, images)
-    decrease = program.terms.decrease(found.step, images)
+    decrease = program.decrease(found.step, images)
     met = left <= 1e-3 * decrease + 2 * found.error + centre.accuracy.tolerance
     lacking = ~met & ((now - left < decrease / 2) | (decrease < 1e-3 * now))
     return met, lacking, left <= jnp.max(penalty.weights * penalty.unavoidable) + 2 * found.error
@@ -203,7 +240,13 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         aside, sign = (search.side > 0) & (search.side <= SIDES), 3 - 2 * scalar(search.side, down)
         tilt = jnp.where(aside, sign * down, 0)
         slope = tilt + jnp.where(search.side == SIDES, concave[1], concave[0])
-        program, found, new = centre.solved(search, slope, at.proposal)
+        shifts, tied = centre.correction, jnp.any(concave[0] != concave[1])
+        if centre.nested is not None:
+            shifts = select(aside, tuple(centre.untying(search.shares, sign)[0]), shifts)
+        program, found, new = centre.solved(search, slope, shifts, at.proposal)
+        shares = found.shares[: len(search.shares)]
+        if centre.nested is not None:
+            tied = centre.untying(shares, jnp.ones_like(sign))[1]
         true, promise = new.trial.by_hessian + tilt @ found.step, new.trial.promise
         # Each program's promise bounds the same model, so one that rounding spoils does no harm.
         least = jnp.fmin(promise, at.promise)
@@ -238,7 +281,7 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
 
         # Next to a valley of minimisers, the slope that is left explains some negative curvature.
         explained = 100 * jnp.sqrt(jnp.maximum(promise, 0) * variation) + 10 * tolerance
-        two_sided = (-frame.least * variation > explained) | jnp.any(concave[0] != concave[1])
+        two_sided = (-frame.least * variation > explained) | tied
         turn = (ends & centre.feasible & two_sided & (search.side == 0)) | (aside & small)
         fall = jnp.minimum(ratio(tolerance, 10 * promise, 1), 1e-3)
         tau = jnp.where(lower & hidden, jnp.maximum(fall * search.tau, frame.least_tau), search.tau)
@@ -252,6 +295,7 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
             side=search.side + count(turn),
             refutations=search.refutations + count(refuted),
             penalty=penalty,
+            shares=select(aside, search.shares, shares),
         )
         again = cold | stiffen | lower | heavier | turn
         new = replace(select(jnp.isfinite(found.error), new, at.proposal), ends=ends | again)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 
 from ..._atoms.expansion import Expansion
 from ..._atoms.interface import Block, Blocks, pairing
+from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace, scalar
 from ..parameters import Parameters
 from ..tangent.terms import Terms
@@ -45,8 +47,6 @@ def searching_on(
     fall = jnp.where(jnp.abs(rho - 1) < EXACT, 1e-3, fall)
     fall = jnp.where(rho < POOR, 2, fall)
     lower = jnp.maximum(fall * tau, epsilon(tau) ** 2)
-    if parameters.max_proximity is not None:
-        lower = jnp.minimum(lower, parameters.max_proximity)
     # A null step adds nothing to the model, so ρ̃ = 1 and τ rises. Doubling would not be felt
     # while its term is a small part of the prediction, so it rises until that is a large one.
     felt = ratio(trial.predicted, trial.squared_length) * jnp.where(usable & (rho > -1e3), 1, 10)
@@ -57,6 +57,8 @@ def searching_on(
     exact |= jnp.all(expansion.residuals == 0) & (trial.shift == 0)
     # When the Hessian goes, τ takes over from its shift.
     lower = jnp.where(search.is_exact & ~exact, jnp.maximum(lower, FALL * trial.shift), lower)
+    if parameters.max_proximity is not None:
+        lower = jnp.minimum(lower, parameters.max_proximity)
     return replace(
         search,
         tau=jnp.where(serious, lower, jnp.maximum(4 * tau, 0.3 * felt)),
@@ -71,6 +73,22 @@ def searching_on(
         ),
         refutations=jnp.where(serious & (rise < -10 * tolerance), 0, search.refutations),
     )
+
+
+def nested_correction(here: Expansion, there: Expansion, pieces: Pieces, step: Vector) -> Blocks:
+    """The shifts of a `correction` for nested kinks: each one's own, and those from below it."""
+    nest, kinks, x = pieces.nest, here.kinks, here.x
+    assert nest is not None
+    parts = list(zip(here.atoms, here.arguments, there.arguments, strict=True))
+    rises = [atom.value(new) - atom.value(old) for atom, old, new in parts[:kinks]]
+    none = jax.tree.map(jnp.zeros_like, (here.arguments[:kinks], rises))
+    images = jax.jvp(lambda x, v: nest.along(x, none[0], v, True), (x, none[1]), (step, rises))[1]
+    own = [
+        jnp.where((old > -jnp.inf) & (new > -jnp.inf), new - old - images[index], 0)
+        for (_, old, new), index in zip(parts, pieces.held_blocks, strict=True)
+    ]
+    below = nest.changes(x, jnp.zeros_like(x), (), kicks=own)
+    return tuple(shift + below[i] for shift, i in zip(own, pieces.held_blocks, strict=True))
 
 
 def correction(

@@ -57,6 +57,7 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
     terms = replace(derivatives.terms, slope=derivatives.smooth_slope).in_basis(basis)
     squares, one = derivatives.squares.in_basis(basis), scalar(1, basis)
     in_band = callable(hessian) and terms.band is not None and terms.band.has_hessian
+    shoots = derivatives.nested is not None and derivatives.nested.states is not None
 
     def bend(z: Vector) -> Vector:
         image = basis * hessian(basis * z) if callable(hessian) else jnp.zeros_like(z)
@@ -86,7 +87,8 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
         return Quadratic(
             times=lambda z: diagonal * z + exact * bend(z) + kept * gauss_newton(z),
             diagonal=diagonal + exact * typical + kept * unformed,
-            banded=lambda z: kept * gauss_newton(z, True) + (exact * bend(z) if in_band else 0),
+            banded=lambda z: kept * gauss_newton(z, True) + (exact * bend(z) if in_band and not shoots else 0),
+            with_states=exact if in_band and shoots else None,
             rows=kept * jnp.concatenate(rows) if rows else None,
             is_banded=(hessian is None or in_band) and all(g.is_banded for g in squares.groups),
         )

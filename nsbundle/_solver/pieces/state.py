@@ -12,6 +12,7 @@ from ..oracle import Box, Question, Sample, Structure, off_guards
 from ..parameters import Parameters
 from ..state import Findings, Phase, State
 from ..tangent.atoms import concave_slope, softened
+from ..tangent.nesting import Nesting
 from .accuracy import Beginning
 from .audit import Audit
 from .derivatives import Derivatives
@@ -87,7 +88,9 @@ class PieceState(State):
             forces=zeros,
             variation=zero + 1,
             units=zeros,
-            search=Search(unknown, no, zero + jnp.inf, count(), count(), penalty),
+            search=Search(
+                unknown, no, zero + jnp.inf, count(), count(), penalty, like.expansion.scales or ()
+            ),
             trial=Trial.none(x),
             planned=None,
             beginning=Beginning(common["request"], unknown, zeros),
@@ -190,5 +193,10 @@ class PieceState(State):
         expansion, terms = self.expansion, derivatives.terms
         blocks = tuple(map(jnp.nan_to_num, multipliers))
         convex = terms.weighted(self.factors, blocks)
+        if (pieces := derivatives.nested) is not None:
+            pull = Nesting(pieces, expansion, self.factors, (), jnp.ones_like(expansion.x)).pull(
+                blocks
+            )
+            return derivatives.smooth_slope + pull.slope, convex.error(blocks, None, pull.shares)
         slope = derivatives.smooth_slope + convex.transpose(blocks)
         return slope + concave_slope(expansion, terms, jnp.zeros_like(slope)), convex.error(blocks)

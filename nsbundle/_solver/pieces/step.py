@@ -15,7 +15,7 @@ from .derivatives import Derivatives
 from .ending import failure_of
 from .geometry import objective_units, variation_of
 from .next_point import MOST_PROBES, audited, nudged, proposed
-from .proximity import correction, first_tau, searching_on
+from .proximity import correction, first_tau, nested_correction, searching_on
 from .state import Counts, PieceState
 
 
@@ -34,6 +34,8 @@ def _judged(
     serious = (rise <= -parameters.accept_ratio * old.trial.predicted) & (rise < 0)
     # A probe and the last point need only be no worse, by their own standards.
     moved = old.is_in(Phase.trial) & serious
+    # An audit may find a way down that the model cannot show, as from the tip of a concave norm.
+    moved |= old.is_in(Phase.audit) & (rise < -100 * old.slack) & feasible
     moved = (moved | (old.is_in(Phase.probe) & (rise <= 1e4 * old.slack))) & there.is_finite
     moved |= old.is_in(Phase.finish) & (rise <= old.slack) & feasible
     return rise, finite, feasible, (moved & finite) | old.is_in(Phase.start)
@@ -46,8 +48,8 @@ def stepped(
     there, penalty = sample.expansion, old.search.penalty
     assert there is not None
     starting, trying, probing = map(old.is_in, (Phase.start, Phase.trial, Phase.probe))
-    auditing, finishing = map(old.is_in, (Phase.audit, Phase.finish))
     rise, finite, feasible, moved = _judged(old, parameters, sample)
+    auditing, finishing = old.is_in(Phase.audit) & ~moved, old.is_in(Phase.finish)
     usable = finite & there.is_finite
     expansion = select(moved & (there.is_finite | starting), there, old.expansion)
     new = replace(old, expansion=expansion)
@@ -64,14 +66,21 @@ def stepped(
             parameters, expansion, derivatives.terms, violations, lengths, variation
         )
         penalty = select(moved & usable & ~finishing, renewed, penalty)
+        if derivatives.nested is not None:
+            scales = penalty.scales(expansion, derivatives.nested)
+            new = replace(new, expansion=replace(expansion, scales=scales))
         feasible = jnp.where(moved, penalty.is_feasible(parameters, violations), feasible)
     new = new.recorded(sample, finite, feasible, moved)
 
     # A step that a curved kink has spoilt is corrected once, unless f rose by more than it varies.
     step, shortfall = old.request - old.centre.x, rise + old.trial.predicted
-    shifts, corrects = correction(
-        old.expansion, there, derivatives.terms, old.factors, old.multipliers, step, shortfall
-    )
+    if (nested := derivatives.nested) is None:
+        shifts, corrects = correction(
+            old.expansion, there, derivatives.terms, old.factors, old.multipliers, step, shortfall
+        )
+    else:
+        shifts = nested_correction(old.expansion, there, nested, step)
+        corrects = jnp.any(jnp.array([jnp.any(shift != 0) for shift in shifts]))
     corrects &= trying & ~moved & usable & ~old.trial.is_corrected
     corrects &= (rise < variation) & ~expansion.is_exact
     shifts = tuple(jnp.where(corrects, shift, 0) for shift in shifts)

@@ -24,10 +24,11 @@ def terms_by_products(
     members: Sequence,
     band: Band,
     slope: Vector,
+    forms_rows: bool = True,
 ) -> Terms:
-    """For blocks that are the `members` of a band, or not. A few dense rows are formed."""
+    """For blocks that are the `members` of a band, or not. A few dense rows may be formed."""
     rows = sum(g.size for g, banded in zip(arguments, members, strict=True) if banded is None)
-    few = rows <= MOST_IF_TALL and rows * len(slope) <= MOST_ENTRIES
+    few = forms_rows and rows <= MOST_IF_TALL and rows * len(slope) <= MOST_ENTRIES
 
     def group(index: int) -> Group:
         g, banded = arguments[index], members[index]
@@ -54,8 +55,8 @@ def terms_by_matrices(expansion: Expansion) -> Terms:
 
 
 def convex_factors(expansion: Expansion) -> list[Block]:
-    """The weights of the kinks that are convex in f, shaped to multiply their blocks."""
-    pairs = zip(expansion.weights, expansion.arguments, strict=False)
+    """The weights of the convex kinks, or the scales of nested ones, shaped like their blocks."""
+    pairs = zip(expansion.scales or expansion.weights, expansion.arguments, strict=False)
     return [across(jnp.maximum(weights, 0), g) for weights, g in pairs]
 
 

@@ -93,9 +93,12 @@ class Orthant(Cone):
         return self.group.atom.lower if isinstance(self.group.atom, Interval) else 0
 
     @property
-    def _sum(self) -> int | None:
+    def _sum(self) -> Array | None:
         atom = self.group.atom
-        return 1 if isinstance(atom, Maximum) else getattr(atom, "count", None)
+        total = 1 if isinstance(atom, Maximum) else getattr(atom, "count", None)
+        return (
+            None if total is None else jnp.asarray(total, self.group.arguments.dtype).reshape(1, -1)
+        )
 
     def start(self, level: Scalar, most: Scalar) -> Pairs:
         group, live = self.group, self.group.live
@@ -111,7 +114,7 @@ class Orthant(Cone):
         if self._sum is not None:
             middle = jnp.minimum(self._sum / summed(live.astype(g.dtype), 0), 1 - 1e-9)
             spread = summed(middle * spread, 0)
-            middle = middle if self._sum > 1 else 1 / summed(live.astype(g.dtype), 0)
+            middle = jnp.where(self._sum > 1, middle, 1 / summed(live.astype(g.dtype), 0))
         share = jnp.minimum(level / (level + spread), most)
         distances = (
             (1 - share) * (group.start - self._lower) + share * (middle - self._lower),

@@ -12,16 +12,20 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import lax
+from jaxtyping import Array
 
-from ..._atoms.interface import Block
+from ..._atoms.interface import Block, Face
 from ..._atoms.pieces import Band
-from ..._runtime.arrays import Scalar, Vector, count, epsilon, ratio, tiny
+from ..._runtime.arrays import Matrix, Scalar, Vector, count, epsilon, ratio, tiny
 from .banded import RIDGE, Rows, banded_solver
 from .program import Program
-from .terms import Jacobian
+from .terms import Jacobian, Terms
 
 CG_STEPS, CG_REDUCTION = 500, 1e-10
 """Conjugate gradients stop at this many steps, or at this reduction of the squared residual."""
+
+MOST_FACTORISED, BATCH = 6000, 1_000_000
+"""Up to so many variables the matrix may be read off from products, so many entries at a time."""
 
 Solve = Callable[[Vector], Vector]
 
@@ -39,30 +43,70 @@ class Stiffness:
     root: Callable[[Block], Block]
     diagonal: Block
 
+    @classmethod
+    def of(cls, face: Face, rate: Block | Scalar) -> "Stiffness":
+        """For multipliers that move along a `face` at this `rate`."""
+        return cls(
+            lambda v: rate * face.times(v, lambda d: d),
+            lambda v: jnp.sqrt(rate) * face.times(v, jnp.sqrt),
+            rate * face.diagonal,
+        )
+
+
+def is_factorised(program: Program) -> bool:
+    """Whether the whole matrix is: if it is small, or if sparse rows leave it no narrow band."""
+    terms = program.terms
+    loose = any(group.banded is None and group.jacobian is None for group in terms.groups)
+    fits = terms.band is not None and terms.band.is_sparse and len(terms.slope) <= MOST_FACTORISED
+    return program.quadratic.matrix is not None or (loose and fits)
+
+
+def _matrix(program: Program, stiffnesses: Sequence[Stiffness]) -> Matrix:
+    terms, matrix = program.terms, program.quadratic.matrix
+    if matrix is not None and program.nesting is None:
+        for group, stiffness in zip(terms.groups, stiffnesses, strict=True):
+            assert group.jacobian is not None
+            axes = list(range(group.arguments.ndim))
+            matrix += jnp.tensordot(group.jacobian, _by_column(stiffness.times, group.jacobian), (axes, axes))
+        return matrix
+
+    def column(place: Array) -> Vector:
+        axis = (jnp.arange(n, dtype=place.dtype) == place).astype(terms.slope.dtype)
+        return _stiff_part(terms, stiffnesses, axis) + (program.quadratic.times(axis) if matrix is None else 0)
+
+    n, entries = len(terms.slope), sum(group.arguments.size for group in terms.groups)
+    batches = -(-n * entries // BATCH)
+    places = jnp.arange(-(-n // batches) * batches, dtype=jnp.int32).reshape(batches, -1)
+    columns = lax.map(jax.vmap(column), places).reshape(-1, n)[:n]
+    return columns if matrix is None else matrix + columns
+
 
 def factorised(program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float) -> Solve:
     """Solves with the matrix plus `shift` times the identity. NaN if that is not definite."""
-    if program.quadratic.matrix is None:
-        return _iterative(program, stiffnesses, shift)
-    matrix = program.quadratic.matrix
-    for group, stiffness in zip(program.terms.groups, stiffnesses, strict=True):
-        assert group.jacobian is not None
-        axes = list(range(group.arguments.ndim))
-        matrix += jnp.tensordot(
-            group.jacobian, _by_column(stiffness.times, group.jacobian), (axes, axes)
-        )
+    if not is_factorised(program):
+        approximately = preconditioner(program, stiffnesses, shift)
+        if program.quadratic.is_banded and all(group.is_banded for group in program.terms.groups):
+            return approximately
+        return conjugate_gradients(program, stiffnesses, shift, approximately)
+    matrix = _matrix(program, stiffnesses)
     ridge = RIDGE * epsilon(matrix) * jnp.diagonal(matrix) + shift + tiny(matrix)
     factor = lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
     return lambda side: jsl.cho_solve((factor, True), side)
+
+
+def _stiff_part(terms: Terms, stiffnesses: Sequence[Stiffness], v: Vector) -> Vector:
+    pairs = zip(stiffnesses, terms.apply(v), strict=True)
+    return terms.transpose([stiffness.times(image) for stiffness, image in pairs])
 
 
 def _by_column(fn: Callable[[Block], Block], jacobian: Jacobian) -> Jacobian:
     return jax.vmap(fn, in_axes=-1, out_axes=-1)(jacobian)
 
 
-def _preconditioner(
+def preconditioner(
     program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float
 ) -> Solve:
+    """Solves with the band and the dense rows."""
     terms, quadratic = program.terms, program.quadratic
     pairs = list(zip(terms.groups, stiffnesses, strict=True))
 
@@ -96,14 +140,14 @@ def _preconditioner(
     return lambda side: solve(side[None])[0] - jsl.cho_solve(factor, solved @ side) @ solved
 
 
-def _iterative(program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float) -> Solve:
-    terms, approximately = program.terms, _preconditioner(program, stiffnesses, shift)
-    if program.quadratic.is_banded and all(group.is_banded for group in terms.groups):
-        return approximately
+def conjugate_gradients(
+    program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float, approximately: Solve
+) -> Solve:
+    """With a preconditioner that solves `approximately`."""
+    terms = program.terms
 
     def times(v: Vector) -> Vector:
-        blocks = [s.times(image) for s, image in zip(stiffnesses, terms.apply(v), strict=True)]
-        return program.quadratic.times(v) + shift * v + terms.transpose(blocks)
+        return program.quadratic.times(v) + shift * v + _stiff_part(terms, stiffnesses, v)
 
     def solve(side: Vector) -> Vector:
         def iterate(carry: tuple) -> tuple:
@@ -122,6 +166,8 @@ def _iterative(program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar
 
         zeros, one = jnp.zeros_like(side), jnp.ones((), side.dtype)
         start = zeros, side, zeros, one, one, count(), jnp.array(True)
-        return lax.while_loop(lambda carry: carry[-1], iterate, start)[0]
+        out = lax.while_loop(lambda carry: carry[-1], iterate, start)
+        if __import__("os").environ.get("CG"): jax.debug.print("cg {}", out[-2])
+        return out[0]
 
     return solve

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._atoms.interface import Blocks
+from ..._atoms.interface import Blocks, PerTerm
 from ..._runtime.arrays import Scalar, Vector, epsilon, norm, scalar, select
+from .nesting import Nesting
 from .terms import Terms
 
 SLOPE_ROUNDING = 100
@@ -25,6 +26,7 @@ class Quadratic:
         banded: the product with the part that lies in the band,
         rows: and a few dense rows, whose Gram matrix is a further part.
         is_banded: Whether the diagonal and the band are all of it.
+        with_states: The share of the Hessian, if a band that spans a loop's states is to hold it.
     """
 
     times: Callable[[Vector], Vector]
@@ -33,6 +35,7 @@ class Quadratic:
     banded: Callable[[Vector], Vector] | None = None
     rows: Float[Array, "rows n"] | None = None
     is_banded: bool = False
+    with_states: Scalar | None = None
 
     @classmethod
     def of(cls, matrix: Float[Array, "n n"]) -> "Quadratic":
@@ -49,6 +52,7 @@ class Estimate(eqx.Module):
     gap: Scalar  # Of complementarity.
     slope: Vector  # Of the Lagrangian, at the step.
     error: Scalar  # By how much another step may gain more.
+    shares: tuple[PerTerm, ...] = ()  # Of nested kinks, as in a `Pull`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +64,7 @@ class Program:
         variation: By how much the function varies over a step of `length`.
         accuracy: The error allowed, as a share of the gain.
         negligible: An error that is not worth more work.
+        nesting: If the kinks are nested, what takes the place of the products in `terms`.
     """
 
     terms: Terms
@@ -69,6 +74,15 @@ class Program:
     variation: Scalar
     accuracy: Scalar | float
     negligible: Scalar
+    nesting: Nesting | None = None
+
+    def images(self, step: Vector) -> Blocks:
+        """The changes of the arguments."""
+        return self.terms.apply(step) if self.nesting is None else self.nesting.images(step)
+
+    def decrease(self, step: Vector, images: Blocks) -> Scalar:
+        """That of all but the quadratic form."""
+        return self.terms.decrease(step, images, self.nesting and self.nesting.shares)
 
     def levels(self, level: Scalar) -> list[Scalar]:
         """The share of one term of each group in a `level` of the whole, by its entries."""

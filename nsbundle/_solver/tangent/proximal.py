@@ -32,14 +32,6 @@ class _Iterate(eqx.Module):
     idle: Count
 
 
-def _stiffness(face: Face, level: Scalar) -> Stiffness:
-    return Stiffness(
-        lambda v: face.times(v, lambda d: d) / level,
-        lambda v: face.times(v, jnp.sqrt) * lax.rsqrt(level),
-        face.diagonal / level,
-    )
-
-
 def take_implicit_steps(program: Program) -> Estimate:
     """The best estimate of the solution."""
     terms = program.terms
@@ -85,7 +77,10 @@ def take_implicit_steps(program: Program) -> Estimate:
         slope = terms.slope + program.quadratic.times(at.step) + terms.transpose(blocks)
         # Off every face there may be no curvature at all, so the shift bounds the direction.
         shift = norm(slope) / (10 * program.length + norm(at.step))
-        direction = -factorised(program, list(map(_stiffness, faces, levels)), shift)(slope)
+        stiffnesses = [
+            Stiffness.of(face, 1 / level) for face, level in zip(faces, levels, strict=True)
+        ]
+        direction = -factorised(program, stiffnesses, shift)(slope)
         t, images, blocks = line_search(at, images, direction, slope @ direction)
         new = program.estimate(at.step + t * direction, images, blocks)
 

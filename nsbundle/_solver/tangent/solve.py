@@ -13,9 +13,11 @@ from ..._atoms.polyhedral import Nonpositive
 from ..._runtime.arrays import Matrix, Vector
 from ..oracle import Box
 from .cones import cone_of
+from .equation import is_factorised
 from .interior import follow_central_path
 from .program import Estimate, Program
 from .proximal import take_implicit_steps
+from .softening import follow_softened_path
 from .terms import Group, Terms
 
 
@@ -28,9 +30,11 @@ def _is_preconditioned(group: Group) -> bool:
 
 def solve(program: Program) -> Estimate:
     """The central path takes the fewest steps, but its equations grow ill-conditioned."""
+    if program.nesting is not None:
+        return follow_softened_path(program, program.nesting)
     groups = program.terms.groups
     cones = [cone(group) for group in groups if (cone := cone_of(group.atom))]
-    if len(cones) == len(groups) and all(map(_is_preconditioned, groups)):
+    if len(cones) == len(groups) and (is_factorised(program) or all(map(_is_preconditioned, groups))):
         return follow_central_path(program, cones)
     return take_implicit_steps(program)
 

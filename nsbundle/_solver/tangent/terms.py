@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._atoms.interface import Atom, Block, Blocks, pairing
+from ..._atoms.interface import Atom, Block, Blocks, PerTerm, far_below, pairing
 from ..._atoms.pieces import NARROW, Band
 from ..._runtime.arrays import Matrix, Scalar, Vector, replace, times
 
 Jacobian = Float[Array, "*block n"]
 
-
-def _far_below(like: Array) -> float:
-    return -float(jnp.finfo(like.dtype).max) / 16
+Shares = Sequence[PerTerm] | None
+"""Further weights of the terms of each group, of either sign."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Group:
     @classmethod
     def of(cls, atom: Atom, arguments: Block, *more: object) -> "Group":
         """From arguments in which -inf marks a piece that takes no part."""
-        return cls(atom, jnp.maximum(atom.centred(arguments), _far_below(arguments)), *more)  # pyright: ignore
+        return cls(atom, jnp.maximum(atom.centred(arguments), far_below(arguments)), *more)  # pyright: ignore
 
     @property
     def is_narrow(self) -> bool:
@@ -53,7 +52,7 @@ class Group:
     @property
     def live(self) -> Bool[Array, "*block"]:
         """The entries that take part."""
-        return self.arguments > _far_below(self.arguments) / 2
+        return self.arguments > far_below(self.arguments) / 2
 
     def weighted(self, factors: Block, start: Block) -> "Group":
         """With the arguments, in which -inf may be, centred and multiplied by `factors`."""
@@ -63,7 +62,7 @@ class Group:
 
     def projected(self, multipliers: Block, image: Block | float, level: Scalar | float) -> tuple:
         """A projected-gradient step on the dual, of length 1 / `level`, and the face it ends on."""
-        ascent = jnp.maximum((self.arguments + image) / level, _far_below(multipliers))
+        ascent = jnp.maximum((self.arguments + image) / level, far_below(multipliers))
         return self.atom.project(multipliers + ascent)
 
 
@@ -130,18 +129,22 @@ class Terms:
             self.band,
         )
 
-    def decrease(self, step: Vector, images: Blocks | None = None) -> Scalar:
+    def decrease(self, step: Vector, images: Blocks | None = None, shares: Shares = None) -> Scalar:
         """The decrease over a step, whose `images` under `apply` may be given."""
         decrease = -self.slope @ step
-        for group, image in zip(self.groups, images or self.apply(step), strict=True):
+        for index, image in enumerate(images or self.apply(step)):
+            group = self.groups[index]
             before, after = map(group.atom.value, (group.arguments, group.arguments + image))
-            decrease += jnp.sum(before - after)
+            decrease += jnp.sum(shares[index] * (before - after) if shares else before - after)
         return decrease
 
-    def error(self, multipliers: Blocks, images: Blocks | None = None) -> Scalar:
-        """How far the plane of some multipliers is below the function, at 0 or after a step."""
+    def error(
+        self, multipliers: Blocks, images: Blocks | None = None, shares: Shares = None
+    ) -> Scalar:
+        """How far the plane of some multipliers is from the function, at 0 or after a step."""
         error = jnp.zeros((), self.slope.dtype)
         for index, (group, block) in enumerate(zip(self.groups, multipliers, strict=True)):
             g = group.arguments + images[index] if images else group.arguments
-            error += jnp.sum(jnp.abs(group.atom.value(g) - pairing(block, g)))
+            gaps = group.atom.value(g) - pairing(block, g)
+            error += jnp.sum(jnp.abs(shares[index] * gaps if shares else gaps))
         return error
