@@ -13,12 +13,14 @@ from scipy.stats import norm
 
 
 class Case(NamedTuple):
-    """An objective, its start, and a function that states it with the module `cvxpy`, if it can."""
+    """An objective and its start. Given the module `cvxpy`, `convex` states the same problem, and
+    `smooth` a smooth one with the same optima."""
 
     fn: Callable[..., Any]
     x0: Any
     convex: Callable[[Any], Any] | None = None
     bounds: Any = None
+    smooth: Callable[[Any], Any] | None = None
 
 
 def groups(scale: float = 1) -> Case:
@@ -166,8 +168,37 @@ def sphere(scale: float = 1) -> Case:
         U = X / jnp.linalg.norm(X, axis=1, keepdims=True)
         return -(jnp.linalg.norm(U[:, None] - U[None], axis=-1) + 10 * jnp.eye(points)).min()
 
-    return Case(crowding, np.random.default_rng(19).normal(size=(points, 3)))
+    def smooth(cp: Any) -> Any:
+        U, least, (i, j) = cp.Variable((points, 3)), cp.Variable(), np.triu_indices(points, 1)
+        U.value, least.value = start / np.linalg.norm(start, axis=1, keepdims=True), 0.1
+        apart = cp.sum(cp.square(U[i] - U[j]), axis=1) >= cp.square(least)
+        return cp.Problem(cp.Minimize(-least), [apart, cp.sum(cp.square(U), axis=1) == 1])
+
+    start = np.random.default_rng(19).normal(size=(points, 3))
+    return Case(crowding, start, smooth=smooth)
+
+
+def inventory(scale: float = 1) -> Case:
+    """Bounded orders against changing prices, with costs for stock and for shortage."""
+    rng, days = np.random.default_rng(20), int(200 * scale)
+    demand, price = rng.gamma(4, 2.5, days), 1 + np.sin(np.arange(days) / 5) / 2
+
+    def cost(orders: Any) -> Any:
+        def day(stock: Any, change: Any) -> Any:
+            stock += change
+            return stock, jnp.maximum(0.05 * stock, -0.5 * stock)
+
+        return price @ orders + lax.scan(day, 0.0, orders - demand)[1].sum()
+
+    def convex(cp: Any) -> Any:
+        stock = cp.Variable(days + 1)
+        orders = cp.diff(stock) + demand
+        total = price @ orders + cp.sum(cp.maximum(0.05 * stock, -0.5 * stock))
+        return cp.Problem(cp.Minimize(total), [stock[0] == 0, orders >= 0, orders <= 20])
+
+    return Case(cost, np.full(days, 10.0), convex, (0, 20))
 
 
 SIX = [groups, queue, battery, censored, max_affine, relu_network]
 FURTHER = [critical_path, sorted_l1, sphere]
+RECURSIONS = [queue, battery, inventory]

@@ -16,8 +16,8 @@ if jax.__version__.startswith("0.10."):
 class Family:
     """Many functions of one signature as one, so that they share a compilation.
 
-    `family(x, index, *args)` calls the member at `family.index(name)`. The choice seems to depend on
-    x, which hides the members from the reader, unless they are `read`.
+    `family(x, index, *args)` calls the member at `family.index(name)`. The choice seems to depend
+    on x, which hides the members from the reader, unless they are `read`.
     """
 
     def __init__(self, **members):
@@ -31,6 +31,15 @@ class Family:
 
     def read(self, x, index, *args):
         return jax.lax.switch(index, list(self.members.values()), x, *args)
+
+
+@jax.custom_jvp
+def hidden_abs(x):
+    """Its own rule leaves its kink to cutting planes."""
+    return jnp.abs(x)
+
+
+hidden_abs.defjvps(lambda change, _, x: jnp.where(x < 0, -change, change))
 
 
 def status(solution):

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from .._runtime.arrays import Vector, count, scatter
+from .._runtime.arrays import Vector, count, scalar, scatter
 from .._runtime.rewriting import replaced, rewritten
 from .interface import Atom, Block, Blocks, Face, PerTerm, across, far_below, per_term
 
@@ -170,8 +170,13 @@ class Nest:
         [indirect] = jax.vjp(lambda v: self.along(x, inside, v, True), zeros)[1]((*own, *pulls))
         scales = []
         for direct, more, lengths in zip(weights, indirect, self.sites, strict=True):
-            size, site = jnp.abs(direct + more), np.repeat(np.arange(len(lengths)), lengths)
+            size, site = (
+                jnp.abs(direct + more),
+                np.repeat(np.arange(len(lengths), dtype=np.int32), lengths),
+            )
             size = jnp.where(jnp.isfinite(size), size, 0)
-            means = jax.ops.segment_sum(size, site, len(lengths)) / np.array(lengths, size.dtype)
+            means = jax.ops.segment_sum(size, site, len(lengths)) / scalar(
+                np.array(lengths, np.int32), size
+            )
             scales.append((size + means[site]) / 2)
         return tuple(scales)

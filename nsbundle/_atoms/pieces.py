@@ -152,7 +152,7 @@ class Pieces:
         return tuple(jnp.zeros(s[-1], like.dtype) for s in self.shapes[: self.objective_blocks])
 
     def kinks_alone(self) -> "Pieces":
-        """The objective's, with its squares left in the outer function. A nest keeps all its blocks."""
+        """The objective's, with its squares in the outer function. A nest keeps its blocks."""
         kinks, own = self.kink_blocks, self.objective_blocks
 
         def outer(x: Vector, values: tuple[PerTerm, ...]) -> Scalar:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._runtime.arrays import scalar
 from .._runtime.reductions import place_of_largest, summed
 from .interface import Atom, Block, Face, PerTerm, across, far_below, missing_as_lowest, per_term
 from .threshold import clipped, less_mean, positive_part, soft_hinge, with_sum
@@ -17,8 +18,12 @@ from .threshold import clipped, less_mean, positive_part, soft_hinge, with_sum
 FEW_PIECES = 4
 """Up to so many pieces, the projection on a simplex tries every face, in one kernel."""
 
+FAINT = 1e-7
+"""A barrier suits a force of any size, but an inactive bound must have next to none. So that of a
+softened bound fades once it is this share of a typical force."""
+
 SECULAR_STEPS = 7
-"""Of Newton's method for 1 / |√μ| = 1, an equation that is nearly linear in θ (Moré and Sorensen)."""
+"""Of Newton's method for 1 / |√μ| = 1, which is nearly linear in θ (Moré and Sorensen)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +70,16 @@ class Nonpositive(Atom):
         return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
 
     def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
-        """A penalty whose slope is the square of a soft hinge. Far inside it is a barrier 1 / z."""
+        """A quadratic penalty outside, and a logarithmic barrier inside, which fades in the end.
+
+        Its slope is h² / (h + `FAINT`), for the soft hinge h.
+        """
         excess, slope, _ = soft_hinge(z)
-        hinge = jnp.where(z > far_below(z) / 2, jnp.maximum(z, 0) + excess, 0)
-        rates = 2 * hinge * slope
-        value = per_term(jnp.sum, hinge**3 / 3 + hinge / 4)
-        return value, hinge**2, Face(lambda v, fn: fn(rates) * v, rates)
+        h = jnp.where(z > far_below(z) / 2, jnp.maximum(z, 0) + excess, 0)
+        value = h * (h / 2 - FAINT) + (FAINT**2 + 0.25) * jnp.log1p(h / FAINT)
+        force = h * h / (h + FAINT)
+        rates = slope * h * (h + 2 * FAINT) / (h + FAINT) ** 2
+        return per_term(jnp.sum, value), force, Face(lambda v, fn: fn(rates) * v, rates)
 
 
 def _level_face(rates: Block) -> Face:
@@ -143,7 +152,7 @@ def capped(z: Block, count: Counts) -> tuple[Block, Block]:
     """
     top = jnp.max(z, axis=0)
     low = top if count == 1 else jnp.min(jnp.where(jnp.isfinite(z), z, top[None]), axis=0)
-    wanted = jnp.asarray(count, z.dtype)
+    wanted = count if isinstance(count, int) else scalar(np.array(count, np.int32), z)
     return with_sum(lambda t: clipped(z - t, 0), wanted, low - 1, top, guess=-0.5)
 
 
@@ -175,7 +184,7 @@ class SumOfLargest(Atom):
         return jnp.sum(jnp.where(taken, entries, 0), axis=0)
 
     def without_missing(self, g: Block) -> Block:
-        return missing_as_lowest(g, np.reshape(self.count, (1, -1)))
+        return missing_as_lowest(g, np.array(self.count, np.int32).reshape(1, -1))
 
     def centred(self, g: Block) -> Block:
         entries, taken = self._largest(g)

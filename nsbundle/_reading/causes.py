@@ -6,7 +6,7 @@ from .edges import hidden_kink
 from .faults import Unheld
 from .loops import reachable, sources_of
 from .node import Node
-from .primitives import COMPARISONS, body_of, is_library_code
+from .primitives import COMPARISONS, KINKS, SMOOTH, body_of, is_library_code
 
 TOO_LARGE = "It has too many kinks to hold. Use a coarser table, or pick only the ranks that count."
 
@@ -44,8 +44,9 @@ def _first_jump(root: Node) -> Node:
         if (node := waiting.pop()).broken and node not in found:
             found.add(node)
             waiting += sources_of(node, sources)
-    own = (node for node in found if not any(item.broken for item in sources_of(node, sources)))
-    return min(own, key=lambda node: node.number)
+    continuous = SMOOTH | KINKS | {"variable", "ranked"}
+    own = (node for node in found if node.op not in continuous or not node.is_data)
+    return min(own, key=lambda node: node.number, default=root)
 
 
 def check_held(roots: Sequence[Node]) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .graph import Graph
+from .known import known_value
 from .node import Node, ancestry, classified, evaluate, is_bend
 
 _FLAGS = ("varies", "curved", "kinked", "broken")
@@ -56,11 +57,22 @@ class Loop:
             more = {following[node] for node in more if node in following}
 
         def kept(own: Sequence[Node], *others: Sequence[Node]) -> list[list[Node]]:
-            return [[b for a, b in zip(own, row, strict=True) if a in needed] for row in (own, *others)]
+            return [
+                [b for a, b in zip(own, row, strict=True) if a in needed] for row in (own, *others)
+            ]
 
-        carried, items = kept(self.carries, self.first, self.following), kept(self.items, self.stacks)
+        carried, items = (
+            kept(self.carries, self.first, self.following),
+            kept(self.items, self.stacks),
+        )
         alone = Loop(*carried, *items, nodes, self.length, self.reverse, False)
-        return alone.parts()[len(alone.carries) :]
+        parts = alone.parts()[len(alone.carries) :]
+        # A counter is known, and then costs no loop.
+        values = [None if part.is_data else known_value(part) for part in parts]
+        pairs = zip(parts, values, strict=True)
+        return [
+            part if a is None else Graph().apply(lambda a=a: jnp.asarray(a)) for part, a in pairs
+        ]
 
     def with_entries_as_items(self) -> "Loop":
         """With what its steps take from whole arrays, as in `u[t]`, taken beforehand.
@@ -72,7 +84,9 @@ class Loop:
             if node.op in ("dynamic_slice", "gather") and node.inputs[0] not in inside:
                 whole, *indices = node.inputs
                 if whole.varies and node.size < whole.size and not any(i.varies for i in indices):
-                    take = jax.vmap(lambda a, *i, fn=node.fn: fn(a, *i), (None, *[0] * len(indices)))
+                    take = jax.vmap(
+                        lambda a, *i, fn=node.fn: fn(a, *i), (None, *[0] * len(indices))
+                    )
                     items.append(node)
                     stacks.append(Graph().apply(take, whole, *self.history(indices)))
         return dataclasses.replace(self, items=items, stacks=stacks)

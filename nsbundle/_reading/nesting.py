@@ -155,18 +155,22 @@ class Nesting:
 
         def copy(side: int, given: list[tuple[Node, Node]], more: list[Node]) -> list[Node]:
             nodes = {name: [copies[side] for copies in found] for name, found in picked.items()}
-            return dataclasses.replace(
-                loop,
-                carries=[loop.carries[i] for i in kept],
-                first=nodes["first"],
-                following=nodes["following"],
-                items=[*(loop.items[i] for i in items), *(item for item, _ in given)],
-                stacks=[
-                    *nodes["stacks"],
-                    *(self._by_step(stack, loop.length) for _, stack in given),
-                ],
-                outputs=[*nodes["outputs"], *more],
-            ).with_entries_as_items().parts()
+            return (
+                dataclasses.replace(
+                    loop,
+                    carries=[loop.carries[i] for i in kept],
+                    first=nodes["first"],
+                    following=nodes["following"],
+                    items=[*(loop.items[i] for i in items), *(item for item, _ in given)],
+                    stacks=[
+                        *nodes["stacks"],
+                        *(self._by_step(stack, loop.length) for _, stack in given),
+                    ],
+                    outputs=[*nodes["outputs"], *more],
+                )
+                .with_entries_as_items()
+                .parts()
+            )
 
         pairs = list(zip(inner, spanning, strict=True))
         settings = [pair for a, b in pairs for pair in zip(a.setting, b.setting, strict=True)]

@@ -92,7 +92,7 @@ def band_with_states(
 ) -> Band:
     """For x and the values of the block of `states`, to which the variables in `numbers` add.
 
-    It holds the Hessian too, if that is sparse. The objective's `root` shows where that has entries.
+    It holds the Hessian too, if that is sparse. The objective's `root` shows its entries.
     """
     count = blocks[states].size
     graph, whole = Graph(), Graph().variable((x.size + count,), x.dtype)

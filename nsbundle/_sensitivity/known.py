@@ -49,8 +49,9 @@ class _Active:
         rate = 100 / (size * at.length)
         found = jnp.where(convex, found, atom.active(g))
         z, outward = found + rate * atom.centred(g), found - atom.project(jnp.zeros_like(g))[0]
-        doubt = jnp.minimum(2 * rate * size * at.doubt, MARGIN)
-        multipliers, strong = atom.project(z + (min(20 * eps**0.5, MARGIN) + doubt) * outward)
+        margin, doubt = min(20 * eps**0.5, MARGIN), jnp.minimum(2 * rate * size * at.doubt, MARGIN)
+        multipliers = atom.project(z + margin * outward)[0]
+        strong = atom.project(z + (margin + doubt) * outward)[1]
         blur = doubt + 2 * rate * size * eps * norm(at.basis.grain(at.origin))
         weak = atom.project(z - (min(200 * eps**0.6, MARGIN) + blur) * outward)[1]
         multipliers = jnp.where(convex, multipliers, found)

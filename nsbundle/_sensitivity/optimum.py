@@ -51,7 +51,7 @@ def of_pieces(state: PieceState) -> Optimum:
         noise=noise,
         error=error,
         # A softened path comes as close to such a kink as to the minimiser of a parabola.
-        doubt=jnp.sqrt(error + noise) * (state.expansion.scales is not None),
+        doubt=jnp.sqrt(error + noise) if state.expansion.scales else jnp.zeros_like(error),
         weights=state.multipliers[: state.expansion.kinks],
         multipliers=found.multipliers,
         forces=found.forces,

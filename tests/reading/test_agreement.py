@@ -10,6 +10,8 @@ import pytest
 import nsbundle as nsb
 from nsbundle._reading import reader
 
+from ..helpers import hidden_abs
+
 WRONG = {
     "value": lambda arguments, x: tuple(g + 0.5 for g in arguments(x)),
     "slope": lambda arguments, x: tuple(2 * jax.lax.stop_gradient(g) - g for g in arguments(x)),
@@ -38,7 +40,9 @@ def test_the_run_goes_on_with_planes_and_says_so(target):
 @pytest.mark.slow
 def test_atoms_beside_planes_are_let_go_of_under_jit(target):
     def fn(x):
-        return abs(x[0] - target) + abs(abs(x[1]) - 2 * abs(abs(x[1]) - 1) + 9) * (x[1] ** 2 + 1)
+        return abs(x[0] - target) + hidden_abs(abs(x[1]) - 2 * abs(abs(x[1]) - 1) + 9) * (
+            x[1] ** 2 + 1
+        )
 
     solve = jax.jit(lambda x, solver: nsb.minimize(fn, x, solver=solver))
     sol, planes = solve(jnp.ones(2), None), solve(jnp.ones(2), nsb.ProximityControl(plain=True))

@@ -10,6 +10,7 @@ from jax.numpy.linalg import eigvalsh, norm
 
 from nsbundle._reading.reader import read_pieces
 
+from ..helpers import hidden_abs
 from .helpers import assert_same_function
 
 N = 6
@@ -38,14 +39,6 @@ def symmetric(x):
 def hermitian(x):
     half = z(x)[:4].reshape(2, 2)
     return half + half.conj().T
-
-
-@jax.custom_jvp
-def own_abs(x):
-    return jnp.abs(x)
-
-
-own_abs.defjvps(lambda change, _, x: jnp.sign(x) * change)
 
 
 @jax.custom_vjp
@@ -147,7 +140,7 @@ FOUND = {
     ],
     "6 absolute values" + REST: [
         lambda x, rest=rest: abs(x).sum() + jnp.sum(rest(x)) for rest in (
-            lambda x: own_abs(r(x)), lambda x: abs(abs(r(x)) - 1), reverse_only,
+            lambda x: hidden_abs(r(x)), lambda x: abs(abs(r(x)) - 1), reverse_only,
             lambda x: lax.map(jnp.abs, x), lambda x: jnp.where(r(x) > 0, r(x) + 1, r(x)),
             lambda x: jnp.median(r(x)), lambda x: eigvalsh(symmetric(x))[1],
             lambda x: jnp.sqrt(x @ (A.T @ A) @ x), lambda x: x * lax.stop_gradient(jnp.sign(x)),
@@ -157,7 +150,7 @@ FOUND = {
     ],
 }
 NOTHING = [
-    lambda x: x @ x, lambda x: own_abs(x).sum(), lambda x: abs(reverse_only(x)).sum(),
+    lambda x: x @ x, lambda x: hidden_abs(x).sum(), lambda x: abs(reverse_only(x)).sum(),
     lambda x: abs(abs(x).sum() - 1), lambda x: x @ x + abs(B).sum(), lambda x: abs(x[:0]).sum(),
 ]
 # fmt: on

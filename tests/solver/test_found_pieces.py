@@ -118,11 +118,13 @@ def test_a_concave_kink_that_cancels_a_convex_one_is_no_stop(other):
         np.testing.assert_allclose(solution.x, -tilt / 2, atol=1e-5)
 
 
-def test_nested_kinks_beside_many_that_are_held():
+def test_hidden_kinks_beside_many_that_are_held():
     target = np.random.default_rng(0).normal(size=300)
 
     def fn(x):
-        nested = abs(x[0] - 1) / 4 + abs(x[1] - 2 * abs(x[0]) + 1)  # Nesterov's, least at (1, 1).
+        nested = abs(x[0] - 1) / 4 + hidden_abs(
+            x[1] - 2 * abs(x[0]) + 1
+        )  # Nesterov's, least at (1, 1).
         return nested + jnp.sum((x[2:] - target) ** 2 / 2 + abs(x[2:]))
 
     solution = nsb.minimize(fn, np.r_[0.3, 2, np.ones(300)])

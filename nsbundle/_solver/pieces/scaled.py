@@ -87,7 +87,9 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
         return Quadratic(
             times=lambda z: diagonal * z + exact * bend(z) + kept * gauss_newton(z),
             diagonal=diagonal + exact * typical + kept * unformed,
-            banded=lambda z: kept * gauss_newton(z, True) + (exact * bend(z) if in_band and not shoots else 0),
+            banded=lambda z: (
+                kept * gauss_newton(z, True) + (exact * bend(z) if in_band and not shoots else 0)
+            ),
             with_states=exact if in_band and shoots else None,
             rows=kept * jnp.concatenate(rows) if rows else None,
             is_banded=(hessian is None or in_band) and all(g.is_banded for g in squares.groups),

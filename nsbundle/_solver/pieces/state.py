@@ -152,13 +152,18 @@ class PieceState(State):
 
     @property
     def for_hessian(self) -> Blocks:
-        """The multipliers: those of the kinks softened, and the others in the units of f."""
+        """The multipliers: those of flat kinks softened, and the constraints' in the units of f.
+
+        Softened ones would make a recursion forget, and so hide its curvature.
+        """
         expansion, kinks = self.expansion, self.expansion.kinks
         parts = zip(
             expansion.atoms, expansion.arguments, self.multipliers, self.factors, strict=True
         )
         return tuple(
             softened(atom, g, block, factor, self.search.tau, self.variation)
+            if index < kinks and not expansion.scales
+            else block
             if index < kinks
             else factor * block
             for index, (atom, g, block, factor) in enumerate(parts)

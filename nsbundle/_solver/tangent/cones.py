@@ -12,13 +12,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._atoms.euclidean import MaximumOfNorms, Norm
 from ..._atoms.interface import Atom, Block
 from ..._atoms.polyhedral import Interval, Maximum, Nonpositive, SumOfLargest
 from ..._atoms.threshold import less_mean
-from ..._runtime.arrays import Scalar
+from ..._runtime.arrays import Scalar, scalar
 from ..._runtime.reductions import summed
 from .equation import Stiffness
 from .terms import Group
@@ -97,7 +98,9 @@ class Orthant(Cone):
         atom = self.group.atom
         total = 1 if isinstance(atom, Maximum) else getattr(atom, "count", None)
         return (
-            None if total is None else jnp.asarray(total, self.group.arguments.dtype).reshape(1, -1)
+            None
+            if total is None
+            else scalar(np.array(total, np.int32), self.group.arguments).reshape(1, -1)
         )
 
     def start(self, level: Scalar, most: Scalar) -> Pairs:

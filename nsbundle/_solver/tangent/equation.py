@@ -67,12 +67,16 @@ def _matrix(program: Program, stiffnesses: Sequence[Stiffness]) -> Matrix:
         for group, stiffness in zip(terms.groups, stiffnesses, strict=True):
             assert group.jacobian is not None
             axes = list(range(group.arguments.ndim))
-            matrix += jnp.tensordot(group.jacobian, _by_column(stiffness.times, group.jacobian), (axes, axes))
+            matrix += jnp.tensordot(
+                group.jacobian, _by_column(stiffness.times, group.jacobian), (axes, axes)
+            )
         return matrix
 
     def column(place: Array) -> Vector:
         axis = (jnp.arange(n, dtype=place.dtype) == place).astype(terms.slope.dtype)
-        return _stiff_part(terms, stiffnesses, axis) + (program.quadratic.times(axis) if matrix is None else 0)
+        return _stiff_part(terms, stiffnesses, axis) + (
+            program.quadratic.times(axis) if matrix is None else 0
+        )
 
     n, entries = len(terms.slope), sum(group.arguments.size for group in terms.groups)
     batches = -(-n * entries // BATCH)
@@ -166,8 +170,6 @@ def conjugate_gradients(
 
         zeros, one = jnp.zeros_like(side), jnp.ones((), side.dtype)
         start = zeros, side, zeros, one, one, count(), jnp.array(True)
-        out = lax.while_loop(lambda carry: carry[-1], iterate, start)
-        if __import__("os").environ.get("CG"): jax.debug.print("cg {}", out[-2])
-        return out[0]
+        return lax.while_loop(lambda carry: carry[-1], iterate, start)[0]
 
     return solve

@@ -96,7 +96,9 @@ def by_shooting(
 
     assert quadratic.diagonal is not None
     rows = None if quadratic.rows is None else padded(quadratic.rows, size)
-    wider = replace(quadratic, diagonal=padded(quadratic.diagonal + shift, size), banded=banded, rows=rows)
+    wider = replace(
+        quadratic, diagonal=padded(quadratic.diagonal + shift, size), banded=banded, rows=rows
+    )
     spring, tied = SPRING / widths[states], list(stiffnesses)
     tied[states] = Stiffness(lambda v: spring * v, lambda v: jnp.sqrt(spring) * v, spring)
     solve = preconditioner(replace(program, terms=terms, quadratic=wider), tied, 0)

@@ -9,17 +9,14 @@ the step, and the multipliers bound the gain, both to the square of the width.
 """
 
 import dataclasses
-import os
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..._atoms.interface import Block, Blocks, Face, PerTerm, across, pairing
 from ..._atoms.nest import softened
-from ..._atoms.polyhedral import Nonpositive
 from ..._runtime.arrays import (
     Count,
     Flag,
@@ -37,14 +34,19 @@ from .nesting import Nesting, Pull
 from .program import Estimate, Program, better
 from .shooting import by_shooting
 
-KNOBS = dict(NEAR=0.02, FALL=0.3, L0=0.3, P=0.75, PAT=8, ARM=0.3, KAP=1e3, SH=10)
-LOG = []
 MOST_STEPS, PATIENCE, MOST_TRIES = 400, 8, 30
 """Bounds on Newton's steps, on those in a row that bring no progress, and on the points of a line
 search."""
 
-NEAR, FALL = 0.02, 0.3
-"""Once a step would gain this share of what the softening costs, the widths fall by this factor."""
+NEAR, FALL = 0.002, 0.3
+"""Once a step would gain this share of what the softening costs, the widths fall by this factor.
+A program that is to be solved only roughly keeps less close to the path."""
+
+LOOSER = 100
+"""Than the error that a program asks for. Digits are not nearly free, as on the central path."""
+
+ARMIJO = 0.3
+"""The share of its slope that a step must achieve. A smaller one lets it bounce across kinks."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +72,7 @@ class _Iterate(eqx.Module):
     idle: Count
 
 
-def _portions(program: Program, nesting: Nesting) -> list[np.ndarray]:
+def _portions(program: Program, nesting: Nesting) -> list[PerTerm]:
     """Of the level, for each term.
 
     All sites get the same. A kink that is narrower than the errors of all those below it would
@@ -80,24 +82,28 @@ def _portions(program: Program, nesting: Nesting) -> list[np.ndarray]:
     for index, group in enumerate(program.terms.groups):
         g = group.arguments
         lengths = np.array(sites[index] if index < len(sites) else g.shape[-1:])
-        portions.append(
-            (1 / np.repeat(lengths, lengths) * (g.shape[-1] / g.size) ** 0.5).astype(g.dtype)
-        )
+        terms = scalar(np.repeat(lengths, lengths).astype(np.int32), g)
+        portions.append((g.shape[-1] / g.size) ** 0.5 / terms)
     return portions
 
 
 def _gaps(program: Program, arguments: Blocks, multipliers: Blocks, pull: Pull) -> Scalar:
-    """By how much the plane of the `multipliers` misses the model. A violated bound counts as less."""
+    """By how much the plane of the `multipliers` misses the model, less the violated bounds."""
     parts = zip(program.terms.groups, arguments, multipliers, pull.shares, strict=True)
     gaps = (jnp.abs(s) @ (group.atom.value(g) - pairing(m, g)) for group, g, m, s in parts)
     return sum(gaps, scalar(0, program.level))
 
 
 def _estimate(
-    program: Program, nesting: Nesting, near: Vector, end: Vector, multipliers: Blocks
+    program: Program, nesting: Nesting, near: Vector, tangent: Vector, multipliers: Blocks
 ) -> Estimate:
-    """From the `multipliers` of a step `near` the path, and the `end` that the path points to."""
+    """From the `multipliers` of a step `near` the path, and the `tangent` to its end."""
     terms, pull = program.terms, nesting.pull(multipliers)
+
+    end = near + tangent
+    if (bounds := nesting.bounds) is not None:  # It stops at the first that it would cross.
+        slack, [rise] = -bounds.groups[0].arguments - bounds.apply(near)[0], bounds.apply(tangent)
+        end = near + jnp.clip(jnp.min(ratio(slack, rise, 1)), 0, 1) * tangent
 
     def judged(step: Vector) -> tuple[Scalar, Scalar]:
         images = nesting.images(step)
@@ -106,15 +112,15 @@ def _estimate(
         )
         gain = program.decrease(step, images) - step @ program.quadratic.times(step) / 2
         bound = gain + _gaps(program, arguments, multipliers, pull)
-        if isinstance(terms.groups[-1].atom, Nonpositive):
+        if nesting.bounds is not None:
             gain -= jnp.sum((1 + multipliers[-1]) * jnp.maximum(arguments[-1], 0))
         return gain, bound
 
-    gains, bounds = lax.map(judged, jnp.stack([near, end]))
+    gains, most = lax.map(judged, jnp.stack([near, end]))
     step, gain = jnp.where(gains[1] > gains[0], end, near), jnp.fmax(*gains)
     slope = terms.slope + program.quadratic.times(near) + pull.slope
     # A local minimiser of the model that is above the centre says nothing about the centre.
-    gap = jnp.maximum(jnp.abs(bounds[0] - gain), -gain)
+    gap = jnp.maximum(jnp.abs(most[0] - gain), -gain)
     return Estimate(
         step, multipliers, gain, gap, slope, gap + program.worth(slope, near), tuple(pull.shares)
     )
@@ -123,24 +129,11 @@ def _estimate(
 def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
     """The best estimate of the solution."""
     terms, portions = program.terms, _portions(program, nesting)
-    K = (
-        dict(
-            zip(
-                KNOBS,
-                jax.pure_callback(
-                    lambda _: np.array(list(KNOBS.values()), float),
-                    jax.ShapeDtypeStruct((len(KNOBS),), float),
-                    program.level,
-                ),
-            )
-        )
-        if os.environ.get("K")
-        else KNOBS
-    )
+
+    near_enough = jnp.maximum(jnp.sqrt(LOOSER * program.accuracy), NEAR)
 
     def target(estimate: Estimate) -> Scalar:
-        # Further digits are not nearly free here, as they are on the central path.
-        return 100 * program.target(estimate)
+        return LOOSER * program.target(estimate)
 
     def model(level: Scalar, step: Vector) -> tuple[Scalar, list[_Kinks]]:
         """The softened model's rise from the centre, and its kinks."""
@@ -153,76 +146,66 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
             rise += share @ (kinks[-1].values - group.atom.value(group.arguments))
         return rise, kinks
 
-    def damping(
-        at: _Iterate, direction: Vector, here: Scalar, decrement: Scalar, needed: Flag
-    ) -> Scalar:
-        """By Armijo's rule."""
-        allowed = here + 100 * epsilon(here) * program.variation
+    def damping(level: Scalar, step: Vector, direction: Vector, fall: Scalar) -> Scalar:
+        """By Armijo's rule, for a `direction` along which the model is to `fall` so much."""
+        noise = 100 * epsilon(level) * program.variation
 
         def shorten(carry: tuple) -> tuple:
-            t, tries, _ = carry
-            falls = (
-                model(at.level, at.step + t * direction)[0] <= allowed - K["ARM"] * t * decrement
-            )
-            return jnp.where(falls, t, t / 2), tries + 1, ~falls & (tries < MOST_TRIES)
+            t, first, tries, _ = carry
+            value = model(level, step + t * direction)[0]
+            done = (tries > 0) & (value <= first + noise - t * fall)
+            t = jnp.where(tries == 0, 1, jnp.where(done, t, t / 2))
+            return t, jnp.where(tries == 0, value, first), tries + 1, ~done & (tries < MOST_TRIES)
 
-        return lax.while_loop(lambda carry: carry[2], shorten, (scalar(1, here), count(), needed))[
+        zero = scalar(0, level)
+        return lax.while_loop(lambda c: c[-1], shorten, (zero, zero, count(), jnp.isfinite(fall)))[
             0
         ]
 
     def iterate(at: _Iterate) -> _Iterate:
-        here, kinks = model(at.level, at.step)
+        kinks = model(at.level, at.step)[1]
         multipliers = tuple(k.multipliers for k in kinks)
         pull = nesting.pull(multipliers)
         slope = terms.slope + program.quadratic.times(at.step) + pull.slope
         pairs = list(zip(kinks, pull.shares, strict=True))
         stiffnesses = [Stiffness.of(k.face, k.rates(s) * across(s, k.arguments)) for k, s in pairs]
         # Far from every kink there may be no curvature at all, so the shift bounds the direction.
-        shift = norm(slope) / (K["SH"] * program.length + norm(at.step))
+        shift = norm(slope) / (10 * program.length + norm(at.step))
         linear = replace(program, terms=pull.terms)
         if nesting.pieces.states is None:
             solve = factorised(linear, stiffnesses, shift)
         else:
             widths = [k.width for k in kinks]
             solve = by_shooting(linear, stiffnesses, shift, multipliers, pull.shares, widths)
-        direction = -solve(slope)
-        images, decrement = pull.terms.apply(direction), -slope @ direction
-
         # With the widths, the arguments at the kinks would vanish, and so would the values' errors.
         drifts = pull.drift([pairing(k.multipliers, k.arguments) - k.values for k in kinks])
-        parts = zip(terms.groups, kinks, images, drifts, stiffnesses, strict=True)
-        pushes = [s.times(jnp.where(g.live, k.arguments + a + d, 0)) for g, k, a, d, s in parts]
-        tangent, near = -solve(pull.terms.transpose(pushes)), at.step + direction
+
+        def solved(side: Vector, _: None) -> tuple[Vector, tuple[Vector, Blocks]]:
+            images = pull.terms.apply(answer := -solve(side))
+            parts = zip(terms.groups, kinks, images, drifts, stiffnesses, strict=True)
+            pushes = [s.times(jnp.where(g.live, k.arguments + a + d, 0)) for g, k, a, d, s in parts]
+            return pull.terms.transpose(pushes), (answer, images)
+
+        (direction, tangent), images = lax.scan(solved, slope, length=2)[1]
+        images, decrement, near = [a[0] for a in images], -slope @ direction, at.step + direction
         moved = []
         for group, (k, share), image in zip(terms.groups, pairs, images, strict=True):
             linear = k.multipliers + k.rates(share) * k.face.times(image, lambda d: d)
             moved.append(group.atom.project(jnp.where(group.live, linear, group.arguments))[0])
-        new = _estimate(program, nesting, near, near + tangent, tuple(moved))
+        new = _estimate(program, nesting, near, tangent, tuple(moved))
 
-        cost = _gaps(program, tuple(k.arguments for k in kinks), multipliers, pull)
-        cost = jnp.maximum(jnp.abs(cost), new.gap * 0)
-        narrows = (decrement <= K["NEAR"] * cost) & (new.gap > target(new) / 2)
-        t = damping(at, direction, here, decrement, ~narrows & jnp.isfinite(decrement))
-        step = jnp.where(narrows, near + (1 - K["FALL"]) * tangent, at.step + t * direction)
+        cost = jnp.abs(_gaps(program, tuple(k.arguments for k in kinks), multipliers, pull))
+        narrows = (decrement <= near_enough * cost) & (new.gap > target(new) / 2)
+        level = jnp.where(narrows, FALL, 1) * at.level
+        direction += jnp.where(narrows, (1 - FALL) * tangent, 0)
+        t = damping(level, at.step, direction, jnp.where(narrows, 0, ARMIJO * decrement))
+        step = at.step + t * direction
         # Wide kinks may have led into a valley that is higher than the centre.
         step = jnp.where(narrows & (new.gain < -2 * (cost + at.level)), 0, step)
         progress = narrows | (new.error < 0.9 * at.best.error) | (t * decrement > 1e-3 * cost)
         idle = jnp.where(jnp.isfinite(decrement), jnp.where(progress, 0, at.idle + 1), PATIENCE)
-        if os.environ.get("V"):
-            jax.debug.print(
-                "{} lev {:.1e} gain {:.10e} cost {:.1e} gap {:.1e} err {:.1e} dec {:.1e} t {:.1e}",
-                at.steps,
-                at.level / program.variation,
-                new.gain,
-                cost,
-                new.gap,
-                new.error,
-                decrement,
-                t,
-            )
-        level = jnp.where(narrows, K["FALL"], 1) * at.level
         # If there is far more to gain than was thought, narrow kinks would only be in the way.
-        wider = jnp.minimum(ratio(decrement, 3 * cost, 1) * level, K["L0"] * program.variation)
+        wider = jnp.minimum(decrement / (3 * (cost + at.level)) * level, FALL * program.variation)
         level = jnp.where(at.steps == 0, jnp.maximum(wider, level), level)
         return _Iterate(step, level, better(new, at.best), at.steps + 1, idle)
 
@@ -231,20 +214,7 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         bounded &= at.level > epsilon(at.level) * program.variation
         return (at.best.error > target(at.best)) & bounded
 
+    # Between the last gain and V: wide enough to find new kinks, but not to lose a good centre.
+    level = FALL * program.variation**0.25 * jnp.minimum(program.level, program.variation) ** 0.75
     none = replace(program.no_estimate(), shares=tuple(nesting.shares))
-    level = (
-        K["L0"]
-        * program.variation
-        * jnp.minimum(ratio(program.level, program.variation), 1) ** K["P"]
-    )
-    out = lax.while_loop(goes_on, iterate, _Iterate(none.step, level, none, count(), count()))
-    if os.environ.get("K"):
-        jax.debug.callback(
-            lambda *a: LOG.append(tuple(map(float, a))),
-            out.steps,
-            out.idle,
-            out.best.gain,
-            out.best.error,
-            out.level / program.variation,
-        )
-    return out.best
+    return lax.while_loop(goes_on, iterate, _Iterate(none.step, level, none, count(), count())).best

@@ -34,7 +34,9 @@ def solve(program: Program) -> Estimate:
         return follow_softened_path(program, program.nesting)
     groups = program.terms.groups
     cones = [cone(group) for group in groups if (cone := cone_of(group.atom))]
-    if len(cones) == len(groups) and (is_factorised(program) or all(map(_is_preconditioned, groups))):
+    if len(cones) == len(groups) and (
+        is_factorised(program) or all(map(_is_preconditioned, groups))
+    ):
         return follow_central_path(program, cones)
     return take_implicit_steps(program)
 
