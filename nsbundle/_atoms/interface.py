@@ -78,7 +78,7 @@ class Atom(abc.ABC):
 
 def missing_as_lowest(g: Block, count: ArrayLike) -> Block:
     """`g` with -inf for what is not finite, or with 0 where fewer than `count` entries are left."""
-    enough = jnp.sum(jnp.isfinite(g), axis=0, keepdims=True) >= count
+    enough = jnp.sum(jnp.isfinite(g), axis=0, dtype=jnp.int32, keepdims=True) >= count
     return jnp.where(jnp.isfinite(g), g, jnp.where(enough, -jnp.inf, jnp.zeros_like(g)))
 
 

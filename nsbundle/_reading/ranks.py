@@ -86,9 +86,11 @@ def _as_real(a: Array) -> Array:
 def _in_order(graph: Graph, rows: Node, nan: int, count: Counts) -> Node:
     """`rows` with -inf for each NaN that ranks below the `count` largest, as masked entries do."""
 
+    needed = np.array(count, np.int32).reshape(-1, 1)
+
     def limits(z: Array) -> Array:
         lowest = jnp.isnan(z) & (nan < 0 if nan else jnp.signbit(z))
-        spare = lowest & (jnp.sum(~lowest, axis=1, keepdims=True) >= np.reshape(count, (-1, 1)))
+        spare = lowest & (jnp.sum(~lowest, 1, jnp.int32, keepdims=True) >= needed)
         return jnp.where(spare, -jnp.inf, jnp.where(jnp.isnan(z), jnp.nan, z))
 
     return graph.apply(jnp.where, is_finite(graph, rows), rows, graph.steady(limits, rows))

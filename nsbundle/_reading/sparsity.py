@@ -29,7 +29,8 @@ CROWDED = 40
 """With more entries than this for each row and column, a pattern counts as dense."""
 
 SPARSE = 8
-"""A Jacobian is sparse if it has so many times as many entries as a product with it takes steps."""
+"""A Jacobian is sparse if it has so many times as many entries as a product with it takes steps,
+and so is a band that is so many times narrower than its matrix."""
 
 FULL_ROWS = 16
 """So many crowded rows of a wide term are left out of the band, to conjugate gradients."""
@@ -210,7 +211,7 @@ def _band(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) ->
         better = reverse_cuthill_mckee(sparse.csr_matrix(whole), symmetric_mode=True)
         if 1.5 * (narrower := _offsets(whole, better))[-1] < offsets[-1]:
             order, offsets = better, narrower
-    if offsets[-1] > min(WIDEST, MOST_ENTRIES // n):
+    if offsets[-1] > min(WIDEST, MOST_ENTRIES // n, n // SPARSE):
         couplings = [c if c and _offsets(c[0], own)[-1] == 0 else None for c in couplings]
         order, offsets, border = None, offsets[:1], ()
     members = tuple(coupling and coupling[1] for coupling in couplings)

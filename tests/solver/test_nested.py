@@ -202,3 +202,20 @@ def test_what_is_left_to_planes_is_named_with_its_own_line():
         assert place in str(nsb.minimize(fn, np.ones(2)))
         message = nsb.minimize(fn, np.ones(2), max_steps=1).message
         assert place in message and "abs, maximum or minimum" in message
+
+
+def network(x, W, b, V, c, y, w, xp=jnp):
+    return abs(xp.maximum(x @ W + b, 0) @ V + x @ c - y) @ w + xp.sum(x * x, axis=-1) / 20
+
+
+@slow
+def test_a_success_among_tied_kinks_of_both_signs_is_a_local_minimum():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        shapes = (3, 6), 6, (6, 4), (3, 4), 4, 4, 3
+        *data, start = (rng.integers(-1, 2, shape).astype(float) for shape in shapes)
+        data[-1] += 0.5
+        sol = nsb.minimize(network, start, tuple(data))
+        around = network(np.array(sol.x) + 1e-6 * rng.normal(size=(5000, 3)), *data, xp=np)
+        assert sol.success and sol.value <= network(start, *data, xp=np) + 1e-12, seed
+        assert around.min() > sol.value - 1e-9, seed

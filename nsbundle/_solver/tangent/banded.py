@@ -35,7 +35,13 @@ def _diagonals(
     seeds = jnp.arange(n)[None] % colours == jnp.arange(colours)[:, None]
     products = jax.vmap(times)(seeds.astype(like.dtype))
     padded = jnp.pad(products, ((0, 0), (0, offsets[-1])))
-    return jnp.stack([jnp.sum(jnp.where(seeds, padded[:, k : k + n], 0), axis=0) for k in offsets])
+
+    def diagonal(offset: Array | int) -> Vector:
+        return jnp.sum(jnp.where(seeds, lax.dynamic_slice_in_dim(padded, offset, n, 1), 0), axis=0)
+
+    if len(offsets) < LEAST_BLOCK:  # A loop runs slower, but hundreds of sums compile slower.
+        return jnp.stack(list(map(diagonal, offsets)))
+    return lax.map(diagonal, np.array(offsets, np.int32))
 
 
 def _tridiagonal(diagonals: Diagonals) -> Callable[[Rows], Rows]:
