@@ -22,17 +22,21 @@ from .common import error, header, in_own_process, peak_megabytes, row
 
 jax.config.update("jax_enable_x64", True)
 
-LIMIT = 30
+LIMIT = 15
 """The seconds that a peer is given."""
+
+
+TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
+"""On its defaults, Clarabel is off by 2e-6 on the larger groups."""
 
 
 def ours(build, scale):
     """The value, the evaluations, the cold and the warm seconds, and the peak of memory.
 
-    A run of minutes is not repeated, since compiling is little of it.
+    A run of a minute is not repeated, since compiling is little of it.
     """
     case, times = build(scale), []
-    while len(times) < 2 and sum(times) < 100:
+    while len(times) < 2 and sum(times) < 60:
         began = time.perf_counter()
         sol = jax.block_until_ready(nsb.minimize(case.fn, case.x0, bounds=case.bounds))
         times.append(time.perf_counter() - began)
@@ -46,7 +50,7 @@ def clarabel(case):
     import cvxpy as cp
 
     program, began = case.convex(cp), time.perf_counter()
-    return program.solve("CLARABEL"), time.perf_counter() - began
+    return program.solve("CLARABEL", **TIGHT), time.perf_counter() - began
 
 
 def table(title, builds):
@@ -73,7 +77,10 @@ def recursions():
 
 def pygranso(case):
     """It gets the compiled value and gradient, which is faster than torch would be."""
+    import numpy.core.numeric
     import torch
+
+    np.Inf = numpy.core.numeric.Inf = np.inf  # PyGRANSO 1.2 was written for NumPy 1.
     from pygranso.pygranso import pygranso
     from pygranso.pygransoStruct import pygransoStruct
 

@@ -63,7 +63,8 @@ def minimize(
         fn: `fn(x, *args)` returns a scalar. It may also be an `Objective`.
         x0: The start: a number, an array, a list of numbers (which becomes an array), or any
             pytree. In an equinox module, only the floating-point arrays are variables.
-        args: A tuple of further arguments, of any kind. New values do not recompile.
+        args: A tuple of further arguments, of any kind. New values do not recompile, unless they
+            are the indices of a large problem.
         solver: Options, as a `ProximityControl`.
         bounds: `(lower, upper)`, each None, a scalar, or shaped like `x0`. No function is
             evaluated outside them.

@@ -83,14 +83,14 @@ class Solution(eqx.Module):
 
         flat = self.state._flat
 
-        def describe(status: int, collinear: bool, misread: bool) -> str:
+        def describe(status: int, collinear: bool, misread: bool, succeeded: bool) -> str:
             slow = status in (Status.max_steps, Status.stalled)
             cause = MISREAD * bool(misread and isinstance(flat, PieceState))
             cause = cause or COLLINEAR * bool(slow and collinear)
-            unheld = f" {self._unheld}" * bool(self._unheld and not is_success(np.int32(status)))
+            unheld = f" {self._unheld}" * bool(self._unheld and not succeeded)
             return Status(status).message + cause + unheld
 
-        known = map(np.asarray, (self.status, flat.collinear, flat.misread))
+        known = map(np.asarray, (self.status, flat.collinear, flat.misread, self.success))
         return np.vectorize(describe, otypes=[object])(*known).tolist()
 
     @property

@@ -82,7 +82,7 @@ def running_opener(graph: Graph, call: Call) -> list[Node] | None:
     start = graph.apply(lambda rows: rows[0], rows), graph.apply(lambda rows: rows[1:], rows)
 
     def run(first: Array, rest: Array) -> list:
-        return list(lax.scan(lambda most, row: (pair(most, row),) * 2, first, rest))
+        return list(lax.scan(lambda most, row: (new := pair(most, row), new), first, rest))
 
     def whole(first: Array, rest: Array) -> Array:
         result = jnp.moveaxis(jnp.concatenate([first[None], rest]), 0, axis)

@@ -136,8 +136,9 @@ class Graph:
             node = self._shared[key] = next(filter(None, simpler), node)
         return node
 
-    def afforded(self, build: Callable[[], Node | None]) -> Node | None:
-        """What `build` makes, if the budget has room for the new arrays that this needs."""
+    def afforded(self, build: Callable[[], Node | None], more: int = 0) -> Node | None:
+        """What `build` makes, if the budget and so much `more` have room for its new arrays."""
+        self._budget += more
         if self._building:  # The outermost rule pays for all.
             return build()
         self._building = True

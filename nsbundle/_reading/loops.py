@@ -61,11 +61,9 @@ class Loop:
                 [b for a, b in zip(own, row, strict=True) if a in needed] for row in (own, *others)
             ]
 
-        carried, items = (
-            kept(self.carries, self.first, self.following),
-            kept(self.items, self.stacks),
-        )
-        alone = Loop(*carried, *items, nodes, self.length, self.reverse, False)
+        carries, first, later = kept(self.carries, self.first, self.following)
+        items, stacks = kept(self.items, self.stacks)
+        alone = Loop(carries, first, later, items, stacks, nodes, self.length, self.reverse, False)
         parts = alone.parts()[len(alone.carries) :]
         # A counter is known, and then costs no loop.
         values = [None if part.is_data else known_value(part) for part in parts]
@@ -129,7 +127,7 @@ def _typed(nodes: Sequence[Node], values: Sequence[Any]) -> list:
     return [jnp.asarray(value, node.dtype) for node, value in zip(nodes, values, strict=True)]
 
 
-def _flags(*nodes: Node) -> dict[str, bool]:
+def _flags(*nodes: Node) -> dict[str, Any]:
     return {name: any(getattr(node, name) for node in nodes) for name in _FLAGS}
 
 

@@ -170,8 +170,10 @@ def _find(graph: Graph, node: Node, sign: int) -> Generator[tuple, Node | None, 
             found.append((stack, inner))
             if not stack.veiled:
                 break
-    found.sort(key=lambda pair: pair[0].veiled)
-    return _mapped(graph, node, place, *found[0], sign) if found else None
+    if not found:
+        return None
+    stack, inner = min(found, key=lambda pair: pair[0].veiled)
+    return _mapped(graph, node, place, stack, inner, sign)
 
 
 def _combined(graph: Graph, node: Node, stacks: list[Node]) -> Node | None:

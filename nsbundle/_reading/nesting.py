@@ -25,6 +25,9 @@ from .primitives import KINKS
 from .ranks import by_sums
 from .stacks import Site, atom_node, gather_axes
 
+FOR_RANKS = 12_000_000
+"""The entries that a sort may take beyond the budget, as its ranks take its length squared."""
+
 
 class Copies(NamedTuple):
     """Of one node."""
@@ -95,9 +98,8 @@ class Nesting:
             self.is_flat &= not node.inputs[0].kinked
             return self._marked(node.params["atom"], (yield (node.inputs[0],)).marked, node)
         if op in KINKS or op == "ranked":
-            same = graph.afforded(
-                lambda: _as_atom(graph, node) if op in KINKS else by_sums(graph, node)
-            )
+            build, more = (_as_atom, 0) if op in KINKS else (by_sums, FOR_RANKS)
+            same = graph.afforded(lambda: build(graph, node), more)
             if same is None:
                 raise Unheld(node.source, TOO_LARGE)
             return (yield (same,))

@@ -1,7 +1,7 @@
 """A solved problem as one function, with its constraints and bounds as exact penalties."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool
     if forms.atoms is None or at.weights is None:
         return sampled_manifold(lambda x, theta: trace_pinned(merit, x, theta)(x, theta), theta, at)
 
-    def arguments(x: Vector, theta: Theta, *through: Sequence[Array]) -> Blocks:
+    def arguments(x: Vector, theta: Theta, *through: Any) -> Blocks:
         point, code = forms.inside(x, theta, at, clipped=False), forms.function("arguments", theta)
         if isinstance(code, Nest):  # The kinks of the constraints are among its own.
             blocks, values = code.along(point, *through), point[:0]

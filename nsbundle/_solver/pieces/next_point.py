@@ -100,6 +100,7 @@ def proposed(
         feasible=state.centre.feasible,
         correction=shifts,
         corrects=corrects,
+        corrected=state.request - x,
     )
     search, proposal = propose(centre, state.search)
     multipliers, forces, last = settled(centre, proposal, search.penalty, state.box, x)

@@ -47,6 +47,12 @@ MOST_ROUNDS, MOST_RAISES = 40, 4
 SIDES = 2
 """The sides of a critical point that are tried. After them it is looked at once more as it is."""
 
+EXACTLY, ROUGHLY = 1e-13, 1e-4
+"""The error of a program, as a share of its gain, if the model is the problem and otherwise."""
+
+CLOSER = 100.0
+"""The proximity term around a trial that is corrected, as a multiple of that around the centre."""
+
 TIED = 1e-2
 """A nested kink is tied if a step this long reaches it, in units in which a step of 1 along a
 parabola changes f by the tolerance. The softened path ends no closer to a kink than that."""
@@ -100,6 +106,7 @@ class Centre:
         terms: The blocks with no weights, in the user's variables.
         correction: Shifts of their arguments, by what the linearisation missed at the last trial.
         corrects: Whether those apply. The program then only bends that trial back to the kinks.
+        corrected: The step of that trial.
     """
 
     parameters: Parameters
@@ -114,12 +121,13 @@ class Centre:
     feasible: Flag
     correction: Blocks
     corrects: Flag
+    corrected: Vector
 
     def concave_slopes(self) -> tuple[Vector, Vector]:
         """Those of the concave kinks, on either side of any that x lies on."""
         geometry, n = self.geometry, len(self.forces)
         if self.nested is not None:  # The program holds those too.
-            return (jnp.zeros_like(self.forces),) * 2
+            return jnp.zeros_like(self.forces), jnp.zeros_like(self.forces)
         reach = self.accuracy.tolerance / geometry.length
         offset = (2 + scatter(count(), n, reach)) * reach / geometry.scales
         both = lax.map(
@@ -157,32 +165,39 @@ class Centre:
         """The program with a further slope `tilt` and `shifts`, from the `last` multipliers."""
         frame, geometry, expansion = self.frame, self.geometry, self.expansion
         penalty, variation = search.penalty, geometry.variation
-        factors = merit_factors(expansion, penalty)
+        factors, tau, accuracy = merit_factors(expansion, penalty), search.tau, ROUGHLY
+        typical = geometry.scales * jnp.sqrt(variation / len(tilt))  # Of the bounds' forces.
+        if self.nested is not None:
+            # Their model has many local minimisers, so a correction is kept close to its trial.
+            closer = jnp.where(self.corrects, CLOSER, 0)
+            tilt -= closer * tau * frame.lowered(geometry.scales**2 * self.corrected)
+            tau, accuracy = (1 + closer) * tau, accuracy / (1 + closer)
+            # Unlike a barrier, a softened bound suits forces of one size.
+            typical *= ratio(norm(last.forces / typical), norm(jnp.sign(last.forces)), 1)
         pairs = zip(frame.terms.groups, shifts, strict=True)
         groups = tuple(replace(g, arguments=g.arguments + shift) for g, shift in pairs)
         terms = replace(frame.terms, groups=groups, slope=frame.terms.slope + tilt)
         terms, forces_of = terms.weighted(factors, last.multipliers), None
         blocks, bounds = len(terms.groups), None
         if self.room is not None:
-            typical = geometry.scales * jnp.sqrt(variation / len(tilt))
             bounds, forces_of = bounds_as_terms(self.room, typical, last.forces, frame.basis)
             terms = terms.plus(bounds)
         stale = terms.error(tuple(group.start for group in terms.groups))
         level = jnp.maximum(jnp.minimum(search.level, variation), self.accuracy.tolerance)
         program = Program(
             terms=terms,
-            quadratic=frame.quadratic(search.tau, search.is_exact),
+            quadratic=frame.quadratic(tau, search.is_exact),
             level=jnp.maximum(level, stale),
             length=geometry.length,
             variation=variation,
-            accuracy=jnp.where(expansion.is_exact, 1e-13, 1e-4),
+            accuracy=jnp.where(expansion.is_exact, EXACTLY, accuracy),
             negligible=self.accuracy.negligible,
             nesting=self.nested
             and Nesting(self.nested, expansion, factors, shifts, frame.basis, bounds),
         )
         found = solve(program)
         z, step = found.step, frame.step(found.step)
-        pull = frame.proximal(search.tau, z)
+        pull = frame.proximal(tau, z)
         linear = found.gain + z @ program.quadratic.times(z) / 2
         noise = self.parameters.subgradient_error * (
             norm(step) + norm(frame.step(ratio(z, norm(z)))) * geometry.length

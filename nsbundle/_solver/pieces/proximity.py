@@ -27,7 +27,9 @@ def first_tau(parameters: Parameters, expansion: Expansion) -> Scalar:
     """Step 1."""
     tau = parameters.initial_proximity
     if tau is None:
-        tau = scalar(jnp.where(expansion.is_exact, FIRST_TAU_IF_EXACT, FIRST_TAU), expansion.x)
+        # In a recursion each variable moves all that follows, so a step is long in their units.
+        least = FIRST_TAU_IF_EXACT / (len(expansion.x) ** 2 if expansion.scales else 1)
+        tau = scalar(jnp.where(expansion.is_exact, least, FIRST_TAU), expansion.x)
     return tau if parameters.max_proximity is None else jnp.minimum(tau, parameters.max_proximity)
 
 

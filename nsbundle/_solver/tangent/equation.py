@@ -24,7 +24,7 @@ from .terms import Jacobian, Terms
 CG_STEPS, CG_REDUCTION = 500, 1e-10
 """Conjugate gradients stop at this many steps, or at this reduction of the squared residual."""
 
-MOST_FACTORISED, BATCH = 6000, 1_000_000
+MOST_FACTORISED, BATCH = 6000, 500_000
 """Up to so many variables the matrix may be read off from products, so many entries at a time."""
 
 Solve = Callable[[Vector], Vector]
@@ -80,6 +80,9 @@ def _matrix(program: Program, stiffnesses: Sequence[Stiffness]) -> Matrix:
 
     n, entries = len(terms.slope), sum(group.arguments.size for group in terms.groups)
     batches = -(-n * entries // BATCH)
+    if matrix is not None and terms.band is not None and terms.band.is_sparse and batches > 1:
+        # Small products with large results, as in a network, are fastest while those fit a cache.
+        return matrix + lax.map(column, jnp.arange(n, dtype=jnp.int32))
     places = jnp.arange(-(-n // batches) * batches, dtype=jnp.int32).reshape(batches, -1)
     columns = lax.map(jax.vmap(column), places).reshape(-1, n)[:n]
     return columns if matrix is None else matrix + columns
