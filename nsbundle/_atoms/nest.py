@@ -170,13 +170,9 @@ class Nest:
         [indirect] = jax.vjp(lambda v: self.along(x, inside, v, True), zeros)[1]((*own, *pulls))
         scales = []
         for direct, more, lengths in zip(weights, indirect, self.sites, strict=True):
-            size, site = (
-                jnp.abs(direct + more),
-                np.repeat(np.arange(len(lengths), dtype=np.int32), lengths),
-            )
+            size, lengths = jnp.abs(direct + more), np.array(lengths, np.int32)
             size = jnp.where(jnp.isfinite(size), size, 0)
-            means = jax.ops.segment_sum(size, site, len(lengths)) / scalar(
-                np.array(lengths, np.int32), size
-            )
+            site = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+            means = jax.ops.segment_sum(size, site, len(lengths)) / scalar(lengths, size)
             scales.append((size + means[site]) / 2)
         return tuple(scales)

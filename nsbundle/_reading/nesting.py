@@ -91,7 +91,7 @@ class Nesting:
     def _copies(self, node: Node) -> Generator[tuple[Node], Any, Any]:
         graph, op = self.graph, node.op
         if op == "loop":
-            return (yield from self._loop(node.params["loop"], node))
+            return (yield from self._loop(node.params["loop"]))
         if not node.kinked or op == "variable":
             return Copies(node, node)
         if op == "atom":
@@ -122,18 +122,14 @@ class Nesting:
             classified(marked), self.plain.apply(lambda v: v.reshape(node.shape), site.value)
         )
 
-    def _loop(self, loop: Loop, whole: Node) -> Generator[tuple[Node], Any, dict[int, Copies]]:
+    def _loop(self, loop: Loop) -> Generator[tuple[Node], Any, dict[int, Copies]]:
         """The copies of those of its results that are used. Its sites come to span all steps."""
         kept = [i for i, carry in enumerate(loop.carries) if carry in self._used]
         items = [i for i, item in enumerate(loop.items) if item in self._used]
         outputs = [i for i, output in enumerate(loop.outputs) if output in self._used]
         picked: dict[str, list[Copies]] = {}
-        for name, places in {
-            "first": kept,
-            "following": kept,
-            "stacks": items,
-            "outputs": outputs,
-        }.items():
+        wanted = {"first": kept, "following": kept, "stacks": items, "outputs": outputs}
+        for name, places in wanted.items():
             picked[name] = []
             for place in places:
                 picked[name].append((yield (getattr(loop, name)[place],)))
@@ -156,23 +152,19 @@ class Nesting:
         ]
 
         def copy(side: int, given: list[tuple[Node, Node]], more: list[Node]) -> list[Node]:
+            """The results of one copy, with `given` items and their stacks, and `more` outputs."""
             nodes = {name: [copies[side] for copies in found] for name, found in picked.items()}
-            return (
-                dataclasses.replace(
-                    loop,
-                    carries=[loop.carries[i] for i in kept],
-                    first=nodes["first"],
-                    following=nodes["following"],
-                    items=[*(loop.items[i] for i in items), *(item for item, _ in given)],
-                    stacks=[
-                        *nodes["stacks"],
-                        *(self._by_step(stack, loop.length) for _, stack in given),
-                    ],
-                    outputs=[*nodes["outputs"], *more],
-                )
-                .with_entries_as_items()
-                .parts()
+            stacks = [self._by_step(stack, loop.length) for _, stack in given]
+            own = dataclasses.replace(
+                loop,
+                carries=[loop.carries[i] for i in kept],
+                first=nodes["first"],
+                following=nodes["following"],
+                items=[*(loop.items[i] for i in items), *(item for item, _ in given)],
+                stacks=[*nodes["stacks"], *stacks],
+                outputs=[*nodes["outputs"], *more],
             )
+            return own.with_entries_as_items().parts()
 
         pairs = list(zip(inner, spanning, strict=True))
         settings = [pair for a, b in pairs for pair in zip(a.setting, b.setting, strict=True)]

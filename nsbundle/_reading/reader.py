@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.interface import Blocks
-from .._atoms.pieces import MOST_IF_DENSE, Pieces
+from .._atoms.pieces import MOST_IF_DENSE, MOST_IF_TALL, Pieces
 from .._atoms.polyhedral import Maximum
 from .._runtime.arrays import Scalar, Vector
 from .assembly import assembled, sites_of
@@ -167,6 +167,13 @@ def _nested(
     return _whole(x, outer, nesting.sites, found[0], roots, facts, roots[0] if is_nested else None)
 
 
+def _needs_a_band(pieces: Pieces, n: int) -> bool:
+    """Whether kinks make Newton's equation stiff, and too dense to be solved quickly as it is."""
+    if pieces.nest:
+        return n > MOST_IF_DENSE and pieces.dense_rows > 0
+    return pieces.kink_blocks > 0 and pieces.dense_rows > MOST_IF_TALL and not pieces.is_formed(n)
+
+
 def read_problem(
     objective: Callable[[Vector], Any],
     inequalities: Sequence[Callable[[Vector], Array]],
@@ -199,8 +206,7 @@ def read_problem(
     parts = split.outer, split.sites
     flat = split.complete and _flat(graph, variable, parts, roots, values, len(inequalities), facts)
     pieces = flat or _nested(graph, variable, roots[0], values, len(inequalities), facts)
-    is_slow = x.size > MOST_IF_DENSE if pieces.nest else not pieces.is_formed(x.size)
-    if is_slow and pieces.dense_rows and graph.notes.get("has recursion"):
+    if _needs_a_band(pieces, x.size) and graph.notes.get("has recursion"):
         graph, variable, values = _read(constraints, x, shoots=True)
         roots = graph.inline(closed, [variable])
         if not any(root.broken for root in roots + values):

@@ -43,7 +43,8 @@ NEAR, FALL = 0.002, 0.3
 A program that is to be solved only roughly keeps less close to the path."""
 
 LOOSER = 100
-"""Than the error that a program asks for. Digits are not nearly free, as on the central path."""
+"""The error may be so many times what a program asks for. Unlike those of the central path, further
+digits are not nearly free here."""
 
 ARMIJO = 0.3
 """The share of its slope that a step must achieve. A smaller one lets it bounce across kinks."""
@@ -99,7 +100,6 @@ def _estimate(
 ) -> Estimate:
     """From the `multipliers` of a step `near` the path, and the `tangent` to its end."""
     terms, pull = program.terms, nesting.pull(multipliers)
-
     end = near + tangent
     if (bounds := nesting.bounds) is not None:  # It stops at the first that it would cross.
         slack, [rise] = -bounds.groups[0].arguments - bounds.apply(near)[0], bounds.apply(tangent)
@@ -129,7 +129,6 @@ def _estimate(
 def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
     """The best estimate of the solution."""
     terms, portions = program.terms, _portions(program, nesting)
-
     near_enough = jnp.maximum(jnp.sqrt(LOOSER * program.accuracy), NEAR)
 
     def target(estimate: Estimate) -> Scalar:
@@ -150,6 +149,7 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         """By Armijo's rule, for a `direction` along which the model is to `fall` so much."""
         noise = 100 * epsilon(level) * program.variation
 
+        # The first round takes the value at the step itself.
         def shorten(carry: tuple) -> tuple:
             t, first, tries, _ = carry
             value = model(level, step + t * direction)[0]
@@ -157,10 +157,8 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
             t = jnp.where(tries == 0, 1, jnp.where(done, t, t / 2))
             return t, jnp.where(tries == 0, value, first), tries + 1, ~done & (tries < MOST_TRIES)
 
-        zero = scalar(0, level)
-        return lax.while_loop(lambda c: c[-1], shorten, (zero, zero, count(), jnp.isfinite(fall)))[
-            0
-        ]
+        start = scalar(0, level), scalar(0, level), count(), jnp.isfinite(fall)
+        return lax.while_loop(lambda carry: carry[-1], shorten, start)[0]
 
     def iterate(at: _Iterate) -> _Iterate:
         kinks = model(at.level, at.step)[1]
@@ -188,10 +186,10 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
 
         (direction, tangent), images = lax.scan(solved, slope, length=2)[1]
         images, decrement, near = [a[0] for a in images], -slope @ direction, at.step + direction
-        moved = []
+        moved = []  # The multipliers after Newton's step, which leave almost no slope.
         for group, (k, share), image in zip(terms.groups, pairs, images, strict=True):
-            linear = k.multipliers + k.rates(share) * k.face.times(image, lambda d: d)
-            moved.append(group.atom.project(jnp.where(group.live, linear, group.arguments))[0])
+            ahead = k.multipliers + k.rates(share) * k.face.times(image, lambda d: d)
+            moved.append(group.atom.project(jnp.where(group.live, ahead, group.arguments))[0])
         new = _estimate(program, nesting, near, tangent, tuple(moved))
 
         cost = jnp.abs(_gaps(program, tuple(k.arguments for k in kinks), multipliers, pull))
