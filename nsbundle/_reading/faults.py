@@ -46,7 +46,8 @@ def falling_back() -> Iterator[None]:
         yield
         return
     except Unheld as unheld:
-        _CAUSES.get([]).append(unheld)
+        # Its traceback would tie the frames, and the user's data in them, into a cycle.
+        _CAUSES.get([]).append(unheld.with_traceback(None))
         return
     except Unreadable as reason:
         cause = f"code was not read, as {reason}"

@@ -11,7 +11,7 @@ import nsbundle as nsb
 from benchmarks import plain_problems as plain
 from benchmarks.common import error
 
-from ..helpers import l1_fit, minimax_fit
+from ..helpers import hidden_abs, l1_fit, minimax_fit
 
 pytestmark = pytest.mark.slow
 
