@@ -191,7 +191,7 @@ def test_bundle_too_large_for_memory_is_refused():
         (lambda x: jnp.argmax(x), START, {}, TypeError, "fn must return floats"),
         (cb2, START, {"has_aux": True}, TypeError, "has_aux=True"),
         (3, START, {}, TypeError, "fn must be a function"),
-        (cb2, [1j, 0], {}, TypeError, "x0 must be real"),
+        (cb2, np.ones(2, np.float16), {}, TypeError, "x0 must be in float32 or float64"),
         (cb2, np.ones(0), {}, ValueError, "x0 has no"),
         (cb2, "text", {}, ValueError, "x0 has no"),
         (cb2, START, {"max_steps": -1}, ValueError, "max_steps"),

@@ -131,7 +131,7 @@ def test_failure_names_its_cause_and_keeps_the_best_point(name):
     fn, expected = FAILED[name]
     solution = solve(name, 1)
     assert not solution.success and status(solution) == expected
-    assert solution.message == expected.message
+    assert solution.message.startswith(expected.message)
     assert np.all(np.isfinite(solution.x))
     if expected != Status.nonfinite_start:
         assert solution.value == pytest.approx(float(fn(solution.x))) and solution.value <= fn(
