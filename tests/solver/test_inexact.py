@@ -26,8 +26,8 @@ class Noisy(nsb.Objective):
 
 
 def distance(x, kinks, radius):
-    """From 0 to the subdifferential at x, with kinks counted as active within `radius`."""
-    smooth = STIFFNESS * (x - TARGET)
+    """From 0 to the subgradients within `radius` of x, as the certificate promises."""
+    smooth = STIFFNESS * (x - TARGET) * (1 - radius / max(np.linalg.norm(x - TARGET), radius))
     near = np.abs(x - TARGET) <= radius
     return np.linalg.norm(
         np.where(near, np.maximum(np.abs(smooth) - kinks, 0), np.abs(smooth) + kinks)
@@ -71,6 +71,17 @@ def test_unknown_noise_is_heard_from_any_start(kind, noise):
         solution = solve(KINKS[kind], noise, 0, 1, told=0, start=start)
         assert solution.status == nsb.Status.converged_to_noise
         assert Noisy()(solution.x, KINKS[kind]) <= 5 * noise
+
+
+@pytest.mark.parametrize("least", [1e-12, 1e-10, 1e-9])
+def test_a_small_minimum_after_a_long_fall_is_resolved(least):
+    solution = nsb.minimize(
+        lambda x, least: least + Noisy()(x, KINKS["smooth"]),
+        np.full(N, 5.0),
+        (np.array(least),),
+        solver=nsb.ProximityControl(find_pieces=False),
+    )
+    assert solution.success and solution.value == pytest.approx(least, rel=4e-6, abs=0)
 
 
 def test_large_unknown_bias_is_no_success():

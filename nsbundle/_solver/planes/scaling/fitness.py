@@ -13,14 +13,10 @@ from ..models.interface import Setting
 from ..state import PlaneState
 from .collinearity import Collinearity, Judge
 from .dependence import is_doubtful
-from .scales import RESOLVABLE, rounding_error
+from .scales import ACCURACY, RESOLVABLE, rounding_error
 from .slopes import FEW
 from .survey import offset
 from .whitening import IMBALANCE, Spectrum
-
-ACCURACY = {"float32": 2e-4, "float64": 4e-6}
-"""No success is claimed where rounding hides more than this share of f. In float32 the error
-has been up to five times as large."""
 
 
 def capped(state: PlaneState, rows: Float[Array, "rows n"], met: Scalar) -> Float[Array, "rows n"]:

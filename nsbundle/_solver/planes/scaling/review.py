@@ -19,7 +19,8 @@ from ..models.interface import Setting
 from ..state import PlaneState
 from ..stopping.failure import simplify_if_failed
 from ..stopping.zeros import asking_for_zeros
-from .fitness import ACCURACY, Fitness
+from .fitness import Fitness
+from .scales import ACCURACY
 from .search import FlatSearch
 from .survey import survey_point
 from .whitening import Spectrum

@@ -20,6 +20,10 @@ from ...parameters import ROUNDING, Parameters
 SLACK = {"float32": 4, "float64": 90}
 """A check overlooks so many times the tolerance. Float32 cannot afford more."""
 
+ACCURACY = {"float32": 2e-4, "float64": 4e-6}
+"""No success is claimed where rounding hides more than this share of f. In float32 the error
+has been up to five times as large."""
+
 RESOLVABLE = 1e4
 """A first step should change f by this many times its rounding error."""
 
@@ -138,6 +142,10 @@ class Scales(eqx.Module):
         fall = jnp.abs(self.highest - value)
         expected = jnp.where(fall > 0, fall, self.first_slope * length)
         floor = jnp.maximum(eps * jnp.minimum(variation, expected), tiny(x))
+        # One that ends clearly above that is no zero, and has to be right to a share of itself.
+        is_zero = jnp.abs(value) <= SLACK[x.dtype.name] * floor
+        fine = ACCURACY[x.dtype.name] * jnp.abs(value) / 2
+        floor = jnp.where(is_zero, floor, jnp.minimum(floor, fine))
         tolerance = jnp.maximum(tolerance, jnp.maximum(rounding, jnp.maximum(floor, least)))
         variation = jnp.minimum(variation, jnp.maximum(fall, tolerance / relative))
         radius = 20 * jnp.sqrt(jnp.minimum(relative, 1e-5)) * jnp.minimum(length, self.travel(x))
