@@ -18,7 +18,7 @@ from ._sensitivity.verdict import Verdict
 from ._solver.certificate import Certificate
 from ._solver.pieces.state import PieceState
 from ._solver.state import State, Stats
-from ._solver.status import COLLINEAR, MISREAD, Status, is_success
+from ._solver.status import COLLINEAR, MISREAD, Status, conflict, is_success
 
 MISREAD_MODEL = "; the kinks that were read disagreed with the function, and were given up"
 
@@ -72,6 +72,7 @@ class Solution(eqx.Module):
     history: History | None
     state: SolverState
     _verdict: Int[Array, ""]
+    _strains: Float[Array, " constraints"] | None = None
     _found: str = eqx.field(static=True, default="")
     _unheld: str = eqx.field(static=True, default="")
 
@@ -83,15 +84,22 @@ class Solution(eqx.Module):
 
         flat = self.state._flat
 
-        def describe(status: int, collinear: bool, misread: bool, succeeded: bool) -> str:
+        def describe(status: int, collinear: bool, misread: bool, strains: np.ndarray) -> str:
             slow = status in (Status.max_steps, Status.stalled)
             cause = MISREAD * bool(misread and isinstance(flat, PieceState))
             cause = cause or COLLINEAR * bool(slow and collinear)
-            unheld = f" {self._unheld}" * bool(self._unheld and not succeeded)
+            if status == Status.infeasible:
+                cause += conflict(strains, flat.inequalities or 0)
+            unheld = f" {self._unheld}" * bool(self._unheld and not is_success(status))  # pyright: ignore
             return Status(status).message + cause + unheld
 
-        known = map(np.asarray, (self.status, flat.collinear, flat.misread, self.success))
-        return np.vectorize(describe, otypes=[object])(*known).tolist()
+        status, collinear, misread = map(np.asarray, (self.status, flat.collinear, flat.misread))
+        strains = np.zeros(status.shape) if self._strains is None else np.asarray(self._strains)
+        messages = np.empty(status.shape, object)
+        for at in np.ndindex(status.shape):
+            flags = bool(collinear[at]), bool(misread[at])
+            messages[at] = describe(int(status[at]), *flags, strains[at])
+        return messages.tolist()
 
     @property
     def derivative_message(self) -> Any:
@@ -181,6 +189,7 @@ def solution_of(
         history=history,
         state=held,
         _verdict=result.verdict,
+        _strains=None if state.inequalities is None else state.findings.strains,
         _found=staged.found,
         _unheld=staged.culprit.described(problem.forms) if staged.culprit else "",
     )

@@ -16,7 +16,8 @@ from .euclidean import Norm
 from .interface import Atom, Block, Blocks, PerTerm, across, per_term
 from .nest import applies
 from .nest import chosen as chosen_by_marks
-from .pieces import Owners, Pieces
+from .owners import Owners
+from .pieces import Pieces
 
 Jacobian = Float[Array, "*block n"]
 

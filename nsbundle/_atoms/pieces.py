@@ -1,7 +1,7 @@
 """A function as an outer function of atoms of smooth functions."""
 
 import dataclasses
-import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._runtime.arrays import Scalar, Vector
+from .._runtime.cache import ComparedByValue
 from .carried import Carried
 from .interface import Atom, Blocks, PerTerm
 from .nest import Nest
+from .owners import Owners
 from .squares import Square
 
 MOST_FORMED, MOST_IF_DENSE, MOST_IF_TALL = 250, 500, 2500
@@ -30,23 +32,8 @@ NARROW = 32
 the diagonal of the face."""
 
 
-class _ComparedByValue:
-    """Equal to another of its kind with the same entries, so that a program is used again."""
-
-    @functools.cached_property
-    def _key(self) -> tuple:
-        leaves = jax.tree.leaves(dataclasses.astuple(self), is_leaf=lambda leaf: leaf is None)  # pyright: ignore
-        return tuple((a.shape, a.tobytes()) if isinstance(a, np.ndarray) else a for a in leaves)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self._key == other._key
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Band(_ComparedByValue):
+class Band(ComparedByValue):
     """Where the sparse blocks couple the variables.
 
     Attributes:
@@ -56,6 +43,7 @@ class Band(_ComparedByValue):
         border: The variables that meet too many others to be in the band, as an intercept does.
         has_hessian: Whether the band also holds the Hessian of the Lagrangian.
         is_sparse: Whether a product with the Jacobian takes far less work than it has entries.
+        has_states: Whether it spans the states of loops too, after x.
     """
 
     order: Int[np.ndarray, " n"] | None
@@ -64,22 +52,14 @@ class Band(_ComparedByValue):
     border: tuple[int, ...] = ()
     has_hessian: bool = False
     is_sparse: bool = False
+    has_states: bool = False
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Owners(_ComparedByValue):
-    """The constraints in a block, whose atoms are the larger of 0 and their values.
-
-    Attributes:
-        numbers: For each entry, the constraint that it is part of.
-        signs: 1 for an entry that rises as that constraint does, -1 for the other side of an
-            equality, and otherwise 0.
-        separate: Marks the entries that are the arguments of one variable's own kinks, if any.
-    """
-
-    numbers: Int[np.ndarray, "*block"]
-    signs: Int[np.ndarray, "*block"]
-    separate: Bool[np.ndarray, "*block"] | None = None
+    def colours(self, n: int) -> Int[np.ndarray, " n"]:
+        """A number for each variable, which differs between any two that a banded row holds."""
+        cycle = next(c for c in itertools.count(1) if all(k % c for k in self.offsets[1:]))
+        colours = (np.arange(n) if self.order is None else np.argsort(self.order)) % cycle
+        colours[list(self.border)] = cycle + np.arange(len(self.border))
+        return colours.astype(np.int32)
 
 
 @jax.tree_util.register_dataclass
@@ -120,7 +100,7 @@ class Pieces:
 
     @property
     def states(self) -> int | None:
-        """The block of the loops' states, if any. The band then spans those too, after x."""
+        """The block of the loops' states, if any."""
         return self.atoms.index(Carried()) if Carried() in self.atoms else None
 
     @property

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import ratio
-from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, at_one
+from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, across, at_one
 from .polyhedral import capped, largest_entries
-from .threshold import less_mean
+from .threshold import clipped, less_mean
 
 Spectra = Float[Array, "*batch m"]
 Matrices = Float[Array, "*batch m m"]
@@ -38,6 +38,38 @@ def _terms_last(matrices: Array) -> Block:
     return jnp.moveaxis(matrices, 0, -1)
 
 
+def descending_eigenvalues(g: Block) -> Float[Array, "ranks terms"]:
+    """For a block `[matrices on the diagonal, m, m, terms]`."""
+    values = jnp.linalg.eigvalsh(_terms_first(g)).reshape(g.shape[-1], -1)
+    return (values if len(g) == 1 else jnp.sort(values, axis=1)).T[::-1]
+
+
+@dataclasses.dataclass(frozen=True)
+class PositiveEigenvalues(Atom):
+    """Σ max(λ, 0), which is 0 where the matrix is negative semidefinite. Blocks are as above."""
+
+    @property
+    def name(self) -> str:
+        return "semidefinite constraint/semidefinite constraints"
+
+    def value(self, g: Block) -> PerTerm:
+        return jnp.sum(jnp.maximum(descending_eigenvalues(g), 0), axis=0)
+
+    def project(self, z: Block) -> tuple[Block, Face]:
+        values, vectors = jnp.linalg.eigh(_terms_first(z))
+        shares, own = clipped(values, 0)
+        rates = _divided_differences(values, shares, own > 0)
+        rates = jnp.where(_on_diagonal(rates), own[..., None], rates)
+
+        def times(v: Block, fn: OfEigenvalues) -> Block:
+            inner = vectors.mT @ _terms_first(v) @ vectors
+            return _terms_last(vectors @ (fn(rates) * (inner + inner.mT) / 2) @ vectors.mT)
+
+        multipliers = _terms_last((vectors * shares[..., None, :]) @ vectors.mT)
+        most = jnp.max(rates.reshape(len(rates), -1), axis=1)
+        return multipliers, Face(times, jnp.broadcast_to(across(most, z), z.shape))
+
+
 @dataclasses.dataclass(frozen=True)
 class SumOfEigenvalues(Atom):
     """The sum of the `count` largest eigenvalues of a symmetric matrix that is block diagonal.
@@ -54,8 +86,7 @@ class SumOfEigenvalues(Atom):
         return "sum of eigenvalues/sums of eigenvalues"
 
     def value(self, g: Block) -> PerTerm:
-        values = jnp.linalg.eigvalsh(_terms_first(g)).reshape(g.shape[-1], -1).T
-        return jnp.sum(largest_entries(values, self.count), axis=0)
+        return jnp.sum(descending_eigenvalues(g)[: self.count], axis=0)
 
     def project(self, z: Block) -> tuple[Block, Face]:
         values, vectors = jnp.linalg.eigh(_terms_first(z))

@@ -27,12 +27,18 @@ COPIES = 3
 
 
 def _check_memory(parameters: Parameters, staged: Staged, constants: list) -> None:
-    """Refuse a bundle that cannot fit: its slopes and anchors, and the dual's factor."""
+    """Refuse a bundle that cannot fit, with its constraints and the dual's factor."""
     like = staged.oracle.shapes
     if not staged.inner.second_order:
         n, rows = like.objective.slopes.shape[1], like.constraints and most_rows(like.constraints)
         planes = parameters.cuts(n, 1) + 2 * (rows or 0)
         size = COPIES * like.objective.slopes.dtype.itemsize * (2 * planes * n + planes**2)
+        if like.constraints is not None:
+            m = len(like.constraints.values)
+            what = f"The dense Jacobian of {m:,} constraints in {n:,} variables"
+            advice = f"It is needed for cutting planes. The model is: {staged.found}."
+            dense = COPIES * like.objective.slopes.dtype.itemsize * m * (2 * n + planes)
+            refuse_if_too_large(dense, what, advice, beside=constants)
         what = f"A bundle of {planes + 1} planes in {n} variables"
         refuse_if_too_large(size, what, "Lower bundle_size.", beside=constants)
 

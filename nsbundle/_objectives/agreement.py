@@ -4,12 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._atoms.expansion import Expansion
-from .._atoms.interface import across
-from .._atoms.polyhedral import Maximum
+from .._atoms.interface import per_term
 from .._runtime.arrays import Flag, Scalar, Vector, count, magnitudes, scatter
 
 STEP = 1e-3
@@ -51,15 +49,11 @@ def constraints_agree(
     expansion: Expansion, values: Array, reaches: list[Array], eps: float
 ) -> Flag:
     """Whether the blocks of the constraints give these `values`, which vary by `reaches`."""
-    found, sizes, first = jnp.full_like(values, -jnp.inf), jnp.abs(values), expansion.kinks
-    parts = zip(
-        expansion.atoms[first:], expansion.arguments[first:], expansion.owners, reaches, strict=True
-    )
-    for atom, g, owners, reach in parts:
-        numbers, heights = np.broadcast_to(owners.numbers, g.shape), g
-        if not isinstance(atom, Maximum):  # Each term is one constraint, after the piece 0.
-            rest = g.at[(0,) * (g.ndim - 1)].set(-jnp.inf)
-            heights = across(atom.value(rest), g)
-        found = found.at[numbers].max(jnp.where(owners.signs > 0, heights, -jnp.inf))
-        sizes = sizes.at[numbers].add(reach + jnp.where(jnp.isfinite(g), jnp.abs(g), 0))
-    return ~jnp.any(jnp.isfinite(values) & (jnp.abs(values - found) > _margin(eps) * sizes))
+    differs = []
+    parts = zip(expansion.owners, expansion.arguments[expansion.kinks :], reaches, strict=True)
+    for owners, g, reach in parts:
+        own = jnp.where(owners.signs[None] > 0, values[owners.numbers], -values[owners.numbers])
+        sizes = per_term(jnp.sum, reach + jnp.where(jnp.isfinite(g), jnp.abs(g), 0))[None]
+        wrong = jnp.abs(own - owners.values(g)) > _margin(eps) * (sizes + jnp.abs(own))
+        differs.append(jnp.any(jnp.isfinite(own) & wrong))
+    return ~jnp.any(jnp.array(differs))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._atoms.owners import Owners
 from .._atoms.padding import Padding, room_for
 from .._atoms.pieces import Pieces
 from .._reading.faults import Unheld, falling_back, keeping_causes
@@ -28,6 +29,7 @@ from .._reading.reader import (
 )
 from .._runtime.arrays import Scalar, Vector, epsilon, replace
 from .._runtime.cache import Recent
+from .._runtime.memory import refuse_if_too_large
 from .._runtime.placement import has_float64
 from .._solver.oracle import Question, Sample
 from .calls import HIGHEST_ORDER
@@ -39,6 +41,9 @@ from .problem import Forms, Problem
 from .sampling import sample, size_of, values_alone, with_expansion, with_room
 from .tracing import Code, Place, Traced, filled, gathered, trace
 from .widening import widened
+
+PER_CONSTRAINT = 500
+"""The bytes that a solve needs for each constraint, at the least."""
 
 
 @jax.tree_util.register_dataclass
@@ -65,12 +70,14 @@ class Merit:
         value: x ↦ the objective's.
         constraints: x ↦ both kinds.
         pieces: The objective's kinks, if the solver's multipliers belong to all of them.
+        owners: Of the constraints' blocks, which come last if those pieces are nested.
     """
 
     value: Traced
     constraints: Traced
     has_smooth_constraints: bool
     pieces: Pieces | None
+    owners: tuple[Owners, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,6 +129,7 @@ def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
         _staged(constraints, point),
         smooth,
         pieces and _as_code(pieces.kinks_alone(), x),
+        pieces.owners if pieces else (),
     )
 
 
@@ -249,6 +257,15 @@ def _pattern(value: Any) -> Hashable:
     return hashlib.sha256(np.ascontiguousarray(value).data).digest()
 
 
+def _check_size(problem: Problem) -> None:
+    """Refuse more constraints than can fit, before reading allocates anything for each."""
+    forms, n = problem.forms, problem.layout.vector.shape[0]
+    m = sum(map(size_of, (*forms.inequalities, *forms.equalities)))
+    what = f"{m:,} constraints in {n:,} variables"
+    advice = "Check that they do not broadcast by mistake."
+    refuse_if_too_large(PER_CONSTRAINT * m, what, advice, beside=problem.constants)
+
+
 _STAGED = Recent(64)
 
 
@@ -269,6 +286,7 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
     choices = find, shared, differentiable, has_float64(problem.constants)
 
     def make() -> Staged:
+        _check_size(problem)
         results = []
 
         def with_tracers(constants: list[Array], x: Vector) -> None:

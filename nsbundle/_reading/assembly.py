@@ -12,7 +12,7 @@ from .._atoms.interface import Blocks, PerTerm
 from .._atoms.nest import Nest, Setting
 from .._atoms.pieces import MOST_FORMED, Pieces
 from .._runtime.arrays import Scalar, Vector
-from .constraints import ConstraintBlock
+from .constraints import Part
 from .graph import Graph
 from .node import Node, ancestry, evaluate, is_bend
 from .shooting import band_with_states
@@ -37,7 +37,7 @@ def assembled(
     x: Node,
     outer: Node,
     sites: Sequence[Site],
-    constraints: Sequence[ConstraintBlock] = (),
+    constraints: Sequence[Part] = (),
     bends: Sequence[Node] = (),
     nested: Node | None = None,
     **facts: bool,
@@ -61,7 +61,7 @@ def assembled(
         )
         for members in kinds.values()
     ] + [constraint.node for constraint in constraints]
-    atoms = *(atom for atom, *_ in kinds), *(constraint.atom for constraint in constraints)
+    atoms = *(atom for atom, *_ in kinds), *(constraint.owners.atom for constraint in constraints)
     marked = [members for members in kinds.values() if members[0].setting]
 
     def arguments(point: Vector, settings: Sequence[Setting] = ()) -> Blocks:

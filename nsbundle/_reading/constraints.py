@@ -1,117 +1,133 @@
-"""Constraints as blocks of atoms, each the larger of 0 and what must not be above it."""
+"""Constraints as blocks of atoms, with a term for each. See `_atoms/owners.py` for the kinds."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._atoms.euclidean import MaximumOfNorms
-from .._atoms.interface import Atom, Block, across
-from .._atoms.nested import MaximumWithSum, joined
-from .._atoms.pieces import Owners, Pieces
-from .._atoms.polyhedral import Maximum
-from .._runtime.arrays import Vector
+from .._atoms.interface import Atom
+from .._atoms.owners import Owners
+from .._atoms.pieces import MOST_FORMED
+from .._atoms.polyhedral import Interval, Maximum
+from .._atoms.spectral import PositiveEigenvalues
 from .graph import Graph
+from .indices import Labels, keeps_order, rearranged
 from .maxima import pieces_of
 from .node import Node
+from .semidefinite import semidefinite
+from .sparsity import crowding_of_rows, patterns
+
+HINGE = Interval(0)
 
 
 @dataclasses.dataclass(frozen=True)
-class ConstraintBlock:
-    """One such block, as a node of the graph."""
+class Part:
+    """Some constraints of one kind: the arguments of their atoms, and who owns those."""
 
-    atom: Atom
     node: Node
     owners: Owners
+    is_equality: bool = False
 
 
-def _with_zero(stack: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(stack[:1]), stack])
+def _part(node: Node, atom: Atom, numbers: Labels, *ranks: tuple[int, ...]) -> Part:
+    numbers = np.atleast_2d(numbers).astype(np.int32)
+    return Part(node, Owners(atom, numbers, np.ones(numbers.shape[1], np.int8), *ranks))
 
 
-def constraint_blocks(
-    graph: Graph | None, values: Sequence[Node], inequalities: int
-) -> tuple[list[ConstraintBlock], dict[int, Node]] | None:
-    """The blocks for the `values` of some functions, of which the first are `inequalities`.
+def _unjoined(node: Node, numbers: Labels) -> Iterator[tuple[Node, Labels]]:
+    """The arrays that were joined to make `node`, each with the numbers of its entries."""
+    if keeps_order(node):
+        yield from _unjoined(node.inputs[0], numbers)
+    elif node.op in ("concatenate", "stack") and node.varies:
+        starts = np.cumsum([0, *(item.size for item in node.inputs)])
+        pairs = list(zip(node.inputs, starts, strict=False))
+        labels = [start + np.arange(item.size).reshape(item.shape) for item, start in pairs]
+        numbers = numbers[np.argsort(rearranged(node, labels), axis=None)]  # pyright: ignore
+        for item, start in pairs:
+            yield from _unjoined(item, numbers[start : start + item.size])
+    elif node.size:
+        yield node, numbers
 
-    Smooth constraints and maxima share one block, and each function of norms has its own. Single
-    inequalities of another kind are returned by their numbers. None if any others are left.
-    Without the `graph` that they come from, all count as smooth, and follow the 0 in their order.
+
+def parts_of(graph: Graph, values: Sequence[Node], inequalities: int) -> list[Part]:
+    """For the `values` of some functions, of which the first are `inequalities`.
+
+    Bounds on eigenvalues become matrices here. All else is a hinge, whatever kinks it has.
     """
-    rows, negated, blocks, others, first = [], [], [], {}, 0
+    parts, first = [], 0
     for place, value in enumerate(values):
-        numbers, first = np.arange(first, first + value.size, dtype=np.int32), first + value.size
-        if not value.size:
-            continue
-        if place >= inequalities:
-            if graph and value.kinked:
-                return None
-            rows.append((value, numbers, 1))
-            negated.append((Graph().apply(jnp.negative, value), numbers, -1))
-        elif graph is None:
-            rows.append((value, numbers, 1))
-        elif (stack := graph.afforded(lambda v=value: pieces_of(graph, v, 1))) is None:
-            if value.size > 1:
-                return None
-            others[int(numbers[0])] = value
-        elif stack.shape[1] == 1:
-            rows.append((graph.apply(jnp.ravel, stack), np.tile(numbers, stack.shape[0]), 1))
-        else:
-            signs = np.zeros((stack.shape[0] + 1, stack.shape[1], 1), np.int8)
-            signs[1:, 0] = 1
-            owners = Owners(numbers[None, None], signs)
-            blocks.append(
-                ConstraintBlock(MaximumOfNorms(), Graph().apply(_with_zero, stack), owners)
-            )
-    if rows := rows + negated:
-        node = Graph().apply(
-            lambda *r: _with_zero(jnp.concatenate(r))[:, None], *(r[0] for r in rows)
-        )
-        numbers = np.concatenate([rows[0][1][:1], *(numbers for _, numbers, _ in rows)])
-        signs = np.concatenate([[0], *(np.full(len(k), sign) for _, k, sign in rows)])
-        owners = Owners(numbers[:, None], signs[:, None].astype(np.int8))
-        blocks.insert(0, ConstraintBlock(Maximum(), node, owners))
-    return blocks, others
+        for node, numbers in _unjoined(value, first + np.arange(value.size)):
+            if place < inequalities and (found := semidefinite(graph, node)):
+                numbers = numbers[found.entries]
+                parts.append(_part(found.block, PositiveEigenvalues(), numbers, found.ranks))
+            else:
+                part = _part(node, HINGE, numbers)
+                parts.append(dataclasses.replace(part, is_equality=place >= inequalities))
+        first += value.size
+    return parts
 
 
-def with_sum_constraint(pieces: Pieces, number: int, constraint: Pieces) -> Pieces:
-    """With one more block, for the inequality of this `number`, whose own pieces are given."""
+def flattened(graph: Graph, part: Part) -> Part | None:
+    """With its kinks merged into its atom. None if they have to be nested."""
+    if not part.node.kinked:
+        return part
+    if part.is_equality or part.owners.atom != HINGE:
+        return None
+    if (stack := graph.afforded(lambda: pieces_of(graph, part.node, 1))) is None:
+        return None
+    pieces, depth = stack.shape[:2]
+    if pieces == depth == 1:
+        return Part(stack, part.owners)
 
-    def block(x: Vector) -> Block:
-        arguments = constraint.arguments(x)
-        values = constraint.values(arguments)
-        fixed = lax.stop_gradient(values)
-        weights = [jnp.maximum(w, 0) for w in constraint.adjoints(lax.stop_gradient(x), fixed)[1]]
-        # The concave atoms stay in the smooth part, by their active pieces.
-        values = tuple(
-            jnp.where(w > 0, *pair) for w, *pair in zip(weights, fixed, values, strict=True)
-        )
-        rest = constraint.outer(x, values) - sum(map(jnp.vdot, weights, fixed))
-        pairs = zip(weights, arguments, strict=True)
-        scaled = [
-            jnp.where(g > -jnp.inf, across(w, g) * jnp.nan_to_num(g, neginf=0), g) for w, g in pairs
-        ]
-        return joined([jnp.zeros_like(rest), rest, *scaled])
+    def block(stack: Array) -> Array:
+        stack = stack.reshape((pieces, -1) if depth == 1 else (pieces, depth, -1))
+        return jnp.concatenate([jnp.zeros_like(stack[:1]), stack])
 
-    pairs = zip(constraint.separate, constraint.shapes, strict=True)
-    own = np.concatenate([[False, False], *(np.full(np.prod(s), alone) for alone, s in pairs)])[
-        :, None
-    ]
-    signs = (np.arange(len(own)) == 1).astype(np.int8)[:, None]
-    arguments: Callable[[Vector], tuple] = pieces.arguments
-    return dataclasses.replace(
-        pieces,
-        atoms=(*pieces.atoms, MaximumWithSum(1, constraint.atoms, constraint.shapes)),
-        arguments=lambda x: (*arguments(x), block(x)),
-        shapes=(*pieces.shapes, own.shape),
-        separate=(*pieces.separate, False),
-        band=dataclasses.replace(
-            pieces.band, members=(*pieces.band.members, own if own[2:].all() else None)
-        ),
-        owners=(*pieces.owners, Owners(np.full((1, 1), number, np.int32), signs, own)),
-        is_curved=pieces.is_curved or constraint.is_curved,
-        is_quadratic=pieces.is_quadratic and not constraint.is_curved,
+    atom = Maximum() if depth == 1 else MaximumOfNorms()
+    return _part(Graph().apply(block, stack), atom, part.owners.numbers)
+
+
+def _sides(graph: Graph, part: Part) -> list[Part]:
+    """Hinges as a vector. An equality gives two, for it and for its negative."""
+    if part.owners.atom != HINGE:
+        return [part]
+    upper = Part(graph.apply(jnp.ravel, part.node), part.owners)
+    if not part.is_equality:
+        return [upper]
+    owners = dataclasses.replace(part.owners, signs=-part.owners.signs)
+    return [upper, Part(graph.apply(jnp.negative, upper.node), owners)]
+
+
+def _some(graph: Graph, part: Part, chosen: np.ndarray) -> Part:
+    if chosen.all():
+        return part
+    owners, [terms] = part.owners, np.nonzero(chosen)
+    owners = dataclasses.replace(
+        owners, numbers=owners.numbers[:, terms], signs=owners.signs[terms]
     )
+    return Part(graph.apply(lambda g: g[..., terms], part.node), owners)
+
+
+def constraint_blocks(parts: Sequence[Part], x: Node) -> list[Part]:
+    """Those of one kind and shape, joined. With many variables, dense terms are kept apart."""
+    graph, kinds = Graph(), {}
+    parts = [side for part in parts for side in _sides(graph, part)]
+    is_large = x.size > MOST_FORMED
+    found = patterns([part.node for part in parts], x) if is_large else [None] * len(parts)
+    for part, pattern in zip(parts, found, strict=True):
+        crowding = crowding_of_rows(pattern, part.node.shape)
+        for level in np.unique(crowding):
+            kind = part.owners.atom, part.node.shape[:-1], part.owners.ranks, level
+            kinds.setdefault(kind, []).append(_some(graph, part, crowding == level))
+
+    def joined(members: list[Part]) -> Part:
+        nodes, owners = [part.node for part in members], [part.owners for part in members]
+        node = graph.apply(lambda *g: jnp.concatenate([a.astype(x.dtype) for a in g], -1), *nodes)
+        numbers = np.concatenate([each.numbers for each in owners], axis=1)
+        signs = np.concatenate([each.signs for each in owners])
+        return Part(node, dataclasses.replace(owners[0], numbers=numbers, signs=signs))
+
+    return list(map(joined, kinds.values()))

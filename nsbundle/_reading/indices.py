@@ -39,6 +39,15 @@ def fill_rule(graph: Graph, node: Node) -> Node | None:
     return graph.apply(lambda a, inside: jnp.where(inside, a, fill), taken, inside)
 
 
+def keeps_order(node: Node) -> bool:
+    """Whether it has the real entries of its operand, in their order."""
+    reshapes = node.op in ("squeeze", "expand_dims", "copy", "convert_element_type") or (
+        node.op == "reshape" and not node.params["dimensions"]
+    )
+    same = reshapes or (node.op == "broadcast_in_dim" and node.size == node.inputs[0].size)
+    return same and node.is_real and node.inputs[0].is_real
+
+
 def rearranged(node: Node, labels: Sequence[Labels]) -> Labels | None:
     """`node`'s operation on positive `labels` in place of its floating-point operands.
 

@@ -77,7 +77,7 @@ def _rows(source: Array, rows: Labels) -> Array:
     return source[rows]
 
 
-def _as_real(a: Array) -> Array:
+def as_real(a: Array) -> Array:
     """A real matrix that has each eigenvalue or singular value of a complex one twice."""
     rows = (a.real, -a.imag), (a.imag, a.real)
     return jnp.concatenate([jnp.concatenate(row, axis=-1) for row in rows], axis=-2)
@@ -116,7 +116,7 @@ def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: Counts, like: N
         return None
 
     def block(a: Array) -> Array:
-        a = _rows(_as_real(a) if twice else a, rows)
+        a = _rows(as_real(a) if twice else a, rows)
         if singular:
             a = a[:, 0] if a.shape[-2] >= a.shape[-1] else a[:, 0].mT
         return jnp.moveaxis(a, 0, -1)

@@ -16,7 +16,7 @@ from .assembly import assembled, sites_of
 from .branches import branch_rule
 from .calls import cond_opener, interp_opener, running_opener, scan_opener
 from .causes import check_held, is_trusted
-from .constraints import ConstraintBlock, constraint_blocks, with_sum_constraint
+from .constraints import Part, constraint_blocks, flattened, parts_of
 from .edges import hidden_kink
 from .faults import Unreadable, falling_back
 from .graph import Graph
@@ -116,20 +116,20 @@ def _whole(
     x: Node,
     outer: Node,
     sites: Sequence[Site],
-    constraints: Sequence[ConstraintBlock],
+    parts: Sequence[Part],
     roots: Sequence[Node],
     facts: dict[str, Any],
     nested: Node | None = None,
 ) -> Pieces:
     """With the squares in `outer` as such. The Hessian comes from the `roots` and the sites."""
-    squares = Squares(outer, [site.value for site in sites])
+    squares, blocks = Squares(outer, [site.value for site in sites]), constraint_blocks(parts, x)
     bends = [
         node
         for node in ancestry([*roots, *(site.block for site in sites)])
         if is_bend(node) and not (node in squares.replaced and squares.are_convex)
     ]
     sites = [*sites, *sites_of(squares.sites)]
-    pieces = assembled(x, squares.outer, sites, constraints, bends, nested, **facts)
+    pieces = assembled(x, squares.outer, sites, blocks, bends, nested, **facts)
     return dataclasses.replace(pieces, is_curved=pieces.is_curved or not squares.are_convex)
 
 
@@ -138,33 +138,27 @@ def _flat(
     x: Node,
     split: tuple[Node, dict],
     roots: list[Node],
-    values: list[Node],
-    inequalities: int,
+    parts: list[Part],
     facts: dict,
 ) -> Pieces | None:
     """The problem with the atoms of a `split` objective, if its constraints need no nesting."""
-    if (found := constraint_blocks(graph, values, inequalities)) is None:
+    flat = [merged for part in parts if (merged := flattened(graph, part))]
+    if len(flat) < len(parts):
         return None
-    sums = {number: Split(graph, graph.apply(jnp.sum, value)) for number, value in found[1].items()}
-    if not all(s.complete for s in sums.values()):
-        return None
-    pieces = _whole(x, split[0], sites_of(split[1]), found[0], [*roots, *values], facts)
-    for number, part in sums.items():
-        constraint = assembled(x, part.outer, sites_of(part.sites), **facts)
-        pieces = with_sum_constraint(pieces, number, constraint)
-    return pieces
+    return _whole(x, split[0], sites_of(split[1]), flat, [*roots, *_nodes(parts)], facts)
 
 
-def _nested(
-    graph: Graph, x: Node, root: Node, values: list[Node], inequalities: int, facts: dict
-) -> Pieces:
-    nesting = Nesting(graph, [root, *values])
-    outer, marked = nesting.copies[0].cut, [copies.marked for copies in nesting.copies[1:]]
-    found = constraint_blocks(None, marked, inequalities)
-    assert found is not None
-    is_nested = not nesting.is_flat or any(value.kinked for value in values)
-    roots = [nesting.copies[0].marked, *marked]
-    return _whole(x, outer, nesting.sites, found[0], roots, facts, roots[0] if is_nested else None)
+def _nested(graph: Graph, x: Node, root: Node, parts: list[Part], facts: dict) -> Pieces:
+    nesting = Nesting(graph, [root, *_nodes(parts)])
+    is_nested = not nesting.is_flat or any(part.node.kinked for part in parts)
+    roots = [copies.marked for copies in nesting.copies]
+    parts = [dataclasses.replace(p, node=node) for p, node in zip(parts, roots[1:], strict=True)]
+    outer = nesting.copies[0].cut
+    return _whole(x, outer, nesting.sites, parts, roots, facts, roots[0] if is_nested else None)
+
+
+def _nodes(parts: Sequence[Part]) -> list[Node]:
+    return [part.node for part in parts]
 
 
 def _needs_a_band(pieces: Pieces, n: int) -> bool:
@@ -187,30 +181,35 @@ def read_problem(
     merged into atoms with smooth arguments if they all can be, and otherwise they are nested.
     """
 
-    def constraints(x: Vector) -> list[Array]:
-        return [constraint(x) for constraint in (*inequalities, *equalities)]
+    def read_constraints(shoots: bool) -> tuple[Graph, Node, list[Part]]:
+        graph, variable, values = _read(
+            lambda x: [fn(x) for fn in (*inequalities, *equalities)], x, shoots
+        )
+        return graph, variable, parts_of(graph, values, len(inequalities))
 
-    graph, variable, values = _read(constraints, x)
+    graph, variable, parts = read_constraints(shoots=False)
     if declared:
         plain = Graph()
         roots = plain.inline(jax.make_jaxpr(objective)(x), [variable])
-        check_held(values)
+        check_held(_nodes(parts))
         # The user's word makes a table smooth, but it does not give its steps a curvature.
         if any(root.broken for root in roots) or not _facts(roots, True)["trusted"]:
             return None
-        split = _declared(plain, roots)
-        return _flat(graph, variable, split, roots, values, len(inequalities), _facts(values, True))
+        return _flat(
+            graph, variable, _declared(plain, roots), roots, parts, _facts(_nodes(parts), True)
+        )
     roots = graph.inline(closed := jax.make_jaxpr(objective)(x), [variable])
-    check_held(roots + values)
-    split, facts = Split(graph, roots[0]), _facts(roots + values, True)
-    parts = split.outer, split.sites
-    flat = split.complete and _flat(graph, variable, parts, roots, values, len(inequalities), facts)
-    pieces = flat or _nested(graph, variable, roots[0], values, len(inequalities), facts)
+    check_held(roots + _nodes(parts))
+    split, facts = Split(graph, roots[0]), _facts(roots + _nodes(parts), True)
+    flat = split.complete and _flat(
+        graph, variable, (split.outer, split.sites), roots, parts, facts
+    )
+    pieces = flat or _nested(graph, variable, roots[0], parts, facts)
     if _needs_a_band(pieces, x.size) and graph.notes.get("has recursion"):
-        graph, variable, values = _read(constraints, x, shoots=True)
+        graph, variable, parts = read_constraints(shoots=True)
         roots = graph.inline(closed, [variable])
-        if not any(root.broken for root in roots + values):
-            banded = _nested(graph, variable, roots[0], values, len(inequalities), facts)
+        if not any(root.broken for root in roots + _nodes(parts)):
+            banded = _nested(graph, variable, roots[0], parts, facts)
             if banded.states is not None and banded.band.members[banded.states] is not None:
                 return banded
     return pieces

@@ -4,6 +4,7 @@ Given those, the steps of a loop are independent. They are laid side by side, as
 graph that is never evaluated but shows the pattern.
 """
 
+import dataclasses
 from collections.abc import Generator, Sequence
 from typing import Any
 
@@ -106,4 +107,5 @@ def band_with_states(
     found = patterns([*copies[:-1], *bends], whole)
     if found[states] is not None:  # Each state is tied to the value that the step computes for it.
         found[states] = found[states] + sparse.eye_array(count, whole.size, k=x.size, dtype=bool)
-    return band_of(found, [block.shape for block in blocks], [b.size for b in bends], whole.size)
+    band = band_of(found, [block.shape for block in blocks], [b.size for b in bends], whole.size)
+    return dataclasses.replace(band, has_states=True)

@@ -5,7 +5,7 @@ The band only shapes a preconditioner, so nothing here can make a result wrong.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -106,6 +106,40 @@ def _picks(node: Node) -> Pattern | None:
     return sparse.csr_array(sparse.csr_array(each)[:, np.argsort(columns.T.ravel())], dtype=bool)
 
 
+def _dot_pattern(
+    node: Node, inputs: list[Pattern], n: int, labels: Callable[[Node], Labels]
+) -> Pattern | None:
+    """Each entry of a product takes a row of each operand, but for the zeros known in the other."""
+    (summed, batch), rows = node.params["dimension_numbers"], []
+    for item, along, first in zip(node.inputs, summed, batch, strict=True):
+        free = [axis for axis in range(len(item.shape)) if axis not in (*along, *first)]
+        sizes = (math.prod(item.shape[axis] for axis in axes) for axes in (first, free, along))
+        rows.append(labels(item).transpose(*first, *free, *along).reshape(*sizes))
+    union = sparse.csr_array((node.size, n), dtype=bool)
+    for side in (0, 1):
+        if not node.inputs[side].varies:
+            continue
+        other, own = rows[1 - side], rows[side]
+        known = known_value(node.inputs[1 - side])
+        taken = None if known is None else (known != 0).ravel()[other]
+        if taken is None or 2 * np.count_nonzero(taken) > taken.size:  # Those zeros may change.
+            taken = np.broadcast_to(True, other.shape)
+        entries = np.count_nonzero(taken) * own.shape[1]
+        is_short = entries <= CROWDED * node.size * (1 if n > WIDEST else 1 / 4)
+        if not is_short and other.shape[1] > 1 or entries > MOST_ENTRIES:
+            return None
+        layer, line, along = (index[:, None] for index in np.nonzero(taken))
+        lines = line, np.arange(own.shape[1])[None]
+        left, right = lines if side else lines[::-1]
+        goals = (layer * rows[0].shape[1] + left) * rows[1].shape[1] + right
+        places = goals.ravel(), own[layer, lines[1], along].ravel()
+        picks = sparse.csr_array((np.ones(entries, bool), places), (node.size, own.size))
+        if (pattern := _product(picks, inputs[side])) is None:
+            return None
+        union = union + pattern
+    return union
+
+
 def _pattern(node: Node, inputs: list[Pattern], n: int, numbers: Labels) -> Pattern | None:
     """`numbers` counts from 0, so that a small slice of a large array takes little time."""
 
@@ -136,13 +170,8 @@ def _pattern(node: Node, inputs: list[Pattern], n: int, numbers: Labels) -> Patt
     if node.op in SPARSE_PRODUCTS:
         picks = _picks(node)
         return None if picks is None else _product(picks, inputs[-1])
-    if node.op == "dot_general" and [len(item.shape) for item in node.inputs] == [2, 1]:
-        usual = tuple(map(tuple, node.params["dimension_numbers"][0])) == ((1,), (0,))
-        matrix = known_value(node.inputs[0]) if usual else None
-        if matrix is not None and np.count_nonzero(matrix) <= CROWDED * len(matrix) / 4:
-            return _product(sparse.csr_array(matrix != 0), inputs[1])
-        if usual and not node.inputs[0].varies and node.inputs[1].size < CROWDED and n > WIDEST:
-            return _product(sparse.csr_array(np.ones(node.inputs[0].shape, bool)), inputs[1])
+    if node.op == "dot_general":
+        return _dot_pattern(node, inputs, n, labels)
     return None
 
 
@@ -170,6 +199,14 @@ def patterns(roots: list[Node], x: Node) -> list[Pattern | None]:
                 if last_user[item] is node:
                     found.pop(item, None)
     return [of(root) for root in roots]
+
+
+def crowding_of_rows(pattern: Pattern | None, shape: tuple[int, ...]) -> Labels:
+    """For each term of a block: 0 if its entries have one variable each, 1 if few, and else 2."""
+    if pattern is None:
+        return np.full(shape[-1], 2)
+    longest = np.diff(pattern.indptr).reshape(-1, shape[-1]).max(axis=0)
+    return np.digitize(longest, [2, 2 * CROWDED + 1])
 
 
 def _coupling(pattern: Pattern, shape: tuple[int, ...]) -> tuple[Pattern, np.ndarray] | None:

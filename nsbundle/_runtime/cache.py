@@ -1,12 +1,15 @@
 """A cache of bounded size, for what is dear to make and large to keep."""
 
 import collections
+import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 T = TypeVar("T")
@@ -44,6 +47,22 @@ class Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Same) and self.value is other.value
+
+
+class ComparedByValue:
+    """A dataclass that equals another with the same entries, so that a program is used again."""
+
+    @functools.cached_property
+    def _key(self) -> tuple:
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]  # pyright: ignore
+        leaves = jax.tree.leaves(fields, is_leaf=lambda leaf: leaf is None)
+        return tuple((a.shape, a.tobytes()) if isinstance(a, np.ndarray) else a for a in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._key == other._key
 
 
 def as_key(value: Any) -> Hashable:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._atoms.interface import Atom, Blocks, PerTerm
 from .._atoms.nest import Nest
+from .._atoms.owners import Owners
 from .._atoms.polyhedral import Interval, Maximum
 from .._objectives.kinks import trace_pinned
 from .._runtime.arrays import Scalar, Vector
@@ -25,11 +26,13 @@ class Forms:
 
     Attributes:
         atoms: The objective's, or None if its kinks and the constraints' are to be sampled.
+        owners: As in `Merit`.
         function: `function(name, theta)`, for the names "value", "constraints", and with
             atoms, "arguments" and "outer".
     """
 
     atoms: tuple[Atom, ...] | None
+    owners: tuple[Owners, ...]
     function: Callable[[str, Theta], Any]
     box: Callable[[Theta], Box | None]
 
@@ -73,9 +76,10 @@ def manifold_of(forms: Forms, theta: Theta, at: Optimum) -> tuple[Manifold, bool
     def arguments(x: Vector, theta: Theta, *through: Any) -> Blocks:
         point, code = forms.inside(x, theta, at, clipped=False), forms.function("arguments", theta)
         if isinstance(code, Nest):  # The kinks of the constraints are among its own.
-            blocks, values = code.along(point, *through), point[:0]
-            if len(at.multipliers):
-                values = blocks[-1][1 : 1 + len(at.multipliers), 0]
+            blocks, values = code.along(point, *through), jnp.zeros_like(at.multipliers)
+            for owners, g in zip(forms.owners[::-1], blocks[::-1], strict=False):
+                upper = owners.signs > 0
+                values = values.at[owners.numbers[:, upper]].set(owners.values(g)[:, upper])
             constraints = jnp.split(values, [len(below)])
         else:
             blocks, constraints = code(point), forms.function("constraints", theta)(point)

@@ -28,7 +28,7 @@ def of_pieces(state: PieceState) -> Optimum:
     if state.expansion.matrices is not None:
         derivatives = Derivatives.of(state.expansion, None, ())
         variation = variation_of(state.expansion, state.centre.value, state.variation)
-        own = objective_units(state.expansion, derivatives, variation, state.units)
+        own = objective_units(state.expansion, derivatives, variation, state.units)[0]
         matrix = whitened_basis(
             derivatives, state.geometry(derivatives, variation, own), None
         ).matrix

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.interface import Atom
 from .._atoms.nest import Nest
+from .._atoms.owners import Owners
 from .._driving.driver import Driver
 from .._objectives.staging import Merit
 from .._objectives.tracing import Traced, filled, no_derivative
@@ -43,6 +44,7 @@ class _Functions:
     """The functions of `Forms`, each with the places of its constants in one list of all."""
 
     atoms: tuple[Atom, ...] | None
+    owners: tuple[Owners, ...]
     traced: dict[str, Traced | Nest]
     rest: PyTree  # All but the arrays of the last state.
 
@@ -75,7 +77,7 @@ def _tangents(
     def function(name: str, theta: Theta) -> Any:
         return filled(functions.traced[name], inputs_at(theta)[0])
 
-    forms = Forms(functions.atoms, function, lambda theta: inputs_at(theta)[1])
+    forms = Forms(functions.atoms, functions.owners, function, lambda theta: inputs_at(theta)[1])
     state = eqx.combine(ended, functions.rest)
     at = of_pieces(state) if isinstance(state, PieceState) else of_planes(forms, theta, state)
     manifold, second_order = manifold_of(forms, theta, at)
@@ -129,12 +131,12 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 def _functions(merit: Merit, n: int, rest: PyTree) -> _Functions:
     traced: dict[str, Any] = {"value": merit.value, "constraints": merit.constraints}
     if (pieces := merit.pieces) is None or pieces.guarded:
-        return _Functions(None, traced, rest)
+        return _Functions(None, (), traced, rest)
     # Kinks in the constraints only sampling finds, and it has room for no more than so many.
     if not (pieces.nest or merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
-        return _Functions(None, traced, rest)
+        return _Functions(None, (), traced, rest)
     traced |= {"arguments": pieces.arguments, "outer": pieces.outer}
-    return _Functions(pieces.atoms, traced, rest)
+    return _Functions(pieces.atoms, merit.owners, traced, rest)
 
 
 def with_derivatives(driver: Driver, merit: Merit, state: State) -> Result:

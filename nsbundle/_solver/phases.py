@@ -37,7 +37,8 @@ class Method:
 _STEPS = (Phase.start, Phase.trial, Phase.probe)
 
 PIECES = Method(
-    PieceState.initial, dict.fromkeys((*_STEPS, Phase.audit, Phase.finish), pieces.stepped)
+    PieceState.initial,
+    dict.fromkeys((*_STEPS, Phase.audit, Phase.finish, Phase.leap), pieces.stepped),
 )
 PLAIN = Method(PlaneState.initial, dict.fromkeys(_STEPS, stepped))
 PLANES = Method(PlaneState.initial, {**PLAIN.answers, Phase.survey: surveyed}, reviewed)

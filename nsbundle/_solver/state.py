@@ -9,11 +9,24 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import Count, Flag, Scalar, Vector, count, replace, scalar, select
+from .._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    magnitudes,
+    replace,
+    scalar,
+    select,
+)
 from .certificate import Certificate
 from .oracle import Box, Question, Sample
 from .parameters import Parameters
 from .status import Status
+
+INSIDE = 0.01
+"""A start on a bound, at which f is not finite, is moved by this share of its size, as in IPOPT."""
 
 
 class Phase(enum.IntEnum):
@@ -26,6 +39,7 @@ class Phase(enum.IntEnum):
     review = 4  # Planes judge their geometry, before a stop and now and then on the way.
     audit = 5  # It lies next to a minimiser of the model, which must agree with the function there.
     finish = 6  # After a success, it has exact zeros and bounds, and is taken if it is no worse.
+    leap = 7  # It lies across the edge of a constraint, on which f seems to have a pole.
 
 
 class Stats(eqx.Module):
@@ -63,6 +77,7 @@ class Findings(eqx.Module):
         subgradient: That of the certificate.
         multipliers: Of the constraints, inequalities first...
         forces: ...and of the bounds, positive on upper ones.
+        strains: The constraints' multipliers times their sizes, which have no units of their own.
     """
 
     tau: Scalar
@@ -70,6 +85,7 @@ class Findings(eqx.Module):
     subgradient: Vector
     multipliers: Float[Array, " constraints"]
     forces: Vector
+    strains: Float[Array, " constraints"]
 
 
 class State(eqx.Module):
@@ -160,6 +176,15 @@ class State(eqx.Module):
             ),
             misread=self.misread | ~sample.agrees,
         )
+
+    def off_the_bounds(self) -> tuple[Vector, Flag]:
+        """The `request`, moved a little inside the bounds that it lies on; and if there are any."""
+        x, box = self.request, self.box
+        if box is None:
+            return x, jnp.array(False)
+        push = INSIDE * jnp.minimum(magnitudes(x), box.upper - box.lower)
+        point = x + jnp.where(x == box.lower, push, jnp.where(x == box.upper, -push, 0))
+        return point, jnp.any(point != x) & jnp.all(jnp.isfinite(x))
 
     @property
     @abc.abstractmethod

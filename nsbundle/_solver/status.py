@@ -4,6 +4,7 @@ import enum
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 
@@ -98,6 +99,26 @@ _MESSAGES = {
         'jax.config.update("jax_enable_x64", True).'
     ),
 }
+
+MOST_NAMED, INVOLVED = 8, 1e-4
+"""A message lists so many constraints of a kind, of those with this share of the largest strain."""
+
+
+def conflict(strains: np.ndarray, inequalities: int) -> str:
+    """Added to the message of an infeasible problem: the constraints that have multipliers."""
+    involved, kinds = strains > INVOLVED * np.max(strains), []
+    for name, mask in (
+        ("constraints", involved[:inequalities]),
+        ("equalities", involved[inequalities:]),
+    ):
+        if len(numbers := np.flatnonzero(mask)):
+            more = f" and {len(numbers) - MOST_NAMED:,} more" * (len(numbers) > MOST_NAMED)
+            kinds.append(f"{name} {', '.join(map(str, numbers[:MOST_NAMED]))}{more}")
+    listed = " with ".join(kinds)
+    return f" In conflict, numbered as in sol.multipliers and given any bounds: {listed}." * bool(
+        kinds
+    )
+
 
 COLLINEAR = " The variables are nearly collinear, which is the likely cause: centre the data."
 """Added to the message of another failure, if that was found."""

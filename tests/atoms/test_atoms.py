@@ -1,15 +1,12 @@
 """Each atom against NumPy's value, the definition of a projection, and finite differences."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
 
 from nsbundle._atoms.euclidean import MaximumOfNorms, Norm
-from nsbundle._atoms.nested import MaximumWithSum
 from nsbundle._atoms.polyhedral import Interval, Maximum, SumOfLargest
-from nsbundle._atoms.spectral import SumOfEigenvalues, SumOfSingularValues
+from nsbundle._atoms.spectral import PositiveEigenvalues, SumOfEigenvalues, SumOfSingularValues
 
 TERMS = 7
 
@@ -25,6 +22,11 @@ CASES = {  # The atom, the shape of one term, and its value.
     "largest": (SumOfLargest(3), (8,), lambda g: largest(g, 3)),
     "norm": (Norm(), (3,), np.linalg.norm),
     "norms": (MaximumOfNorms(), (4, 3), lambda g: max(a + np.linalg.norm(v) for a, *v in g)),
+    "positive eigenvalues": (
+        PositiveEigenvalues(),
+        (2, 3, 3),
+        lambda g: np.linalg.eigvalsh(g).clip(0).sum(),
+    ),
     **{
         f"{k} eigenvalues": (
             SumOfEigenvalues(k),
@@ -81,34 +83,3 @@ def test_value_projection_and_derivative(name):
         np.testing.assert_allclose(image, (ahead - behind) / 2e-6, atol=1e-6)
         np.testing.assert_allclose(paired(root, root), paired(image, v), atol=1e-12)
         assert np.all(paired(image, v) <= paired(diagonal * v, v) + 1e-12)
-
-
-def test_maximum_with_a_sum():
-    atom = MaximumWithSum(3, (Interval(-1), Norm()), ((4,), (2, 3)))
-    rng, used = np.random.default_rng(0), set()
-
-    def value(g):
-        return max(
-            *g[:3, 0],
-            g[3, 0] + abs(g[4:8]).sum() + np.linalg.norm(g[8:].reshape(2, 3), axis=0).sum(),
-        )
-
-    @jax.jit
-    def project(z, v):
-        multipliers, face = atom.project(z)
-        return multipliers, face.times(v, lambda d: d), atom.value(z)
-
-    for size, offset in itertools.product((0.05, 0.5, 5), (-50, -2, 0, 50)):
-        z, v = (
-            size * rng.normal(size=(14, 1)) + offset * np.eye(14, 1, -3),
-            rng.normal(size=(14, 1)),
-        )
-        multipliers, image, own = jax.device_get(project(z, v))
-        used.add(np.sign(multipliers[3, 0] - 1e-9) + np.sign(multipliers[3, 0] - 1 + 1e-9))
-        assert own == pytest.approx(value(z)) and np.sum(multipliers * v) <= value(v)
-        assert np.sum(multipliers * (z - multipliers)) == pytest.approx(
-            value(z - multipliers), abs=1e-10
-        )
-        difference = project(z + 1e-6 * v, v)[0] - project(z - 1e-6 * v, v)[0]
-        np.testing.assert_allclose(image, difference / 2e-6, atol=1e-6)
-    assert used == {-2, 0, 2}  # The sum has no share, a part, and all.

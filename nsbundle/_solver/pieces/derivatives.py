@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -93,34 +94,57 @@ def column_squares(rows: Float[Array, "*rows n"]) -> Vector:
     return jnp.sum(rows**2, axis=tuple(range(rows.ndim - 1)))
 
 
+def _by_colour(terms: Terms, fn: Callable[[Vector], Any]) -> Any:
+    """The sum of `fn` over masks of variables, of which no two share a banded row."""
+    assert terms.band is not None
+    colours = terms.band.colours(len(terms.slope))
+    masks = jnp.arange(colours.max() + 1, dtype=jnp.int32)[:, None] == colours[None]
+    parts = jax.vmap(fn)(masks.astype(terms.slope.dtype))
+    return jax.tree.map(lambda part: jnp.sum(part, axis=0), parts)
+
+
+def _is_coloured(terms: Terms, group: Group) -> bool:
+    """Whether a few products show each entry of its Jacobian apart."""
+    return group.banded is not None and terms.band is not None and not terms.band.has_states
+
+
 def squared_columns(terms: Terms, factors: Sequence[Block | None]) -> Vector:
     """The squared lengths of the columns of the Jacobians times `factors`; None leaves one out."""
-    total, unformed = jnp.zeros_like(terms.slope), []
-    for group, factor in zip(terms.groups, factors, strict=True):
-        unformed.append(factor if group.jacobian is None else None)
+    total, coloured, others = jnp.zeros_like(terms.slope), {}, {}
+    for index, (group, factor) in enumerate(zip(terms.groups, factors, strict=True)):
         if factor is not None and group.jacobian is not None:
             total += column_squares(factor[..., None] * group.jacobian)
-    if all(factor is None for factor in unformed):
-        return total
+        elif factor is not None:
+            (coloured if _is_coloured(terms, group) else others)[index] = factor
+
+    def pulled(blocks: dict[int, Block]) -> Vector:
+        return terms.transpose([blocks.get(index) for index in range(len(factors))])
+
+    def own(mask: Vector) -> Vector:
+        images = terms.apply(mask)
+        return mask * jnp.abs(pulled({i: f * (f * images[i]) for i, f in coloured.items()}))
 
     def draw(index: Count) -> Vector:
         # The draws are uniform between -1 and 1, so their mean square is a third.
-        blocks = [
-            None
-            if f is None
-            else f * scatter(index, g.arguments.size, total).reshape(g.arguments.shape)
-            for g, f in zip(terms.groups, unformed, strict=True)
-        ]
-        return 3 * terms.transpose(blocks) ** 2
+        blocks = {i: terms.groups[i].arguments for i in others}
+        draws = {i: scatter(index, g.size, total).reshape(g.shape) for i, g in blocks.items()}
+        return 3 * pulled({i: f * draws[i] for i, f in others.items()}) ** 2
 
-    return total + jnp.mean(jax.vmap(draw)(_draws()), axis=0)
+    total += _by_colour(terms, own) if coloured else 0
+    return total + (jnp.mean(jax.vmap(draw)(_draws()), axis=0) if others else 0)
 
 
 def reaches(terms: Terms, first: int, lengths: Vector) -> list[Block]:
     """|J| `lengths` for the groups from the `first` on: how far their arguments may move."""
-    groups = terms.groups[first:]
-    formed = [None if g.jacobian is None else jnp.abs(g.jacobian) @ lengths for g in groups]
-    if all(block is not None for block in formed):
-        return formed  # pyright: ignore[reportReturnType]
-    guesses = spread(lambda v: terms.apply(v)[first:], lengths)
-    return [guess if block is None else block for block, guess in zip(formed, guesses, strict=True)]
+    groups = dict(list(enumerate(terms.groups))[first:])
+    found = {i: jnp.abs(g.jacobian) @ lengths for i, g in groups.items() if g.jacobian is not None}
+
+    def sizes(v: Vector, wanted: list[int]) -> dict[int, Block]:
+        images = terms.apply(v)
+        return {i: jnp.abs(images[i]) for i in wanted}
+
+    if coloured := [i for i, g in groups.items() if i not in found and _is_coloured(terms, g)]:
+        found |= _by_colour(terms, lambda mask: sizes(mask * lengths, coloured))
+    if others := [i for i in groups if i not in found]:
+        found |= spread(lambda v: sizes(v, others), lengths)
+    return [found[i] for i in groups]

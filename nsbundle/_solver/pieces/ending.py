@@ -42,7 +42,8 @@ def failure_of(
 
 def verdict(state: PieceState, parameters: Parameters, centre: Centre, last: Proposal) -> Count:
     """The status, which is `running` unless the programs found no trial worth making."""
-    accuracy, feasible = centre.accuracy, state.centre.feasible
+    accuracy, feasible, penalty = centre.accuracy, state.centre.feasible, state.search.penalty
+    feasible &= penalty is None or penalty.allowance == 0
     short = ~(last.trial.promise <= accuracy.enough)
     blurred = accuracy.is_blurred | (short & (last.trial.promise <= 10 * accuracy.rounding))
     causes = {

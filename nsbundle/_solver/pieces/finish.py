@@ -7,7 +7,7 @@ from ..._runtime.arrays import Vector, epsilon, ratio
 from ..oracle import Box
 from ..tangent.atoms import held_at_zero, marked, natural_level
 from ..tangent.nesting import Nesting
-from .penalty import Penalty, merit_factors
+from .penalty import Penalty, merit_factors, usual_shares
 from .proposal import Centre, Proposal
 
 SHORT = 1e-2
@@ -32,10 +32,11 @@ def settled(
     if centre.nested is not None:
         ones = [jnp.ones_like(factor) for factor in factors]
         images = Nesting(centre.nested, expansion, ones, (), jnp.ones_like(x)).images(step)
-    parts = zip(terms.groups, factors, proposal.multipliers, images, strict=True)
-    for group, factor, block, image in parts:
+    images, usual = map(jnp.add, images, centre.correction), usual_shares(expansion, penalty)
+    parts = zip(terms.groups, factors, proposal.multipliers, images, usual, strict=True)
+    for group, factor, block, image, share in parts:
         level = natural_level(group, factor, geometry.variation)
-        block, face = group.weighted(factor, block).projected(block, factor * image, level)
+        block, face = group.weighted(factor, block, share).projected(block, factor * image, level)
         multipliers.append(marked(block, factor))
         faces.append(face)
 

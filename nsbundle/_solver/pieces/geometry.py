@@ -8,17 +8,22 @@ neither the units of f nor those of any variable matter.
 import dataclasses
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
 
 from ..._atoms.expansion import Expansion
 from ..._atoms.interface import Block, Blocks, Face, per_term
-from ..._runtime.arrays import Scalar, Vector, epsilon, ratio, tiny
+from ..._runtime.arrays import Count, Scalar, Vector, count, epsilon, ratio, tiny
 from ..tangent.atoms import convex_factors, natural_level, warm_start
-from ..tangent.terms import Group
-from .derivatives import Derivatives, squared_columns
+from ..tangent.terms import Group, Terms
+from .derivatives import Derivatives, reaches, squared_columns
 
 SHARE = 1e-2
 """The share of |f| and of |slope · x| that counts as variation. Both depend on the origin, so
 they only serve where the atoms say less."""
+
+LINKS = 4
+"""A length is passed on through so many constraints in a row, as from a force to a position."""
 
 
 def variation_of(expansion: Expansion, value: Scalar, last: Scalar) -> Scalar:
@@ -39,8 +44,8 @@ def row_factors(group: Group, factors: Block, variation: Scalar) -> Block:
 
 def objective_units(
     expansion: Expansion, derivatives: Derivatives, variation: Scalar, last: Vector
-) -> Vector:
-    """The squares of the units that the objective alone gives; 0 for a variable that it lacks."""
+) -> tuple[Vector, Bool[Array, " n"]]:
+    """The squares of the units that the objective and the Hessian give; and where f has a slope."""
     terms, squares, slope = derivatives.terms, derivatives.squares, derivatives.smooth_slope
     pairs = zip(expansion.scales or expansion.weights, terms.groups, strict=False)
     factors = [
@@ -51,7 +56,33 @@ def objective_units(
     total += squared_columns(squares, [jnp.ones(1, slope.dtype)] * len(squares.groups))
     total += jnp.sum((slope != 0).astype(slope.dtype)) * (slope / variation) * slope
     known = jnp.where(last > 0, last, jnp.sqrt(total))
-    return total + derivatives.curvatures(jnp.where(known > 0, known, 1))
+    return total + derivatives.curvatures(jnp.where(known > 0, known, 1)), total > 0
+
+
+def lengths_of(
+    expansion: Expansion, terms: Terms, variation: Scalar, own: Vector, direct: Bool[Array, " n"]
+) -> Vector:
+    """Over which f varies with each variable, if the objective has its `own` squared units.
+
+    One that it has no `direct` slope in, such as a state of a trajectory, takes its length from the
+    constraints that it enters: the mean of the changes that it needs to matter in them.
+    """
+    x, kinks = jnp.abs(expansion.x), expansion.kinks
+    lengths = ratio(jnp.sqrt(variation), jnp.sqrt(own))
+    normalising = [ratio(1, norms) for norms in reaches(terms, kinks, jnp.ones_like(x))]
+    columns = squared_columns(terms, [None] * kinks + normalising)
+    lacking = ~direct & (columns > 0)
+
+    def passed_on(_: Count, lengths: Vector) -> Vector:
+        parts = zip(reaches(terms, kinks, x + lengths), normalising, strict=True)
+        sizes = [reach * unit * unit for reach, unit in parts]
+        mean = ratio(jnp.sqrt(squared_columns(terms, [None] * kinks + sizes)), columns)
+        return jnp.where(lacking, mean / 2, lengths)
+
+    found = lax.fori_loop(
+        0, LINKS * count(jnp.any(lacking)), passed_on, jnp.where(lacking, 0, lengths)
+    )
+    return jnp.where(found > 0, found, lengths)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._atoms.interface import Blocks
+from ..._atoms.polyhedral import Interval
 from ..._runtime.arrays import (
     Flag,
     Vector,
@@ -50,6 +51,17 @@ def nudged(state: PieceState, parameters: Parameters) -> Vector:
     return _admissible(state, parameters, point)
 
 
+def leap(state: PieceState, parameters: Parameters, trial: Vector) -> Vector:
+    """The point that is as far beyond a `trial` as that is from the centre."""
+    return _admissible(state, parameters, 2 * trial - state.centre.x)
+
+
+def moved_inside(state: PieceState, parameters: Parameters) -> tuple[Vector, Flag]:
+    """For a start at which f is not finite, and whether it lay on a bound."""
+    point, moves = state.off_the_bounds()
+    return _admissible(state, parameters, point), moves
+
+
 def audited(state: PieceState, parameters: Parameters) -> PieceState:
     """In an audit: with its next point, or with the success that it has held back."""
     audit, under_way = state.audit, state.is_in(Phase.audit) & state.running
@@ -81,7 +93,7 @@ def proposed(
     expansion, x, penalty = state.expansion, state.centre.x, state.search.penalty
     room, beginning = state.box and state.box.around(x), _begun(state, geometry)
     if expansion.matrices is None:
-        frame = scaled_frame(derivatives, geometry, given)
+        frame = scaled_frame(derivatives, geometry, given, penalty is not None)
     else:
         frame = whitened_frame(derivatives, geometry, room, state.forces, given)
     accuracy = Accuracy.of(
@@ -105,8 +117,11 @@ def proposed(
     search, proposal = propose(centre, state.search)
     multipliers, forces, last = settled(centre, proposal, search.penalty, state.box, x)
     status = verdict(state, parameters, centre, proposal)
+    relaxes = jnp.array(False)
     if search.penalty is not None:
-        search = replace(search, penalty=search.penalty.with_multipliers(expansion, multipliers))
+        penalty = search.penalty.with_multipliers(expansion, multipliers)
+        penalty, relaxes = penalty.allowing_more(expansion, status == Status.infeasible.value)
+        search = replace(search, penalty=penalty)
 
     # After a success, a probe may put it off. Or the last step is taken, with exact zeros.
     succeeded, probe = is_success(status), jnp.zeros_like(x)
@@ -119,9 +134,10 @@ def proposed(
     point, trial = _admissible(state, parameters, point), proposal.trial
     exact = (point == 0) | (forces != 0)
     worthwhile = exact | ~expansion.is_exact | (trial.predicted > accuracy.rounding)
-    # A smooth function without constraints is its own model, and needs no audit.
+    # A smooth function is its own model, and needs no audit.
+    kinked = any(owners.atom != Interval(0) for owners in expansion.owners)
     weights = (jnp.any(w != 0) for w in expansion.scales or expansion.weights)
-    points = POINTS * count(jnp.any(jnp.array([penalty is not None, *weights])))
+    points = POINTS * count(jnp.any(jnp.array([kinked, *weights])))
     audit = Audit(points, status, point, jnp.any((point != x) & worthwhile))
 
     trial = select(corrects, replace(state.trial, is_corrected=corrects), trial)
@@ -131,8 +147,8 @@ def proposed(
         point, trial = select(planned, (state.planned, state.trial), (point, trial))
     new = replace(
         state.entering(Phase.trial),
-        request=point,
-        status=jnp.where(succeeded, Status.running.value, status),
+        request=jnp.where(relaxes, x, point),
+        status=jnp.where(succeeded | relaxes, Status.running.value, status),
         audit=audit,
         multipliers=multipliers,
         forces=forces,
@@ -144,4 +160,4 @@ def proposed(
         slack=accuracy.tolerance,
         collinear=frame.collinear,
     )
-    return new.entering(Phase.audit, succeeded).entering(Phase.probe, probes)
+    return new.entering(Phase.audit, succeeded).entering(Phase.probe, probes | relaxes)

@@ -1,52 +1,63 @@
 """Constraints as atoms of the model, by a steered exact penalty.
 
-The merit is f plus the larger of 0 and the largest of μⱼcⱼ and μⱼ|hⱼ|. A constraint that is a norm,
-or a sum of kinks, adds a term of that kind by itself.
+The merit is f + Σ μⱼ max(cⱼ, 0) + Σ μⱼ |hⱼ|. Each constraint is thus a term of its own, which
+couples only its own variables, and its weight follows its own multiplier, as in Powell's rule.
 """
 
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._atoms.expansion import Expansion, Sizes, scales_of
-from ..._atoms.interface import Block, Blocks, PerTerm
-from ..._atoms.nested import MaximumWithSum
+from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
+from ..._atoms.owners import Owners
 from ..._atoms.pieces import Pieces
-from ..._runtime.arrays import Flag, Scalar, Vector, epsilon, ratio, replace
+from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, ratio, replace, scatter
 from ..oracle import Constraints
 from ..parameters import CANCELLING, Parameters
 from ..tangent.atoms import convex_factors
 from ..tangent.terms import Terms
 from .derivatives import reaches
+from .geometry import variation_of
 
 PerConstraint = Float[Array, " constraints"]
 
-MARGIN = 4
+MARGIN = 2
 """The penalty is exact once it outweighs the multipliers. It is kept this many times as heavy."""
 
 STEP = 10
 """The factor by which it rises when a step does too little for feasibility, or at most falls."""
 
+SHORT_OF = 1e-3
+"""A multiplier within this share of its weight has reached it. The allowance stops as far short of
+Newton's step, so that the conflict still shows."""
 
-def _summed(expansion: Expansion, blocks: Sequence[Block], like: PerConstraint) -> PerConstraint:
-    """The sum of the entries that belong to each constraint."""
-    total = jnp.zeros_like(like)
-    for owners, block in zip(expansion.owners, blocks, strict=True):
-        total = total.at[np.broadcast_to(owners.numbers, block.shape)].add(block)
-    return total
+
+def _blocks(expansion: Expansion, blocks: Sequence[Block]) -> list[tuple[Owners, Block]]:
+    """Of all the `blocks`, those of the constraints, each with its owners."""
+    return list(zip(expansion.owners, blocks[len(blocks) - len(expansion.owners) :], strict=True))
 
 
 def _extents(expansion: Expansion, blocks: Sequence[Block], like: PerConstraint) -> PerConstraint:
-    """By how much each constraint may change, if the entries of its block change by `blocks`."""
+    """By how much each constraint may change, if the entries of its term change by `blocks`."""
     most = jnp.zeros_like(like)
-    atoms = expansion.atoms[expansion.kinks :]
-    for atom, owners, block in zip(atoms, expansion.owners, blocks, strict=True):
-        block = jnp.sum(block, keepdims=True) if isinstance(atom, MaximumWithSum) else block
-        most = most.at[np.broadcast_to(owners.numbers, block.shape)].max(block)
+    for owners, block in _blocks(expansion, blocks):
+        most = most.at[owners.numbers].set(per_term(jnp.max, block)[None])
     return most
+
+
+def _by_term(expansion: Expansion, numbers: PerConstraint) -> list[Block]:
+    """A number for each constraint, shaped to multiply the blocks."""
+    return [across(numbers[o.numbers[0]], g) for o, g in _blocks(expansion, expansion.arguments)]
+
+
+def relaxed(expansion: Expansion, amounts: PerConstraint) -> Expansion:
+    """With each constraint allowed to be violated by so much."""
+    pairs = zip(_blocks(expansion, expansion.arguments), _by_term(expansion, amounts), strict=True)
+    blocks = (g - amount * owners.rising(g) for (owners, g), amount in pairs)
+    return replace(expansion, arguments=(*expansion.arguments[: expansion.kinks], *blocks))
 
 
 def _tolerance(parameters: Parameters, sizes: PerConstraint, rounding: PerConstraint) -> Array:
@@ -61,39 +72,40 @@ class Penalty(eqx.Module):
 
     weights: PerConstraint  # μ; NaN before the first centre.
     natural: PerConstraint  # The μ at which each varies about as much as f does.
+    typical: PerConstraint  # How large each one's multiplier is expected to be, if it is active.
     sizes: PerConstraint  # The most that each has been able to vary around a centre.
     rounding: PerConstraint  # By how much each changes when x is rounded.
     unavoidable: PerConstraint  # The violation that even a step in full precision may leave.
     parts: Sizes  # What the active ones add to those of the objective.
     multipliers: PerConstraint  # Lagrange's.
-    met: Flag  # Whether the last step met the linearised constraints.
     given_up: Flag  # Whether only the least violation, in the user's own units, is still sought.
+    allowance: Scalar  # The violation that is then free. It rises to the least largest one.
 
     @classmethod
     def empty(cls, like: Constraints) -> "Penalty":
         """Before any evaluation."""
-        zeros, no = jnp.zeros_like(like.values), jnp.array(False)
-        return cls(
-            zeros + jnp.nan,
-            zeros,
-            zeros,
-            zeros,
-            zeros,
-            Sizes(zeros[0], zeros[0], zeros[0]),
-            zeros,
-            met=no,
-            given_up=no,
-        )
+        zeros = jnp.zeros_like(like.values)
+        parts = Sizes(zeros[0], zeros[0], zeros[0])
+        return cls(zeros + jnp.nan, *[zeros] * 5, parts, zeros, jnp.array(False), zeros[0])  # pyright: ignore
 
     def factors(self, expansion: Expansion, natural: bool = False) -> list[Block]:
-        """The weights, or the `natural` ones, for the entries of each block."""
-        return [(self.natural if natural else self.weights)[o.numbers] for o in expansion.owners]
+        """The weights of the blocks; or the `natural` ones, shared out among all constraints."""
+        return _by_term(expansion, self.natural / len(self.natural) if natural else self.weights)
+
+    def usual_shares(self, expansion: Expansion) -> list[Block]:
+        """The typical multipliers of the blocks, as shares of their weights."""
+        return _by_term(expansion, jnp.minimum(self.typical / self.weights, 1 / MARGIN))
 
     def scales(self, expansion: Expansion, pieces: Pieces) -> tuple[PerTerm, ...]:
-        """Those of nested kinks, with what the constraints add at their natural weights."""
-        parts = zip(expansion.owners, self.factors(expansion, natural=True), strict=True)
+        """Those of nested kinks, with what the constraints add."""
+        # The draws keep a lower and an upper limit on one quantity from cancelling.
+        draws = 1 + scatter(count(8), len(self.typical), self.typical)
+        sizes = _by_term(expansion, draws * self.typical)
         pulls = [
-            jnp.where(owners.signs > 0, factors / len(self.natural), 0) for owners, factors in parts
+            jnp.where(across(jnp.greater(owners.signs, 0), g), size * owners.rising(g), 0)
+            for (owners, g), size in zip(
+                _blocks(expansion, expansion.arguments), sizes, strict=True
+            )
         ]
         pulls = dict(enumerate(pulls, pieces.objective_blocks))
         return scales_of(pieces, expansion.x, expansion.arguments, expansion.weights, pulls)
@@ -106,11 +118,35 @@ class Penalty(eqx.Module):
             total += jnp.sum(expansion.atoms[index].value(g + images[index] if images else g))
         return total
 
+    def with_price(self, expansion: Expansion, value: Scalar, own: Scalar, last: Scalar) -> Scalar:
+        """The variation of f, plus what meeting the constraints is expected to add to f.
+
+        Once a multiplier has reached its weight, they all show the weights, and not f. They may
+        then keep the variation from falling below the `last`, but cannot raise it.
+        """
+        sizes = jnp.abs(self.multipliers)
+        most = variation_of(expansion, value, 0 * value) / epsilon(value) ** 0.5
+        most = jnp.where(jnp.all(sizes < (1 - SHORT_OF) * self.weights), most, 0)
+        priced = own + replace(self, weights=sizes).term(expansion)
+        return jnp.fmax(own, jnp.minimum(priced, jnp.maximum(last, most)))
+
     def with_multipliers(self, expansion: Expansion, blocks: Blocks) -> "Penalty":
         """With Lagrange's multipliers, from those of all the blocks."""
-        pairs = zip(expansion.owners, blocks[expansion.kinks :], strict=True)
-        shares = [jnp.nan_to_num(b) * owners.signs.astype(b.dtype) for owners, b in pairs]
-        return replace(self, multipliers=self.weights * _summed(expansion, shares, self.weights))
+        multipliers = jnp.zeros_like(self.weights)
+        for owners, block in _blocks(expansion, blocks):
+            shares = self.weights[owners.numbers[:1]] * owners.shares(jnp.nan_to_num(block))
+            multipliers = multipliers.at[owners.numbers].add(shares)
+        return replace(self, multipliers=multipliers)
+
+    def starts(self, expansion: Expansion, blocks: Blocks) -> list[Block]:
+        """The constraints' `blocks`, rescaled to give Lagrange's multipliers at these weights."""
+        starts = []
+        for owners, block in _blocks(expansion, blocks):
+            signs, block = owners.signs.astype(block.dtype), jnp.nan_to_num(block)
+            wanted = jnp.sum(self.multipliers[owners.numbers], 0) / self.weights[owners.numbers[0]]
+            present = signs * jnp.sum(owners.shares(block), 0)
+            starts.append(owners.rescaled(block, ratio(jnp.clip(signs * wanted, 0, 1), present)))
+        return starts
 
     def at_centre(
         self,
@@ -120,42 +156,56 @@ class Penalty(eqx.Module):
         violations: PerConstraint,
         lengths: Vector,
         variation: Scalar,
+        growth: Scalar,
     ) -> "Penalty":
-        """For a new centre, around which f varies by `variation` over these `lengths`."""
-        x, first = jnp.abs(expansion.x), jnp.isnan(self.weights)
-        reach, grain = (
-            _extents(expansion, reaches(terms, expansion.kinks, v), self.weights)
-            for v in (x + lengths, x)
+        """For a new centre, around which f varies by `variation` over these `lengths`.
+
+        That is `growth` times as much as around the last one.
+        """
+        x, first, kinks = jnp.abs(expansion.x), jnp.isnan(self.weights), expansion.kinks
+        near, grain = (
+            _extents(expansion, reaches(terms, kinks, v), self.weights) for v in (lengths, x)
         )
-        sizes = reach + jnp.maximum(violations, 0)
-        natural = ratio(variation, jnp.where(sizes > 0, sizes, jnp.abs(violations)), variation)
-        needed = MARGIN * jnp.sum(jnp.abs(self.multipliers) / natural)
-        wanted = jnp.maximum(needed, STEP) * natural
+        reach, excess = near + grain, jnp.maximum(violations, 0)
+        # A curved constraint that is violated may be far steeper than its slope here shows.
+        near += jnp.where(expansion.is_exact, 0, excess * ratio(near, reach, 1))
+        natural = ratio(variation, jnp.where(near > 0, near, jnp.abs(violations)), variation)
+        # A variable that comes to rest at 0 may lose its length, but its constraints keep a size.
+        natural = jnp.where(first, natural, jnp.minimum(natural, 2 * self.natural * growth.clip(1)))
+        m, known = jnp.sum((reach + excess > 0).astype(x.dtype)).clip(1), jnp.abs(self.multipliers)
+        typical = known + natural * jnp.maximum(jnp.sum(known / natural), 1) / m
         # A heavy penalty shortens the steps along curved constraints. Without those, it is cheaper
         # at first than the programs that would raise it, and it may then fall at once.
-        wanted = jnp.where(expansion.is_exact, wanted, jnp.maximum(wanted, self.weights / STEP))
-        weights = jnp.where(self.met, wanted, self.weights)
-        weights = jnp.where(first, jnp.where(expansion.is_exact, STEP**4, STEP) * natural, weights)
-        rounding = CANCELLING * (parameters.resolution * grain + epsilon(x) * reach)
-        sums = _extents(
-            expansion, list(map(jnp.abs, terms.apply(expansion.x)[expansion.kinks :])), weights
+        weights = jnp.maximum(
+            MARGIN * typical, jnp.where(expansion.is_exact, 0, self.weights / STEP)
         )
-        sizes = jnp.maximum(self.sizes, sizes)
+        weights = jnp.minimum(weights, natural / epsilon(x))
+        guess = natural * jnp.where(expansion.is_exact, jnp.minimum(STEP**3 / m, 1), STEP / m)
+        weights = jnp.where(first, jnp.where(expansion.is_exact, STEP**3, 1) * guess, weights)
+        weights, typical = (
+            jnp.where(self.given_up, self.weights, weights),
+            jnp.where(first, guess, typical),
+        )
+
+        rounding = CANCELLING * (parameters.resolution * grain + epsilon(x) * reach)
+        sums = _extents(expansion, list(map(jnp.abs, terms.apply(expansion.x))), weights)
+        sizes = jnp.maximum(self.sizes, reach + excess)
         unavoidable = _tolerance(
             parameters, sizes, CANCELLING * (parameters.resolution * sums + epsilon(x) * reach)
         )
         active = jnp.where(violations >= -rounding, weights, 0)
+        noise = jnp.max(active * grain) + jnp.minimum(active, known) @ grain
         # A weight that has grown against rounding would make any f look small beside these sums.
-        sums *= jnp.minimum(active, STEP * natural)
+        sums *= jnp.minimum(active, STEP * ratio(variation, reach + excess))
         return replace(
             self,
             weights=weights,
             natural=natural,
+            typical=typical,
             sizes=sizes,
             rounding=rounding,
             unavoidable=unavoidable,
-            parts=Sizes(0 * variation, jnp.max(active * grain), jnp.max(sums)),
-            given_up=self.given_up & ~self.met,
+            parts=Sizes(0 * variation, noise, jnp.max(sums)),
         )
 
     def is_feasible(self, parameters: Parameters, violations: PerConstraint) -> Flag:
@@ -163,20 +213,51 @@ class Penalty(eqx.Module):
         return jnp.all(violations <= _tolerance(parameters, self.sizes, self.rounding))
 
     @property
+    def _ceiling(self) -> PerConstraint:
+        """The weights beside which f no longer matters."""
+        return self.natural / epsilon(self.weights) ** 0.5
+
+    @property
     def may_rise(self) -> Flag:
         """Whether f still matters beside it."""
-        return jnp.any(self.weights * epsilon(self.weights) ** 0.5 < self.natural) & ~self.given_up
+        return jnp.any(self.weights < self._ceiling) & ~self.given_up
 
     def raised(self, condition: Flag) -> "Penalty":
         """Heavier, if `condition` holds."""
+        condition &= self.weights < self._ceiling
         return replace(self, weights=jnp.where(condition, STEP * self.weights, self.weights))
 
     def levelled(self, condition: Flag) -> "Penalty":
-        """With one weight for all, if `condition` holds, so that the largest violation is least."""
+        """With one weight for all, if `condition` holds, so that the user's units count."""
         weights = jnp.where(condition, jnp.max(self.weights), self.weights)
-        return replace(self, weights=weights, given_up=self.given_up | condition)
+        typical = jnp.where(condition, weights, self.typical)
+        return replace(self, weights=weights, typical=typical, given_up=self.given_up | condition)
+
+    def allowing_more(self, expansion: Expansion, condition: Flag) -> tuple["Penalty", Flag]:
+        """At a minimiser of the summed violations, and whether the allowance has risen.
+
+        Their least sum is convex in the allowance, and vanishes at the least largest violation.
+        Newton's steps approach that from below, as in Dinkelbach's method.
+        """
+        rise = ratio(self.term(expansion), jnp.sum(jnp.abs(self.multipliers)))
+        rises = condition & self.given_up & (rise > epsilon(rise) ** 0.5 * self.allowance)
+        allowance = self.allowance + jnp.where(rises, (1 - SHORT_OF) * rise, 0)
+        return replace(self, allowance=allowance), rises
+
+    def restored(self, condition: Flag) -> "Penalty":
+        """Hopeful again, if `condition` holds."""
+        allowance = jnp.where(condition, 0, self.allowance)
+        return replace(self, given_up=self.given_up & ~condition, allowance=allowance)
 
 
 def merit_factors(expansion: Expansion, penalty: Penalty | None) -> list[Block]:
     """The weights in the merit of the convex kinks and of the constraints, block by block."""
     return convex_factors(expansion) + ([] if penalty is None else penalty.factors(expansion))
+
+
+def usual_shares(expansion: Expansion, penalty: Penalty | None) -> list[Block | None]:
+    """The same for the share of its weight that a multiplier is expected to have."""
+    return [
+        *[None] * expansion.kinks,
+        *([] if penalty is None else penalty.usual_shares(expansion)),
+    ]

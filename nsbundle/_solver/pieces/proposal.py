@@ -39,7 +39,8 @@ from ..tangent.terms import Terms
 from .accuracy import Accuracy
 from .frame import Frame
 from .geometry import Geometry
-from .penalty import Penalty, merit_factors
+from .penalty import Penalty, merit_factors, relaxed, usual_shares
+from .relaxation import with_relaxation
 
 MOST_ROUNDS, MOST_RAISES = 40, 4
 """Bounds on the programs at one evaluation, and on those that steer the penalty before a trial."""
@@ -177,12 +178,17 @@ class Centre:
         pairs = zip(frame.terms.groups, shifts, strict=True)
         groups = tuple(replace(g, arguments=g.arguments + shift) for g, shift in pairs)
         terms = replace(frame.terms, groups=groups, slope=frame.terms.slope + tilt)
-        terms, forces_of = terms.weighted(factors, last.multipliers), None
+        terms, forces_of = (
+            terms.weighted(factors, last.multipliers, usual_shares(expansion, penalty)),
+            None,
+        )
         blocks, bounds = len(terms.groups), None
         if self.room is not None:
             bounds, forces_of = bounds_as_terms(self.room, typical, last.forces, frame.basis)
             terms = terms.plus(bounds)
-        stale = terms.error(tuple(group.start for group in terms.groups))
+        # The constraints' part of this error is at their full weights, and so says little.
+        own = replace(terms, groups=terms.groups[: expansion.kinks] + terms.groups[blocks:])
+        stale = own.error(tuple(group.start for group in own.groups))
         level = jnp.maximum(jnp.minimum(search.level, variation), self.accuracy.tolerance)
         program = Program(
             terms=terms,
@@ -195,6 +201,9 @@ class Centre:
             nesting=self.nested
             and Nesting(self.nested, expansion, factors, shifts, frame.basis, bounds),
         )
+        if penalty is not None:
+            weighted = [factor * g.arguments for factor, g in zip(factors, groups, strict=True)]
+            program = with_relaxation(program, expansion, weighted)
         found = solve(program)
         z, step = found.step, frame.step(found.step)
         pull = frame.proximal(tau, z)
@@ -219,9 +228,8 @@ class Centre:
 
 def _steered(
     centre: Centre, penalty: Penalty, program: Program, found: Estimate
-) -> tuple[Flag, Flag, Flag]:
-    """Whether a step meets the linearised constraints, whether it does too little for them, and
-    whether the penalty is heavy enough to be exact.
+) -> tuple[Flag, Flag]:
+    """Whether a step does too little for the constraints, and whether the penalty is exact.
 
     As in Byrd, Nocedal and Waltz's steering, one that stays infeasible must owe half its decrease
     to the penalty. As in Kiwiel's rule, the merit must not be nearly minimal while that is not 0.
@@ -231,7 +239,7 @@ def _steered(
     decrease = program.decrease(found.step, images)
     met = left <= 1e-3 * decrease + 2 * found.error + centre.accuracy.tolerance
     lacking = ~met & ((now - left < decrease / 2) | (decrease < 1e-3 * now))
-    return met, lacking, left <= jnp.max(penalty.weights * penalty.unavoidable) + 2 * found.error
+    return lacking, penalty.term(relaxed(expansion, penalty.unavoidable), images) <= 2 * found.error
 
 
 class _Round(eqx.Module):
@@ -268,10 +276,12 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         predicted = jnp.where(aside, true, new.trial.predicted)
         new = replace(new, trial=replace(new.trial, predicted=predicted, promise=least))
 
-        # A program that was not solved is tried from a cold start, and then with a larger τ.
+        # A program that was not solved is tried from a cold start, and then with a larger τ,
+        # unless it has shown that there is little to gain.
         failed = ~(found.error <= jnp.maximum(found.gain / 2, tolerance / 2))
         cold = failed & (search.level < variation)
         uphill = failed & (found.gain < -tolerance) & ~at.lowered
+        uphill &= least > centre.accuracy.enough
         stiffen = (uphill | ~jnp.isfinite(found.error)) & ~cold
         small = jnp.where(aside, true, found.gain) <= tolerance
         small &= judged & ~cold & ~stiffen
@@ -285,12 +295,12 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
 
         penalty, heavier = search.penalty, jnp.array(False)
         if penalty is not None:
-            met, lacking, exact = _steered(centre, penalty, program, found)
+            lacking, exact = _steered(centre, penalty, program, found)
             lacking &= (at.number < MOST_RAISES) & judged & ~aside & ~cold & ~stiffen
             stuck = ends & ~(centre.feasible & exact)
             heavier = (lacking | stuck) & penalty.may_rise
-            levels = stuck & ~heavier & ~penalty.given_up
-            penalty = replace(penalty.raised(heavier).levelled(levels), met=met & ~stuck)
+            levels = stuck & ~heavier & ~penalty.given_up & ~centre.feasible
+            penalty = penalty.raised(heavier).levelled(levels)
             heavier |= levels
         ends, lower, refuted = ends & ~heavier, lower & ~heavier, refuted & ~heavier
 

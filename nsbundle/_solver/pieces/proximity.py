@@ -38,16 +38,23 @@ def searching_on(
     search: Search,
     trial: Trial,
     rise: Scalar,
+    mendable: Scalar | float,
     serious: Flag,
     usable: Flag,
     tolerance: Scalar,
     expansion: Expansion,
 ) -> Search:
-    """With τ and the choice of Q after a trial, at which the merit rose by `rise`."""
+    """With τ and the choice of Q after a trial, at which the merit rose by `rise`.
+
+    The `mendable` part of that is what the penalty adds to the Lagrangian. The next step takes it
+    away again, so it is no reason to keep the steps short.
+    """
     rho, tau = ratio(-rise, trial.predicted), search.tau
     fall = jnp.where(rho > parameters.good_ratio, FALL, 1)
     fall = jnp.where(jnp.abs(rho - 1) < EXACT, 1e-3, fall)
     fall = jnp.where(rho < POOR, 2, fall)
+    good = ratio(mendable - rise, trial.predicted) > parameters.good_ratio
+    fall = jnp.where(good, jnp.minimum(fall, FALL), fall)
     lower = jnp.maximum(fall * tau, epsilon(tau) ** 2)
     # A null step adds nothing to the model, so ρ̃ = 1 and τ rises. Doubling would not be felt
     # while its term is a small part of the prediction, so it rises until that is a large one.

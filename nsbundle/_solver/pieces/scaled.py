@@ -19,6 +19,7 @@ from ..._runtime.arrays import (
     scalar,
     scatter,
 )
+from ..tangent.cones import cone_of
 from ..tangent.program import Quadratic
 from .derivatives import Derivatives, squared_columns
 from .frame import Frame
@@ -51,7 +52,9 @@ def _least_curvature(times: Callable[[Vector], Vector], like: Vector) -> tuple[S
     return jnp.where(negative, values[0], 0), ratio(vector, norm(vector))
 
 
-def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | None) -> Frame:
+def scaled_frame(
+    derivatives: Derivatives, geometry: Geometry, given: Array | None, constrained: bool
+) -> Frame:
     """The user's Q may be `given`. Negative curvature is outweighed by a multiple of I."""
     basis, hessian = 1 / geometry.scales, derivatives.hessian
     terms = replace(derivatives.terms, slope=derivatives.smooth_slope).in_basis(basis)
@@ -73,7 +76,13 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
         typical = typical if in_band else derivatives.curvatures(geometry.scales) * basis**2
     rows = [group.jacobian for group in squares.groups if group.jacobian is not None]
     loose = [one[None] if g.banded is None and g.jacobian is None else None for g in squares.groups]
-    unformed, shift = squared_columns(squares, loose), -2 * least
+    unformed, shift, deficit = squared_columns(squares, loose), -2 * least, None
+    # Along constraints the Hessian may be convex when it is far from that in all directions. The
+    # central path finds that out by itself, if it factorises the whole of Newton's equation.
+    is_banded = all(group.is_banded for group in (*terms.groups, *squares.groups))
+    has_cones = all(cone_of(group.atom) for group in terms.groups)
+    if constrained and in_band and is_banded and has_cones and derivatives.nested is None:
+        shift, deficit = 0 * shift, shift
     own = (
         None
         if given is None
@@ -91,6 +100,7 @@ def scaled_frame(derivatives: Derivatives, geometry: Geometry, given: Array | No
                 kept * gauss_newton(z, True) + (exact * bend(z) if in_band and not shoots else 0)
             ),
             with_states=exact if in_band and shoots else None,
+            deficit=None if deficit is None else exact * deficit,
             rows=kept * jnp.concatenate(rows) if rows else None,
             is_banded=(hessian is None or in_band) and all(g.is_banded for g in squares.groups),
         )

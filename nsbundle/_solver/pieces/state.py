@@ -26,6 +26,7 @@ class Counts(eqx.Module):
 
     nudges: Count
     probes: Count
+    leaps: Count
     hit_edge: Flag  # Whether a trial from this centre was outside the domain.
 
 
@@ -95,7 +96,7 @@ class PieceState(State):
             planned=None,
             beginning=Beginning(common["request"], unknown, zeros),
             subgradient=zeros,
-            counts=Counts(count(), count(), no),
+            counts=Counts(count(), count(), count(), no),
             audit=Audit.none(zeros),
         )
 
@@ -136,13 +137,14 @@ class PieceState(State):
 
     @property
     def findings(self) -> Findings:
-        penalty = self.search.penalty
+        penalty, none = self.search.penalty, self.forces[..., :0]
         return Findings(
             tau=self.search.tau,
             promise=self.trial.promise,
             subgradient=self.subgradient,
-            multipliers=self.forces[..., :0] if penalty is None else penalty.multipliers,
+            multipliers=none if penalty is None else penalty.multipliers,
             forces=self.forces,
+            strains=none if penalty is None else abs(penalty.multipliers) * penalty.sizes,
         )
 
     @property
@@ -189,9 +191,11 @@ class PieceState(State):
         """At the centre, where the objective has its `own` squared units."""
         expansion, penalty = self.expansion, self.search.penalty
         natural = [] if penalty is None else penalty.factors(expansion, natural=True)
-        return Geometry.of(
+        geometry = Geometry.of(
             expansion, derivatives, variation, own, self.units, natural, self.multipliers
         )
+        own_starts = [] if penalty is None else penalty.starts(expansion, self.multipliers)
+        return replace(geometry, starts=(*geometry.starts[: expansion.kinks], *own_starts))
 
     def slope(self, derivatives: Derivatives, multipliers: Blocks) -> tuple[Vector, Scalar]:
         """The Lagrangian's slope at the centre, without the bounds; and its linearisation error."""

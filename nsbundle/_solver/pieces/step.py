@@ -11,44 +11,49 @@ from ..parameters import Parameters
 from ..planes.curvature.quasi_newton import QuasiNewton
 from ..state import Phase
 from ..status import Status
+from . import pole
 from .derivatives import Derivatives
 from .ending import failure_of
-from .geometry import objective_units, variation_of
-from .next_point import MOST_PROBES, audited, nudged, proposed
+from .geometry import lengths_of, objective_units, variation_of
+from .next_point import MOST_PROBES, audited, leap, moved_inside, nudged, proposed
+from .penalty import Penalty, relaxed
 from .proximity import correction, first_tau, nested_correction, searching_on
 from .state import Counts, PieceState
 
 
 def _judged(
-    old: PieceState, parameters: Parameters, sample: Sample
-) -> tuple[Scalar, Flag, Flag, Flag]:
-    """Step 5: the merit's rise; and whether the point is finite, feasible, and the new centre."""
-    there, penalty = sample.expansion, old.search.penalty
+    old: PieceState, parameters: Parameters, sample: Sample, feasible: Flag
+) -> tuple[Scalar, Flag, Flag]:
+    """Step 5: the merit's rise; and whether the point is finite, and the new centre."""
+    there = sample.expansion
     assert there is not None
     finite = jnp.isfinite(sample.value) & jnp.all(jnp.isfinite(old.request))
-    feasible = jnp.array(True)
-    if penalty is not None and sample.constraints is not None:
-        finite &= jnp.all(sample.constraints.violations < jnp.inf)
-        feasible = penalty.is_feasible(parameters, sample.constraints.violations)
+    if sample.constraints is not None:
+        finite &= jnp.all(sample.constraints.violations < jnp.inf) & ~pole.is_beyond(old, sample)
     rise = old.merit(sample.value, there) - old.merit(old.centre.value, old.expansion)
     serious = (rise <= -parameters.accept_ratio * old.trial.predicted) & (rise < 0)
     # A probe and the last point need only be no worse, by their own standards.
     moved = old.is_in(Phase.trial) & serious
     # An audit may find a way down that the model cannot show, as from the tip of a concave norm.
     moved |= old.is_in(Phase.audit) & (rise < -100 * old.slack) & feasible
+    moved |= sample.constraints is not None and pole.has_landed(old, sample)
     moved = (moved | (old.is_in(Phase.probe) & (rise <= 1e4 * old.slack))) & there.is_finite
     moved |= old.is_in(Phase.finish) & (rise <= old.slack) & feasible
-    return rise, finite, feasible, (moved & finite) | old.is_in(Phase.start)
+    return rise, finite, (moved & finite) | old.is_in(Phase.start)
 
 
 def stepped(
     old: PieceState, parameters: Parameters, structure: Structure, sample: Sample
 ) -> PieceState:
     """The state after any sample: steps 5 to 8 for it, and 2 to 4 for the next."""
-    there, penalty = sample.expansion, old.search.penalty
+    there, penalty, feasible = sample.expansion, old.search.penalty, jnp.array(True)
     assert there is not None
+    if penalty is not None and sample.constraints is not None:
+        feasible = penalty.is_feasible(parameters, sample.constraints.violations)
+        allowance = jnp.full_like(penalty.weights, penalty.restored(feasible).allowance)
+        sample = replace(sample, expansion=(there := relaxed(there, allowance)))
     starting, trying, probing = map(old.is_in, (Phase.start, Phase.trial, Phase.probe))
-    rise, finite, feasible, moved = _judged(old, parameters, sample)
+    rise, finite, moved = _judged(old, parameters, sample, feasible)
     auditing, finishing = old.is_in(Phase.audit) & ~moved, old.is_in(Phase.finish)
     usable = finite & there.is_finite
     expansion = select(moved & (there.is_finite | starting), there, old.expansion)
@@ -58,14 +63,26 @@ def stepped(
     # The scales at the centre, by which a start's constraints are judged too.
     value = jnp.where(moved, sample.value, old.centre.value)
     variation = variation_of(expansion, value, old.variation)
-    own = objective_units(expansion, derivatives, variation, old.units)
+    mendable, leaps = 0.0, jnp.array(False)
     if penalty is not None and sample.constraints is not None:
-        violations = sample.constraints.violations
-        lengths = ratio(jnp.sqrt(variation), jnp.sqrt(own))
-        renewed = penalty.at_centre(
-            parameters, expansion, derivatives.terms, violations, lengths, variation
+        mendable = penalty.term(there) - penalty.multipliers @ sample.constraints.values
+        leaps = pole.calls_for_a_leap(old, sample) & ~moved
+        priced = penalty.with_price(expansion, value, variation, old.variation)
+        variation = jnp.where(moved, priced, old.variation)
+    own, direct = objective_units(expansion, derivatives, variation, old.units)
+    if penalty is not None and sample.constraints is not None:
+        violations, terms, hopeful = (
+            sample.constraints.violations,
+            derivatives.terms,
+            penalty.restored(feasible),
         )
-        penalty = select(moved & usable & ~finishing, renewed, penalty)
+
+        def renewed() -> Penalty:
+            lengths = lengths_of(expansion, terms, variation, own, direct)
+            scales = lengths, variation, variation / old.variation
+            return hopeful.at_centre(parameters, expansion, terms, violations, *scales)
+
+        penalty = lax.cond(moved & usable & ~finishing, renewed, lambda: old.search.penalty)
         if derivatives.nested is not None:
             scales = penalty.scales(expansion, derivatives.nested)
             new = replace(new, expansion=replace(expansion, scales=scales))
@@ -87,7 +104,7 @@ def stepped(
 
     # Steps 6 and 8, or step 1.
     search = searching_on(
-        parameters, old.search, old.trial, rise, moved, usable, old.slack, old.expansion
+        parameters, old.search, old.trial, rise, mendable, moved, usable, old.slack, old.expansion
     )
     search = select(trying & ~corrects, search, old.search)
     is_first, side = jnp.isnan(search.tau), jnp.where(moved, 0, search.side)
@@ -101,7 +118,8 @@ def stepped(
         penalty=penalty,
     )
     counts = Counts(
-        nudges=old.counts.nudges + count(starting & ~usable),
+        nudges=old.counts.nudges + count(starting & finite & ~usable),
+        leaps=old.counts.leaps + count(old.is_in(Phase.leap) & ~moved),
         probes=jnp.where(probing & ~moved, MOST_PROBES, old.counts.probes + count(probing)),
         hit_edge=(old.counts.hit_edge | ~finite) & ~(moved & ~(rise > -10 * old.slack)),
     )
@@ -110,11 +128,16 @@ def stepped(
     given = _given_curvature(parameters, structure, new.centre.x)
     failure = failure_of(old, new, sample, finite, given)
 
+    inside, retries = moved_inside(old, parameters)
+    retries &= starting & ~finite
+    failure = jnp.where(retries, Status.running.value, failure)
+
     def halted() -> PieceState:
+        request = jnp.where(leaps, leap(new, parameters, old.request), nudged(new, parameters))
         return replace(
-            new.entering(Phase.trial, finishing),
+            new.entering(Phase.trial, finishing).entering(Phase.leap, leaps),
             status=jnp.where(finishing & ~new.misread, new.status, failure),
-            request=nudged(new, parameters),
+            request=jnp.where(retries, inside, request),
             audit=replace(new.audit, left=new.audit.left - count(auditing)),
         )
 
@@ -123,7 +146,7 @@ def stepped(
         return proposed(new, parameters, derivatives, geometry, given, shifts, corrects)
 
     proceeds = (failure == Status.running.value) & expansion.is_finite & ~finishing & ~auditing
-    after = lax.cond(proceeds, proceeding, halted)
+    after = lax.cond(proceeds & ~leaps & ~retries, proceeding, halted)
     return _certified(audited(after, parameters), parameters, derivatives)
 
 

@@ -78,12 +78,14 @@ class PlaneState(State):
     @property
     def findings(self) -> Findings:
         penalty = self.memory.penalty
+        multipliers = self.z[:0] if penalty is None else penalty.multipliers
         return Findings(
             tau=self.proximity.tau,
             promise=self.trial.promise,
             subgradient=self.basis.outer_slopes(self.trial.aggregate.slope),
-            multipliers=self.z[:0] if penalty is None else penalty.multipliers,
+            multipliers=multipliers,
             forces=self.basis.outer_slopes(self.memory.forces),
+            strains=multipliers if penalty is None else abs(multipliers) * penalty.sizes,
         )
 
     @property

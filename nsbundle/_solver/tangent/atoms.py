@@ -116,13 +116,7 @@ def held_at_zero(
         gap, size = (per_term(jnp.sum, jnp.abs(face.flat(v))) for v in (g - at_x, at_x))
         at_zero = separate & (gap <= math.sqrt(epsilon(x)) * size)
         pinned.append(jnp.where(across(at_zero, g), face.flat(image), 0))
-    for index, owners in enumerate(expansion.owners, expansion.kinks):
-        g, at_x = terms.groups[index].arguments, images[index]
-        at_zero = jnp.abs(g - at_x) <= math.sqrt(epsilon(x)) * jnp.abs(at_x)
-        at_zero &= faces[index].diagonal > 0.5
-        held = owners.separate is not None and owners.separate & at_zero
-        pinned.append(None if owners.separate is None else jnp.where(held, probe[index], 0))
-    return near & (terms.transpose(pinned) != 0)
+    return near & (terms.transpose([*pinned, *[None] * len(expansion.owners)]) != 0)
 
 
 def natural_level(group: Group, factors: Array, variation: Scalar) -> Scalar:

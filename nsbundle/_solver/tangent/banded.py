@@ -90,13 +90,15 @@ def _block_tridiagonal(diagonals: Diagonals, offsets: tuple[int, ...]) -> Callab
 
 
 def _bordered(
-    times: Callable[[Vector], Vector], shift: Vector, band: Band
+    times: Callable[[Vector], Vector], shift: Vector, band: Band, may_fail: bool
 ) -> Callable[[Rows], Rows]:
     """By the Schur complement on the border."""
     border = np.array(band.border)
     axes = (border[:, None] == jnp.arange(len(shift))[None]).astype(shift.dtype)
     rest = 1 - jnp.sum(axes, axis=0)
-    solve = banded_solver(lambda v: rest * times(rest * v), shift, replace(band, border=()))
+    solve = banded_solver(
+        lambda v: rest * times(rest * v), shift, replace(band, border=()), may_fail
+    )
     columns = jax.vmap(times)(axes) + axes * shift[None]
     corner, columns = columns[:, border], columns * rest[None]
     pulled = solve(columns)
@@ -112,22 +114,25 @@ def _bordered(
 
 
 def banded_solver(
-    times: Callable[[Vector], Vector], shift: Vector, band: Band
+    times: Callable[[Vector], Vector], shift: Vector, band: Band, may_fail: bool = False
 ) -> Callable[[Rows], Rows]:
-    """Solves with diag(shift) plus the symmetric matrix that `times` multiplies by."""
+    """Solves with diag(shift) plus the symmetric matrix that `times` multiplies by.
+
+    If that `may_fail` to be definite, a method is used that then gives NaN.
+    """
     if band.border:
-        return _bordered(times, shift, band)
+        return _bordered(times, shift, band, may_fail)
     order = band.order
     if order is not None:
         back = np.argsort(order)
         own = replace(band, order=None)
-        solve = banded_solver(lambda v: times(v[back])[order], shift[order], own)
+        solve = banded_solver(lambda v: times(v[back])[order], shift[order], own, may_fail)
         return lambda rows: solve(rows[:, order])[:, back]
     diagonals = _diagonals(times, band.offsets, shift)
     main = (diagonals[0] + shift) * (1 + RIDGE * epsilon(shift))
     if band.offsets == (0,):
-        return lambda rows: rows / main[None]
+        return lambda rows: rows / jnp.where(may_fail & (main < 0), jnp.nan, main)[None]
     diagonals = jnp.concatenate([main[None], diagonals[1:]])
-    if band.offsets == (0, 1):
+    if band.offsets == (0, 1) and not may_fail:
         return _tridiagonal(diagonals)
     return _block_tridiagonal(diagonals, band.offsets)

@@ -44,7 +44,7 @@ class Stiffness:
     diagonal: Block
 
     @classmethod
-    def of(cls, face: Face, rate: Block | Scalar) -> "Stiffness":
+    def of(cls, face: Face, rate: Block | Scalar | float) -> "Stiffness":
         """For multipliers that move along a `face` at this `rate`."""
         return cls(
             lambda v: rate * face.times(v, lambda d: d),
@@ -137,7 +137,7 @@ def preconditioner(
     assert quadratic.diagonal is not None
     diagonal, band = quadratic.diagonal + shift, terms.band or Band(None, (0,), ())
     if not dense:
-        solve = banded_solver(banded, diagonal, band)
+        solve = banded_solver(banded, diagonal, band, quadratic.deficit is not None)
         return lambda side: solve(side[None])[0]
     rows: Rows = jnp.concatenate(dense)
     # Woodbury's formula loses as many digits as the rows are stiffer than the band.

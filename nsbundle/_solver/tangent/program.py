@@ -18,7 +18,7 @@ SLOPE_ROUNDING = 100
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic:
-    """Q + τI, which is positive definite: in full, or by products and an approximation.
+    """Q + τI: in full, or by products and an approximation.
 
     Attributes:
         matrix: All of it, if Newton's equation is to be factorised.
@@ -27,6 +27,7 @@ class Quadratic:
         rows: and a few dense rows, whose Gram matrix is a further part.
         is_banded: Whether the diagonal and the band are all of it.
         with_states: The share of the Hessian, if a band that spans a loop's states is to hold it.
+        deficit: If it may be indefinite, a multiple of I that is about enough to mend that.
     """
 
     times: Callable[[Vector], Vector]
@@ -36,6 +37,7 @@ class Quadratic:
     rows: Float[Array, "rows n"] | None = None
     is_banded: bool = False
     with_states: Scalar | None = None
+    deficit: Scalar | None = None
 
     @classmethod
     def of(cls, matrix: Float[Array, "n n"]) -> "Quadratic":
@@ -95,13 +97,20 @@ class Program:
         rounding = SLOPE_ROUNDING * epsilon(slope) * self.variation / self.length
         return jnp.maximum(norm(slope) - rounding, 0) * (self.length + norm(step))
 
-    def estimate(self, step: Vector, images: Blocks, multipliers: Blocks) -> Estimate:
-        """By weak duality. It rests on the multipliers alone, however they were found."""
+    def estimate(
+        self, step: Vector, images: Blocks, multipliers: Blocks, shift: Scalar | float = 0
+    ) -> Estimate:
+        """By weak duality. It rests on the multipliers alone, however they were found.
+
+        The error is that for Q plus `shift` times I. The gain and the slope are for Q itself.
+        """
         terms, pull = self.terms, self.quadratic.times(step)
         slope = terms.slope + pull + terms.transpose(multipliers)
         gap = terms.error(multipliers, images)
         gain = terms.decrease(step, images) - step @ pull / 2
-        return Estimate(step, multipliers, gain, gap, slope, gap + self.worth(slope, step))
+        return Estimate(
+            step, multipliers, gain, gap, slope, gap + self.worth(slope + shift * step, step)
+        )
 
     def no_estimate(self) -> Estimate:
         """One that any other is better than."""

@@ -14,6 +14,7 @@ from ..._atoms.interface import Blocks, Face
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, count, norm, ratio, scalar, select
 from .equation import Stiffness, factorised
 from .program import Estimate, Program, better
+from .terms import Group
 
 MOST_STEPS, PATIENCE, MOST_TRIES = 300, 20, 30
 """Bounds on Newton's steps, on those in a row that leave the error as it was, and on the points
@@ -72,21 +73,20 @@ def take_implicit_steps(program: Program) -> Estimate:
         return t, tuple(a + t * b for a, b in zip(images, along, strict=True)), blocks
 
     def iterate(at: _Iterate) -> _Iterate:
-        images, levels = terms.apply(at.step), program.levels(at.level)
+        images = terms.apply(at.step)
+        paces = list(map(Group.pace, terms.groups, program.levels(at.level)))
         blocks, faces = projections(at, images)
         slope = terms.slope + program.quadratic.times(at.step) + terms.transpose(blocks)
         # Off every face there may be no curvature at all, so the shift bounds the direction.
         shift = norm(slope) / (10 * program.length + norm(at.step))
-        stiffnesses = [
-            Stiffness.of(face, 1 / level) for face, level in zip(faces, levels, strict=True)
-        ]
+        stiffnesses = [Stiffness.of(face, pace) for face, pace in zip(faces, paces, strict=True)]
         direction = -factorised(program, stiffnesses, shift)(slope)
         t, images, blocks = line_search(at, images, direction, slope @ direction)
         new = program.estimate(at.step + t * direction, images, blocks)
 
         # Rockafellar's criterion: the implicit step is solved for, relative to its own size.
-        moves = zip(blocks, at.anchor, levels, strict=True)
-        size = sum(level * jnp.sum((new - old) ** 2) for new, old, level in moves)
+        moves = zip(blocks, at.anchor, paces, strict=True)
+        size = sum(jnp.sum((new - old) ** 2 / pace) for new, old, pace in moves)
         solved = (-slope @ direction <= size) & (t > 0.5)
         # A longer step closes the gap faster, but magnifies the rounding in the multipliers.
         noisy = (new.error > 10 * new.gap) & (-slope @ direction < new.error / 1e3)

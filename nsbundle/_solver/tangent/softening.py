@@ -46,6 +46,9 @@ LOOSER = 100
 """The error may be so many times what a program asks for. Unlike those of the central path, further
 digits are not nearly free here."""
 
+WIDER = 10
+"""A constraint gets this many portions, as it bears the errors of all the kinks inside it."""
+
 ARMIJO = 0.3
 """The share of its slope that a step must achieve. A smaller one lets it bounce across kinks."""
 
@@ -84,7 +87,10 @@ def _portions(program: Program, nesting: Nesting) -> list[PerTerm]:
         g = group.arguments
         lengths = np.array(sites[index] if index < len(sites) else g.shape[-1:])
         terms = scalar(np.repeat(lengths, lengths).astype(np.int32), g)
-        portions.append((g.shape[-1] / g.size) ** 0.5 / terms)
+        portion = (g.shape[-1] / g.size) ** 0.5 / terms
+        # Off its corner, a rounded kink acts as one that is narrower by the root of its multiplier.
+        is_penalty = nesting.expansion.kinks <= index < len(nesting.factors)
+        portions.append(portion * (WIDER / jnp.ravel(group.usual) ** 0.5 if is_penalty else 1))
     return portions
 
 
@@ -97,8 +103,11 @@ def _gaps(program: Program, arguments: Blocks, multipliers: Blocks, pull: Pull) 
 
 def _estimate(
     program: Program, nesting: Nesting, near: Vector, tangent: Vector, multipliers: Blocks
-) -> Estimate:
-    """From the `multipliers` of a step `near` the path, and the `tangent` to its end."""
+) -> tuple[Estimate, Scalar]:
+    """From the `multipliers` of a step `near` the path, and the `tangent` to its end.
+
+    It comes with the most that the path can gain.
+    """
     terms, pull = program.terms, nesting.pull(multipliers)
     end = near + tangent
     if (bounds := nesting.bounds) is not None:  # It stops at the first that it would cross.
@@ -121,9 +130,8 @@ def _estimate(
     slope = terms.slope + program.quadratic.times(near) + pull.slope
     # A local minimiser of the model that is above the centre says nothing about the centre.
     gap = jnp.maximum(jnp.abs(most[0] - gain), -gain)
-    return Estimate(
-        step, multipliers, gain, gap, slope, gap + program.worth(slope, near), tuple(pull.shares)
-    )
+    error = gap + program.worth(slope, near)
+    return Estimate(step, multipliers, gain, gap, slope, error, tuple(pull.shares)), most[0]
 
 
 def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
@@ -190,7 +198,7 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         for group, (k, share), image in zip(terms.groups, pairs, images, strict=True):
             ahead = k.multipliers + k.rates(share) * k.face.times(image, lambda d: d)
             moved.append(group.atom.project(jnp.where(group.live, ahead, group.arguments))[0])
-        new = _estimate(program, nesting, near, tangent, tuple(moved))
+        new, most = _estimate(program, nesting, near, tangent, tuple(moved))
 
         cost = jnp.abs(_gaps(program, tuple(k.arguments for k in kinks), multipliers, pull))
         narrows = (decrement <= near_enough * cost) & (new.gap > target(new) / 2)
@@ -199,7 +207,7 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         t = damping(level, at.step, direction, jnp.where(narrows, 0, ARMIJO * decrement))
         step = at.step + t * direction
         # Wide kinks may have led into a valley that is higher than the centre.
-        step = jnp.where(narrows & (new.gain < -2 * (cost + at.level)), 0, step)
+        step = jnp.where(narrows & (most < -cost - 2 * at.level), 0, step)
         progress = narrows | (new.error < 0.9 * at.best.error) | (t * decrement > 1e-3 * cost)
         idle = jnp.where(jnp.isfinite(decrement), jnp.where(progress, 0, at.idle + 1), PATIENCE)
         # If there is far more to gain than was thought, narrow kinks would only be in the way.

@@ -10,7 +10,7 @@ from ..._atoms.euclidean import MaximumOfNorms
 from ..._atoms.interface import Block
 from ..._atoms.pieces import NARROW
 from ..._atoms.polyhedral import Nonpositive
-from ..._runtime.arrays import Matrix, Vector
+from ..._runtime.arrays import Matrix, Vector, replace
 from ..oracle import Box
 from .cones import cone_of
 from .equation import is_factorised
@@ -28,12 +28,18 @@ def _is_preconditioned(group: Group) -> bool:
     return not isinstance(group.atom, MaximumOfNorms) or len(group.arguments) <= NARROW
 
 
+def _relaxed(group: Group) -> Group:
+    if group.relaxation is None:
+        return group
+    return replace(group, arguments=group.atom.centred(group.arguments - group.relaxation))
+
+
 def solve(program: Program) -> Estimate:
     """The central path takes the fewest steps, but its equations grow ill-conditioned."""
     if program.nesting is not None:
         return follow_softened_path(program, program.nesting)
     groups = program.terms.groups
-    cones = [cone(group) for group in groups if (cone := cone_of(group.atom))]
+    cones = [cone(_relaxed(group)) for group in groups if (cone := cone_of(group.atom))]
     if len(cones) == len(groups) and (
         is_factorised(program) or all(map(_is_preconditioned, groups))
     ):

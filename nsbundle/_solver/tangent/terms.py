@@ -26,6 +26,8 @@ class Group:
         start: Multipliers from which to start.
         banded: Which entries the band of Newton's equation accounts for; None if they are dense.
         jacobian: That of the arguments, if it has been formed.
+        usual: The size that its multipliers are expected to have. That of a heavy penalty is small.
+        relaxation: What is taken off the arguments where the central path begins.
     """
 
     atom: Atom
@@ -33,6 +35,8 @@ class Group:
     start: Block
     banded: Bool[np.ndarray, "..."] | None = None
     jacobian: Jacobian | None = None
+    usual: Block | float = 1.0
+    relaxation: Block | None = None
 
     @classmethod
     def of(cls, atom: Atom, arguments: Block, *more: object) -> "Group":
@@ -54,15 +58,20 @@ class Group:
         """The entries that take part."""
         return self.arguments > far_below(self.arguments) / 2
 
-    def weighted(self, factors: Block, start: Block) -> "Group":
+    def weighted(self, factors: Block, start: Block, usual: Block | None = None) -> "Group":
         """With the arguments, in which -inf may be, centred and multiplied by `factors`."""
         arguments = jnp.where(self.arguments > -jnp.inf, factors * self.arguments, -jnp.inf)
         jacobian = None if self.jacobian is None else factors[..., None] * self.jacobian
-        return Group.of(self.atom, arguments, start, self.banded, jacobian)
+        usual = self.usual if usual is None else usual  # pyright: ignore[reportAssignmentType]
+        return Group.of(self.atom, arguments, start, self.banded, jacobian, usual)
+
+    def pace(self, level: Scalar | float) -> Block | float:
+        """The length of the dual step in which a gap of `level` moves a multiplier by its size."""
+        return self.usual**2 / level
 
     def projected(self, multipliers: Block, image: Block | float, level: Scalar | float) -> tuple:
-        """A projected-gradient step on the dual, of length 1 / `level`, and the face it ends on."""
-        ascent = jnp.maximum((self.arguments + image) / level, far_below(multipliers))
+        """A projected-gradient step on the dual, at that `pace`, and the face that it ends on."""
+        ascent = jnp.maximum((self.arguments + image) * self.pace(level), far_below(multipliers))
         return self.atom.project(multipliers + ascent)
 
 
@@ -99,13 +108,15 @@ class Terms:
             transpose=lambda blocks: self.transpose(blocks[:own]) + other.transpose(blocks[own:]),
         )
 
-    def weighted(self, factors: Sequence[Block], starts: Sequence[Block]) -> "Terms":
+    def weighted(
+        self, factors: Sequence[Block], starts: Sequence[Block], *usual: Sequence[Block | None]
+    ) -> "Terms":
         """With the arguments centred and multiplied by `factors`, and these `starts`."""
 
         def scaled(blocks: Sequence[Block | None]) -> list:
             return [None if b is None else f * b for f, b in zip(factors, blocks, strict=True)]
 
-        groups = tuple(map(Group.weighted, self.groups, factors, starts))
+        groups = tuple(map(Group.weighted, self.groups, factors, starts, *usual))
         return replace(
             self,
             groups=groups,

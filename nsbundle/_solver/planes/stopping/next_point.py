@@ -44,7 +44,7 @@ def next_point_or_failure(
     # Until the slope can be trusted nothing is shown, and the first step is still to be tried.
     doubtful = probes.lacks_slope | flat
     unknown = doubtful | (failed == Status.nonfinite_start.value)
-    return replace(
+    new = replace(
         new,
         point=point,
         request=basis.outer(point),
@@ -55,3 +55,8 @@ def next_point_or_failure(
         status=jnp.where(failed == Status.running.value, status, failed),
         certificate=select(unknown, old.certificate, new.certificate),
     )
+    if box is None:
+        return new
+    inside, moves = old.off_the_bounds()
+    moves &= (failed == Status.nonfinite_start.value) & (old.stats.evaluations == 0)
+    return new.restarted(moves, inside)  # The basis is still the identity.
