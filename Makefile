@@ -51,6 +51,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.standard
 	$(BIN)/python -m benchmarks.plain
 	$(BIN)/python -m benchmarks.nested
+	$(BIN)/python -m benchmarks.constrained
 	$(BIN)/python -m benchmarks.specialists
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.first_calls
