@@ -28,6 +28,7 @@ from ..._runtime.arrays import (
     ratio,
     replace,
     scalar,
+    select,
 )
 from .equation import Stiffness, factorised
 from .nesting import Nesting, Pull
@@ -102,11 +103,16 @@ def _gaps(program: Program, arguments: Blocks, multipliers: Blocks, pull: Pull) 
 
 
 def _estimate(
-    program: Program, nesting: Nesting, near: Vector, tangent: Vector, multipliers: Blocks
+    program: Program,
+    nesting: Nesting,
+    near: Vector,
+    tangent: Vector,
+    multipliers: Blocks,
+    last: Blocks,
 ) -> tuple[Estimate, Scalar]:
     """From the `multipliers` of a step `near` the path, and the `tangent` to its end.
 
-    It comes with the most that the path can gain.
+    The `last` multipliers belong to that end. It comes with the most that the path can gain.
     """
     terms, pull = program.terms, nesting.pull(multipliers)
     end = near + tangent
@@ -131,6 +137,7 @@ def _estimate(
     # A local minimiser of the model that is above the centre says nothing about the centre.
     gap = jnp.maximum(jnp.abs(most[0] - gain), -gain)
     error = gap + program.worth(slope, near)
+    multipliers = select(gains[1] > gains[0], last, multipliers)
     return Estimate(step, multipliers, gain, gap, slope, error, tuple(pull.shares)), most[0]
 
 
@@ -193,12 +200,17 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
             return pull.terms.transpose(pushes), (answer, images)
 
         (direction, tangent), images = lax.scan(solved, slope, length=2)[1]
-        images, decrement, near = [a[0] for a in images], -slope @ direction, at.step + direction
-        moved = []  # The multipliers after Newton's step, which leave almost no slope.
-        for group, (k, share), image in zip(terms.groups, pairs, images, strict=True):
-            ahead = k.multipliers + k.rates(share) * k.face.times(image, lambda d: d)
-            moved.append(group.atom.project(jnp.where(group.live, ahead, group.arguments))[0])
-        new, most = _estimate(program, nesting, near, tangent, tuple(moved))
+        decrement, near = -slope @ direction, at.step + direction
+        # The multipliers after Newton's step, which leave almost no slope; and at the path's end.
+        moved, last = [], []
+        for group, (k, share), (image, more), drift in zip(
+            terms.groups, pairs, images, drifts, strict=True
+        ):
+            more += jnp.where(group.live, k.arguments + image + drift, 0)
+            for found, change in ((moved, image), (last, image + more)):
+                ahead = k.multipliers + k.rates(share) * k.face.times(change, lambda d: d)
+                found.append(group.atom.project(jnp.where(group.live, ahead, group.arguments))[0])
+        new, most = _estimate(program, nesting, near, tangent, tuple(moved), tuple(last))
 
         cost = jnp.abs(_gaps(program, tuple(k.arguments for k in kinks), multipliers, pull))
         narrows = (decrement <= near_enough * cost) & (new.gap > target(new) / 2)
