@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.nn import relu
 from scipy.optimize import least_squares
+from scipy.special import logsumexp
 
 import nsbundle as nsb
 from benchmarks import nist
@@ -67,6 +68,22 @@ def test_a_slope_behind_a_wall_of_curvature_is_followed():
     sol = nsb.minimize(lambda x: x @ jnp.log(x), np.array([1e-30, 1.0]), bounds=(1e-30, None))
     assert sol.success
     np.testing.assert_allclose(sol.x, 1 / np.e, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_no_share_of_a_softmax_is_left_behind_its_wall_in_float32():
+    rewards = np.random.default_rng(1).normal(size=(600, 4)).astype(np.float32)
+
+    def solve(r):
+        def fn(x):
+            return x @ jnp.log(x) / 4 - r @ x
+
+        start = jnp.full_like(r, 0.25)
+        return nsb.minimize(fn, start, bounds=(0, 1), equalities=lambda x: x.sum() - 1)
+
+    sol = jax.jit(jax.vmap(solve))(rewards)
+    assert sol.success.all()
+    np.testing.assert_allclose(sol.value, -logsumexp(4 * rewards, axis=1) / 4, atol=1e-4)
 
 
 def test_exactly_flat_directions_are_no_failure_and_are_not_followed():

@@ -71,6 +71,6 @@ def off_the_wall(
     stuck &= (jnp.abs(slope) * lengths > eps**0.25 * variation) | (
         -slope * step > eps**1.5 * variation
     )
-    return jnp.where(
-        stuck, jnp.sign(step) * ratio(100 * centre.accuracy.tolerance, jnp.abs(slope)), 0
-    )
+    # One with hardly any slope would go far, and spoil the probe for the others.
+    needed = ratio(100 * centre.accuracy.tolerance, jnp.abs(slope))
+    return jnp.where(stuck, jnp.sign(step) * jnp.minimum(needed, SHORT**1.5 * lengths), 0)
