@@ -54,7 +54,7 @@ class Owners(ComparedByValue):
     def values(self, g: Block) -> PerMember:
         """Of the constraints, times their `signs`."""
         if isinstance(self.atom, PositiveEigenvalues):
-            return descending_eigenvalues(g)[np.array(self.ranks)]
+            return descending_eigenvalues(g)[np.array(self.ranks, np.int32)]
         return (self.atom.value(g[1:]) if self._has_floor else g)[None]
 
     def shares(self, multipliers: Block) -> PerMember:
