@@ -131,9 +131,11 @@ def test_redundant_constraints_in_any_units():
 
 
 def test_infeasible_names_the_constraints_that_conflict():
-    sol = nearest(np.array([-9.0, -9, 3, 9, 9, 2]), np.ones(8))
-    assert status(sol) == Status.infeasible and sol.violation == pytest.approx(0.5, abs=1e-6)
-    assert sol.message.endswith("constraints 2, 7.")
+    for least in np.linspace(2.5, 3.5, 41):
+        sol = nearest(np.array([-9.0, -9, least, 9, 9, 2]), np.ones(8))
+        assert status(sol) == Status.infeasible and sol.stats.evaluations < 20
+        assert sol.violation == pytest.approx(least / 2 - 1, abs=1e-6)
+        assert sol.message.endswith("constraints 2, 7.")
     sol = nearest(np.array([-9.0, -9, -9, 0, 0, 0]), np.ones(8))
     assert sol.message.endswith("constraints 5, 6, 7 with equalities 0, 1.")
 

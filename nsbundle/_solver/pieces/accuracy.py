@@ -54,10 +54,14 @@ class Accuracy(eqx.Module):
         expansion: Expansion,
         value: Scalar,
         penalty: Sizes | None,
+        shortfall: Scalar | float,
         geometry: Geometry,
         beginning: Beginning,
     ) -> "Accuracy":
-        """At a centre where f has this `value`, and the `penalty` adds to its sizes."""
+        """At a centre where f has this `value`, and the `penalty` adds to its sizes.
+
+        The `shortfall` is what the violations add to the merit, if the centre is infeasible.
+        """
         eps, sizes, size = epsilon(value), expansion.sizes, jnp.abs(value)
         variation, units = geometry.variation, geometry.units
         sizes = sizes if penalty is None else jax.tree.map(jnp.add, sizes, penalty)
@@ -79,6 +83,8 @@ class Accuracy(eqx.Module):
         enough = share * size + jnp.where(is_zero, rounding, unavoidable)
 
         asked = parameters.relative_tolerance * size + 2 * parameters.value_error
+        # Beside conflicting constraints at their heaviest weights, no program resolves f itself.
+        asked += CANCELLING * eps**0.5 * shortfall
         floor, least = sought + eps**2 * variation, vanished + eps**2 * variation
         return cls(
             tolerance=asked + jnp.minimum(rounding, enough / 2) + floor,

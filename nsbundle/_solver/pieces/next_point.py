@@ -96,9 +96,11 @@ def proposed(
         frame = scaled_frame(derivatives, geometry, given, penalty is not None)
     else:
         frame = whitened_frame(derivatives, geometry, room, state.forces, given)
-    accuracy = Accuracy.of(
-        parameters, expansion, state.centre.value, penalty and penalty.parts, geometry, beginning
+    shortfall = (
+        0 if penalty is None else jnp.where(state.centre.feasible, 0, penalty.price(expansion))
     )
+    sizes = state.centre.value, penalty and penalty.parts, shortfall
+    accuracy = Accuracy.of(parameters, expansion, *sizes, geometry, beginning)
     centre = Centre(
         parameters=parameters,
         expansion=expansion,

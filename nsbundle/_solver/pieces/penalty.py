@@ -118,6 +118,10 @@ class Penalty(eqx.Module):
             total += jnp.sum(expansion.atoms[index].value(g + images[index] if images else g))
         return total
 
+    def price(self, expansion: Expansion) -> Scalar:
+        """The `term`, with what the allowance has taken off it."""
+        return self.term(expansion) + self.allowance * jnp.sum(jnp.abs(self.multipliers))
+
     def with_price(self, expansion: Expansion, value: Scalar, own: Scalar, last: Scalar) -> Scalar:
         """The variation of f, plus what meeting the constraints is expected to add to f.
 
