@@ -1,10 +1,10 @@
 """The paper's loop over a model that is second order, and is built afresh at every centre."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ..._runtime.arrays import Flag, Scalar, Vector, count, norm, ratio, replace, select
+from ..._runtime.branching import when
 from ..certificate import Certificate, slope_bound
 from ..oracle import Sample, Structure
 from ..parameters import Parameters
@@ -82,7 +82,7 @@ def stepped(
             scales = lengths, variation, variation / old.variation
             return hopeful.at_centre(parameters, expansion, terms, violations, *scales)
 
-        penalty = lax.cond(moved & usable & ~finishing, renewed, lambda: old.search.penalty)
+        penalty = when(moved & usable & ~finishing, renewed, penalty)
         if derivatives.nested is not None:
             scales = penalty.scales(expansion, derivatives.nested)
             new = replace(new, expansion=replace(expansion, scales=scales))
@@ -146,7 +146,8 @@ def stepped(
         return proposed(new, parameters, derivatives, geometry, given, shifts, corrects)
 
     proceeds = (failure == Status.running.value) & expansion.is_finite & ~finishing & ~auditing
-    after = lax.cond(proceeds & ~leaps & ~retries, proceeding, halted)
+    awaited = old.running  # In a batch, a member that has stopped is stepped with the others.
+    after = when(proceeds & ~leaps & ~retries & awaited, proceeding, halted())
     return _certified(audited(after, parameters), parameters, derivatives)
 
 

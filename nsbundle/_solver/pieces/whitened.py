@@ -14,6 +14,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from ..._runtime.arrays import Flag, Scalar, Vector, count, epsilon, ratio, replace, scalar
+from ..._runtime.branching import when
 from ..oracle import Box
 from ..tangent.program import Quadratic
 from .derivatives import Derivatives, column_squares
@@ -170,7 +171,7 @@ def whitened_frame(
     if hessian is not None:
         margin = jnp.diag(n * eps * (jnp.diagonal(true) + eps))
         definite = jnp.all(jnp.isfinite(lax.linalg.cholesky(true + floor + margin)))
-        exact, least, way_down = lax.cond(definite, lambda: (true, least, way_down), convex)
+        exact, least, way_down = when(~definite, convex, (true, least, way_down))
     return Frame(
         basis=basis,
         terms=terms,

@@ -12,6 +12,7 @@ from ..._atoms.expansion import Expansion
 from ..._atoms.interface import Atom, Block, Blocks, Face, across, pairing, per_term
 from ..._atoms.pieces import MOST_ENTRIES, MOST_IF_TALL, Band
 from ..._runtime.arrays import Scalar, Vector, count, epsilon, scatter
+from ..._runtime.branching import when
 from ..._runtime.jacobians import jacobian_of
 from ..._runtime.sharding import may_be_sharded
 from .terms import Group, Terms
@@ -74,7 +75,7 @@ def concave_slope(expansion: Expansion, terms: Terms, offset: Vector) -> Vector:
         return terms.transpose([*blocks, *[None] * len(expansion.owners)])
 
     concave = jnp.any(jnp.array([False, *(jnp.any(w < 0) for w in expansion.weights)]))
-    return lax.cond(concave, slope, lambda: jnp.zeros_like(offset))
+    return when(concave, slope, jnp.zeros_like(offset))
 
 
 def warm_start(group: Group, last: Block, level: Array) -> tuple[Block, Face]:
