@@ -69,6 +69,8 @@ class ProximityControl(eqx.Module):
         plain: Follow the paper: a fixed norm, c fixed, Q fixed in each inner loop, and τ by (26.11)
             and (26.12) alone. The check of a stop, and the retreat from a value that is not
             finite, remain. It implies `find_pieces=False`.
+        strict_derivatives: Whether a derivative that does not exist is NaN. If false, a successful
+            solve has finite ones: those of one side, or of least norm, as `relu` has at zero.
     """
 
     _numbers: dict[str, Any]
@@ -76,6 +78,7 @@ class ProximityControl(eqx.Module):
     bundle_size: int | None = eqx.field(static=True)
     find_pieces: bool = eqx.field(static=True)
     plain: bool = eqx.field(static=True)
+    strict_derivatives: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -95,6 +98,7 @@ class ProximityControl(eqx.Module):
         downshift: ArrayLike | None = None,
         find_pieces: bool = True,
         plain: bool = False,
+        strict_derivatives: bool = True,
     ) -> None:
         positive = {
             "tolerance": tolerance,
@@ -123,6 +127,7 @@ class ProximityControl(eqx.Module):
             raise TypeError("curvature must be QuasiNewton(), NoCurvature() or Curvature(fn).")
         self._numbers, self.curvature, self.plain = options, curvature, bool(plain)
         self.find_pieces = bool(find_pieces) and not self.plain
+        self.strict_derivatives = bool(strict_derivatives)
         # The exactness plane, the aggregate and the newest cut are the least that converges.
         self.bundle_size = (
             None if bundle_size is None else whole_number("bundle_size", bundle_size, 3)
@@ -149,10 +154,8 @@ class ProximityControl(eqx.Module):
 
     def _solve(self, layout: Layout, box: Box | None, *problem: Any, **options: Any) -> Solve:
         """A `Solve` of the `problem` that `Problem.of` takes."""
-        parameters = self._parameters(layout)
-        return Solve.of(
-            parameters, self.curvature, self.find_pieces, layout, box, problem, **options
-        )
+        choices = self.curvature, self.find_pieces, self.strict_derivatives
+        return Solve.of(self._parameters(layout), *choices, layout, box, problem, **options)
 
     def init(
         self,
@@ -204,6 +207,7 @@ def without_reading(solver: ProximityControl) -> ProximityControl:
         curvature=solver.curvature,
         bundle_size=solver.bundle_size,
         find_pieces=False,  # pyright: ignore
+        strict_derivatives=solver.strict_derivatives,
     )
 
 

@@ -73,6 +73,7 @@ class Solution(eqx.Module):
     state: SolverState
     _verdict: Int[Array, ""]
     _strains: Float[Array, " constraints"] | None = None
+    _strict: bool = eqx.field(static=True, default=True)
     _found: str = eqx.field(static=True, default="")
     _unheld: str = eqx.field(static=True, default="")
 
@@ -106,7 +107,7 @@ class Solution(eqx.Module):
         """Why a derivative is NaN, for a solution returned from a differentiated function."""
         if is_traced(self._verdict):
             return "That is not known until the compiled program has run."
-        describe = np.vectorize(lambda verdict: Verdict(verdict).message, otypes=[object])
+        describe = np.vectorize(lambda own: Verdict(own).message(self._strict), otypes=[object])
         return describe(np.asarray(self._verdict)).tolist()
 
     def __repr__(self) -> str:
@@ -159,6 +160,7 @@ def solution_of(
     problem: Problem,
     staged: Staged,
     held: SolverState,
+    strict: bool,
     result: Result | None = None,
     history: History | None = None,
     unfinished: Status = Status.max_steps,
@@ -190,6 +192,7 @@ def solution_of(
         state=held,
         _verdict=result.verdict,
         _strains=None if state.inequalities is None else state.findings.strains,
+        _strict=strict,
         _found=staged.found,
         _unheld=staged.culprit.described(problem.forms) if staged.culprit else "",
     )

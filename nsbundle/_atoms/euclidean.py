@@ -17,7 +17,7 @@ from .interface import (
     at_one,
     missing_as_lowest,
 )
-from .threshold import clipped, with_sum
+from .threshold import clipped, keeping_sum, with_sum
 
 
 def _length(v: Array, axis: int) -> Array:
@@ -41,8 +41,8 @@ class Norm(Atom):
 
     def project(self, z: Block) -> tuple[Block, Face]:
         length = _length(z, 0)
-        radius, rate = clipped(length, -1)
-        shrink, normal = jnp.where(length > 0, ratio(radius, length), rate), ratio(z, length)
+        rate, normal = clipped(length, -1)[1], ratio(z, jnp.where(length > 1, length, 0))
+        shrink = 1 / jnp.maximum(length, 1)
 
         def times(v: Block, fn: OfEigenvalues) -> Block:
             radial = normal * summed(normal * v, 0)
@@ -91,9 +91,12 @@ class MaximumOfNorms(Atom):
             return jnp.maximum(jnp.maximum(surface, inside), 0), rates
 
         zeros = jnp.zeros(z.shape[-1], z.dtype)
-        t, rates = (part[:, None] for part in with_sum(shares, 1, zeros - 2, zeros, guess=-2))
+        t, rates = with_sum(shares, 1, zeros - 2, zeros, guess=-2)
+        t = keeping_sum(t, rates, heights[:, 0] - jnp.where(rates == 1, length[:, 0], 0))
+        t, rates = t[:, None], rates[:, None]
         inside, on_surface = rates == 1, rates == 0.5
-        shrink, direction = jnp.where(inside, 1, ratio(t, length)), ratio(z[:, 1:], length)
+        radius = jnp.where(on_surface, length, 0)  # Elsewhere it may be too small to divide by.
+        shrink, direction = jnp.where(inside, 1, ratio(t, radius)), ratio(z[:, 1:], radius)
         ray = jnp.where(on_surface, jnp.concatenate([jnp.ones_like(t), direction], axis=1), 0)
         first = (jnp.arange(z.shape[1]) == 0).astype(z.dtype)[None, :, None]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 Block: TypeAlias = Float[Array, "*entries terms"]
 """The arguments of many atoms of one kind, or their multipliers. The last axis counts the terms."""
@@ -67,6 +67,14 @@ class Atom(abc.ABC):
     def centred(self, g: Block) -> Block:
         """`g`, less a part that every multiplier weighs alike and that would only cost digits."""
         return g
+
+    def is_degenerate(self, z: Block) -> Bool[Array, ""] | bool:
+        """Whether autodiff fails on the face of `project`, as at a repeated eigenvalue."""
+        return False
+
+    def middle(self, like: Block) -> Block:
+        """Multipliers that are on no edge of their set."""
+        return self.project(jnp.zeros_like(like))[0]
 
     def active(self, g: Block) -> Block:
         """Multipliers at which the value is attained: the limit of projections from afar."""

@@ -28,6 +28,9 @@ class Setting(NamedTuple):
     number: PerTerm
 
 
+StandIn = Callable[[Atom, Block, Setting], PerTerm]
+"""What gives the values of a block of atoms, from their arguments."""
+
 MARK = core.Primitive("mark")
 """Takes a block and its `Setting`, and has the `atom` as its parameter. It is never evaluated."""
 MARK.def_abstract_eval(lambda *avals, atom: avals[-1])
@@ -53,7 +56,7 @@ def _value(atom: Atom, g: Block, _: Setting) -> PerTerm:
     return atom.value(g)
 
 
-def _plane(atom: Atom, g: Block, setting: Setting, known: bool) -> PerTerm:
+def plane(atom: Atom, g: Block, setting: Setting, known: bool) -> PerTerm:
     """The value plus the `number`, with the slopes of the multipliers in the `block`."""
     fixed, multipliers = lax.stop_gradient(g), setting.block
     if not known:
@@ -101,7 +104,9 @@ class Nest:
         numbers = numbers or [jnp.zeros(shape[-1], like.dtype) for shape in self.shapes]
         return tuple(map(Setting, blocks[: len(self.shapes)], numbers))
 
-    def _with(self, stand_in: Callable[..., PerTerm], x: Vector, *given: Sequence) -> Blocks:
+    def through(self, stand_in: StandIn, x: Vector, *given: Sequence) -> Blocks:
+        """The blocks, with a `stand_in` for each mark. The fields of its settings are `given`."""
+
         def change(equation: core.JaxprEqn) -> core.JaxprEqn | None:
             if equation.primitive is not MARK:
                 return None
@@ -114,7 +119,7 @@ class Nest:
 
     def __call__(self, x: Vector) -> Blocks:
         """The blocks."""
-        return self._with(_value, x)
+        return self.through(_value, x)
 
     def along(
         self,
@@ -128,7 +133,7 @@ class Nest:
         The `offsets` are added to the kinks' values. Unless all multipliers are `known`, the active
         pieces stand in for those that do not apply.
         """
-        return self._with(functools.partial(_plane, known=known), x, multipliers, offsets)
+        return self.through(functools.partial(plane, known=known), x, multipliers, offsets)
 
     def changes(
         self,
@@ -146,7 +151,9 @@ class Nest:
         stand_in = functools.partial(_kink, soft=bool(widths))
         shifts = [setting.block for setting in self.settings(x, shifts)]
         kicks = [setting.block for setting in self.settings(x, kicks)]
-        return jax.jvp(lambda *at: self._with(stand_in, *at, widths), (x, shifts), (step, kicks))[1]
+        return jax.jvp(lambda *at: self.through(stand_in, *at, widths), (x, shifts), (step, kicks))[
+            1
+        ]
 
     def scales(
         self,

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -130,23 +129,6 @@ class Pieces:
     def blank_values(self, like: Vector) -> tuple[PerTerm, ...]:
         """Zeros in the form of those."""
         return tuple(jnp.zeros(s[-1], like.dtype) for s in self.shapes[: self.objective_blocks])
-
-    def kinks_alone(self) -> "Pieces":
-        """The objective's, with its squares in the outer function. A nest keeps its blocks."""
-        kinks, own = self.kink_blocks, self.objective_blocks
-
-        def outer(x: Vector, values: tuple[PerTerm, ...]) -> Scalar:
-            return self.outer(x, (*values, *(g * g for g in self.arguments(x)[kinks:own])))
-
-        arguments: Any = lambda x: self.arguments(x)[:kinks]  # noqa: E731
-        return dataclasses.replace(
-            self,
-            atoms=self.atoms[:kinks],
-            arguments=self.nest or arguments,
-            outer=outer,
-            shapes=self.shapes[:kinks],
-            owners=(),
-        )
 
     def adjoints(
         self, x: Vector, values: tuple[PerTerm, ...]

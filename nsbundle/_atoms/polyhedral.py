@@ -50,6 +50,9 @@ class Interval(Atom):
         excess, share, rates = ((1 - self.lower) * part for part in soft_hinge(z))
         return self.value(z) + excess, share + self.lower, Face(lambda v, fn: fn(rates) * v, rates)
 
+    def middle(self, like: Block) -> Block:
+        return jnp.full_like(like, (1 + self.lower) / 2)
+
     def active(self, g: Block) -> Block:
         return jnp.where(g > 0, jnp.ones_like(g), self.lower)
 

@@ -5,13 +5,19 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._runtime.arrays import ratio
+from .._runtime.arrays import Flag, epsilon, ratio
 from .interface import Atom, Block, Face, OfEigenvalues, PerTerm, across, at_one
 from .polyhedral import capped, largest_entries
-from .threshold import clipped, less_mean
+from .threshold import clipped, keeping_sum, less_mean
 
 Spectra = Float[Array, "*batch m"]
 Matrices = Float[Array, "*batch m m"]
+
+
+def _has_ties(values: Spectra) -> Flag:
+    """In sorted values."""
+    least = epsilon(values) ** 0.75 * jnp.max(jnp.abs(values), axis=-1, keepdims=True)
+    return jnp.any(jnp.abs(jnp.diff(values)) <= least)
 
 
 def _divided_differences(values: Spectra, shares: Spectra, free: Array) -> Matrices:
@@ -55,6 +61,13 @@ class PositiveEigenvalues(Atom):
     def value(self, g: Block) -> PerTerm:
         return jnp.sum(jnp.maximum(descending_eigenvalues(g), 0), axis=0)
 
+    def middle(self, like: Block) -> Block:
+        half = jnp.eye(like.shape[1], dtype=like.dtype) / 2
+        return jnp.broadcast_to(half[None, :, :, None], like.shape)
+
+    def is_degenerate(self, z: Block) -> Flag:
+        return _has_ties(jnp.linalg.eigvalsh(_terms_first(z)))
+
     def project(self, z: Block) -> tuple[Block, Face]:
         values, vectors = jnp.linalg.eigh(_terms_first(z))
         shares, own = clipped(values, 0)
@@ -88,11 +101,14 @@ class SumOfEigenvalues(Atom):
     def value(self, g: Block) -> PerTerm:
         return jnp.sum(descending_eigenvalues(g)[: self.count], axis=0)
 
+    def is_degenerate(self, z: Block) -> Flag:
+        return _has_ties(jnp.linalg.eigvalsh(_terms_first(z)))
+
     def project(self, z: Block) -> tuple[Block, Face]:
         values, vectors = jnp.linalg.eigh(_terms_first(z))
         columns = values.reshape(len(values), -1).T
         columns = columns - largest_entries(columns, self.count)[-1:]
-        columns = capped(columns, self.count)[0]
+        columns = keeping_sum(*capped(columns, self.count), columns)
         free, shares = (columns > 0) & (columns < 1), columns.T.reshape(values.shape)
         rates = _divided_differences(values, shares, free.T.reshape(values.shape))
 
@@ -123,12 +139,16 @@ class SumOfSingularValues(Atom):
         values = jnp.linalg.svd(_terms_first(g), compute_uv=False)
         return jnp.sum(values[:, : self.count], axis=1)
 
+    def is_degenerate(self, z: Block) -> Flag:
+        values = jnp.linalg.svd(_terms_first(z), compute_uv=False)
+        return _has_ties(jnp.pad(values, ((0, 0), (0, 1))))
+
     def project(self, z: Block) -> tuple[Block, Face]:
         left, values, right = jnp.linalg.svd(_terms_first(z), full_matrices=False)
         excess, binding = values, jnp.zeros((len(values), 1), bool)
         if self.count < values.shape[1]:
             below = values - values[:, self.count - 1 : self.count]
-            below = capped(below.T, self.count)[0].T
+            below = keeping_sum(*capped(below.T, self.count), below.T).T
             binding = jnp.sum(jnp.minimum(values, 1), axis=1, keepdims=True) > self.count
             excess = jnp.where(binding, below, values)
         shares = jnp.clip(excess, 0, 1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._runtime.arrays import count, epsilon, ratio
+from .._runtime.arrays import change_of, count, epsilon, ratio
 from .._runtime.reductions import summed
 from .interface import Block, PerTerm
 
@@ -25,12 +25,13 @@ def with_sum(
     """`shares(θ)`, for the θ between `low` and `high` at which they sum to `wanted` along axis 0.
 
     They come with the rates at which they fall. Both are taken from inside the loop: computed
-    again, a large operand may be rounded otherwise, and the sum would be off.
+    again, a large operand may be rounded otherwise, and the sum would be off. They have no
+    derivatives but those that `keeping_sum` gives them.
     """
 
     def iterate(carry: tuple) -> tuple:
         _, theta, low, high, _, rounds = carry
-        values, rates = shares(theta[None])
+        values, rates = lax.stop_gradient(shares(theta[None]))
         excess, rate = jnp.sum(values, axis=0) - wanted, jnp.sum(rates, axis=0)
         low, high = jnp.where(excess > 0, theta, low), jnp.where(excess < 0, theta, high)
         newton = theta + ratio(excess, rate, jnp.nan)
@@ -39,6 +40,7 @@ def with_sum(
         going = (jnp.abs(excess) > rounding) & (low < new) & (new < high)
         return (values, rates), jnp.where(going, new, theta), low, high, jnp.any(going), rounds + 1
 
+    low, high = lax.stop_gradient((low, high))
     first = (
         jax.tree.map(jnp.zeros_like, shares(low[None])),
         jnp.clip(guess, low, high),
@@ -48,6 +50,11 @@ def with_sum(
         count(),
     )
     return lax.while_loop(lambda c: c[4] & (c[5] < MOST_ROUNDS), iterate, first)[0]
+
+
+def keeping_sum(shares: Block, rates: Block, levels: Block) -> Block:
+    """Those of `with_sum`, with their derivatives if they depend on `levels - θ`."""
+    return shares + rates * less_mean(change_of(levels), rates)
 
 
 def less_mean(v: Block, rates: Block) -> Block:

@@ -52,6 +52,7 @@ def _solve(
     limit: Count,
     room: int | None,
     progress: bool,
+    strict: bool,
 ) -> tuple[State, Result, History | None]:
     """The loop is never differentiated."""
     fixed, x, old = detached((driver, x, old))
@@ -60,7 +61,7 @@ def _solve(
     last, history = fixed.run(first, limit + count(first.is_in(Phase.start)), history, progress)
     return (
         last,
-        Result.of(last) if merit is None else with_derivatives(driver, merit, last),
+        Result.of(last) if merit is None else with_derivatives(driver, merit, last, strict),
         history,
     )
 
@@ -71,6 +72,7 @@ class Solve:
 
     Attributes:
         stepwise: Whether Python drives the loop. Otherwise it is one compiled program.
+        strict: Whether a derivative that does not exist is NaN.
         by_planes: Gives the same solve with no code read, for when that was read wrongly.
     """
 
@@ -79,6 +81,7 @@ class Solve:
     driver: Driver
     stepwise: bool
     shared: bool
+    strict: bool
     by_planes: Callable[[], "Solve"]
 
     @classmethod
@@ -87,6 +90,7 @@ class Solve:
         parameters: Parameters,
         curvature: Any,
         find_pieces: bool,
+        strict: bool,
         layout: Layout,
         box: Box | None,
         given: tuple,
@@ -110,7 +114,9 @@ class Solve:
             if not mixed and staged.oracle.shapes.expansion and not staged.inner.second_order:
                 staged = stage(problem, False, shared, differentiable)
             driver = Driver.of(parameters, staged, problem.constants, box)
-            return cls(problem, staged, driver, stepwise, shared, lambda: staged_with(False))
+            return cls(
+                problem, staged, driver, stepwise, shared, strict, lambda: staged_with(False)
+            )
 
         return staged_with(find_pieces)
 
@@ -143,7 +149,9 @@ class Solve:
 
     def solution_at(self, state: State, *more: Any, **options: Any) -> Solution:
         """`solution_of` a run that ended in `state`."""
-        return solution_of(self.problem, self.staged, self.held(state), *more, **options)
+        return solution_of(
+            self.problem, self.staged, self.held(state), self.strict, *more, **options
+        )
 
     def solution(
         self,
@@ -157,8 +165,8 @@ class Solve:
         flat, x = old and old._flat, self.driver.padded(x)
         if not self.stepwise:
             room = int(limit) + 1 if history else None
-            ended = self.call(_solve, self.staged.merit, x, flat, limit, room, progress)
-            state, result, record = ended
+            options = limit, room, progress, self.strict
+            state, result, record = self.call(_solve, self.staged.merit, x, flat, *options)
             return self.solution_at(
                 state, result, record if is_traced(record) else record and trimmed(record)
             )

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._atoms.owners import Owners
 from .._atoms.padding import Padding, room_for
 from .._atoms.pieces import Pieces
 from .._reading.faults import Unheld, falling_back, keeping_causes
@@ -24,7 +23,6 @@ from .._reading.known import knowing
 from .._reading.reader import (
     declared_pieces,
     find_pieces,
-    is_smooth,
     read_problem,
 )
 from .._runtime.arrays import Scalar, Vector, epsilon, replace
@@ -69,15 +67,16 @@ class Merit:
     Attributes:
         value: x ↦ the objective's.
         constraints: x ↦ both kinds.
-        pieces: The objective's kinks, if the solver's multipliers belong to all of them.
-        owners: Of the constraints' blocks, which come last if those pieces are nested.
+        aux: x ↦ the objective's auxiliary data, if they come from plain code.
+        pieces: The whole problem, if the solver has its multipliers and it treats no point apart.
+        declared: Whether their arguments are smooth only by the user's word.
     """
 
     value: Traced
     constraints: Traced
-    has_smooth_constraints: bool
+    aux: Traced | None
     pieces: Pieces | None
-    owners: tuple[Owners, ...]
+    declared: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,18 +117,19 @@ def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
         return tuple(jnp.concatenate([x[:0], *(form(x) for form in kind)]) for kind in kinds)
 
     n, point = len(x), jnp.zeros(room, x.dtype)
-    smooth = is_smooth(lambda x: jnp.concatenate(constraints(x)), x)
+    objective = forms.objective
 
     def value(point: Vector) -> Scalar:
         # Padding stays at 0, and must not look like a direction in which x is free.
-        return forms.objective(point[:n]) + (jnp.sum(point[n:] ** 2) if room > n else 0)
+        return objective(point[:n]) + (jnp.sum(point[n:] ** 2) if room > n else 0)
 
+    has_aux = objective.kind == "plain" and objective.traced.shapes[1]
     return Merit(
         _staged(value, point),
         _staged(constraints, point),
-        smooth,
-        pieces and _as_code(pieces.kinks_alone(), x),
-        pieces.owners if pieces else (),
+        _staged(lambda point: objective.traced(point[:n])[1], point) if has_aux else None,
+        pieces and _as_code(pieces, x),
+        objective.kind == "declared",
     )
 
 
@@ -232,7 +232,7 @@ def _stage(
     def form(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    known = pieces if whole and not padding else None
+    known = pieces if pieces and whole and not (padding or pieces.guarded) else None
     merit = _merit(forms, x, room or n, known) if differentiable else None
     curvature = forms.curvature and lifted(forms.curvature)
     point, blocks = form(room or n), tuple(form(*shape) for shape in shapes)

@@ -229,14 +229,6 @@ def declared_pieces(fn: Callable[[Vector], Blocks], x: Vector) -> Pieces:
     return assembled(variable, outer, sites_of(sites), complete=True, guarded=False)
 
 
-def is_smooth(fn: Callable[[Vector], Array], x: Vector) -> bool:
-    """Whether the code of `fn` shows that it has no kink."""
-    with falling_back():
-        [value] = _read(fn, x)[2]
-        return not value.kinked and hidden_kink(reachable([value]), [value]) is None
-    return False
-
-
 def pieces_of_maxima(fn: Callable[[Array], Array], x: Any) -> Callable[[Array], Array] | None:
     """If each entry of `fn` is a maximum of smooth functions, those, as `[pieces, entries]`."""
     with falling_back():

@@ -90,6 +90,12 @@ def detached(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+def change_of(v: Array) -> Array:
+    """0, with the derivatives of the finite entries of `v`."""
+    v = jnp.where(jnp.isfinite(v), v, 0)
+    return v - lax.stop_gradient(v)
+
+
 def count(value: ArrayLike = 0) -> Count:
     """A counter, or a truth value as 0 or 1."""
     return jnp.asarray(value).astype(jnp.int32)

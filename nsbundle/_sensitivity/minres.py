@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from .._runtime.arrays import Count, Scalar, Vector, count, epsilon, norm, ratio, scalar
+from .._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, ratio, scalar
 
 MOST_STEPS = 30_000
 
@@ -26,11 +26,16 @@ class _Run(eqx.Module):
     last: _Column
     coupling: Scalar  # Between the bases of `before` and `last`.
     residual: Scalar
+    largest: Scalar  # Of the tridiagonal matrix's entries.
+    is_null: Flag  # Whether the operator takes the residual to 0.
     steps: Count
 
 
-def minres(times: Callable[[Vector], Vector], side: Vector) -> Vector:
-    """Solve `times(x) = side`, which may be singular if it is consistent. NaN if that fails."""
+def minres(times: Callable[[Vector], Vector], side: Vector, must_hold: bool) -> Vector:
+    """Solve `times(x) = side`, which may be singular.
+
+    If no x does, the result is NaN if the equation `must_hold`, else that of least squares.
+    """
     size, eps = norm(side), epsilon(side)
 
     def iterate(run: _Run) -> _Run:
@@ -45,23 +50,30 @@ def minres(times: Callable[[Vector], Vector], side: Vector) -> Vector:
             last.cos * diagonal - last.sin * near,
         )
         pivot = jnp.hypot(diagonal, coupling)
-        cos, sin = diagonal / pivot, coupling / pivot
-        direction = (last.basis - near * last.direction - far * before.direction) / pivot
+        largest = jnp.maximum(run.largest, jnp.hypot(pivot, near))
+        is_null = jnp.hypot(diagonal, last.cos * coupling) <= eps**0.5 * largest
+        cos, sin = jnp.where(is_null, 0, diagonal / pivot), coupling / pivot
+        direction = ratio(last.basis - near * last.direction - far * before.direction, pivot)
         return _Run(
             run.solution + cos * run.residual * direction,
             last,
             _Column(ratio(image, coupling), direction, cos, sin),
             coupling,
             -sin * run.residual,
+            largest,
+            is_null,
             run.steps + 1,
         )
 
     zeros, zero, one = jnp.zeros_like(side), scalar(0, side), scalar(1, side)
     columns = _Column(zeros, zeros, one, zero), _Column(ratio(side, size), zeros, one, zero)
     run = lax.while_loop(
-        lambda run: (jnp.abs(run.residual) > eps**0.7 * size) & (run.steps < MOST_STEPS),
+        lambda run: (abs(run.residual) > eps**0.7 * size) & ~run.is_null & (run.steps < MOST_STEPS),
         iterate,
-        _Run(zeros, *columns, zero, size, count()),
+        _Run(zeros, *columns, zero, size, zero, jnp.array(False), count()),
     )
-    solved = norm(times(run.solution) - side) <= eps**0.4 * size
-    return jnp.where(solved, run.solution, jnp.nan)
+    left = side - times(run.solution)
+    # What is left then lies in the null space, and so does the part of the solution along it.
+    drift = left * jnp.where(run.is_null, ratio(left @ run.solution, left @ left), 0)
+    drift = jnp.nan if must_hold else drift
+    return run.solution - jnp.where(norm(left) <= eps**0.4 * size, 0, drift)

@@ -7,148 +7,95 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .._atoms.interface import Atom
-from .._atoms.nest import Nest
-from .._atoms.owners import Owners
 from .._driving.driver import Driver
 from .._objectives.staging import Merit
-from .._objectives.tracing import Traced, filled, no_derivative
-from .._runtime.arrays import (
-    Count,
-    Flag,
-    Scalar,
-    Vector,
-    count,
-    norm,
-    ratio,
-    scatter,
-)
+from .._objectives.tracing import filled
+from .._runtime.arrays import Scalar, Vector, count
 from .._solution import Result
-from .._solver.oracle import Box
-from .._solver.pieces.state import PieceState
 from .._solver.state import State
-from .kkt import minimiser_tangent, value_tangent
-from .manifold import Theta
-from .merit import Forms, manifold_of
-from .optimum import of_pieces, of_planes
-from .sampled import MOST_PIECES
-from .verdict import Verdict, verdict_of
+from .attaching import following, void_unless
+from .parameters import Inputs, Moving, Theta
+from .pieces import implicit
+from .planes import tangents as by_sampling
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Functions:
-    """The functions of `Forms`, each with the places of its constants in one list of all."""
+class _Static:
+    """All that is not an array: the problem's code, and the `rest` of the last state."""
 
-    atoms: tuple[Atom, ...] | None
-    owners: tuple[Owners, ...]
-    traced: dict[str, Traced | Nest]
-    rest: PyTree  # All but the arrays of the last state.
-
-
-def _void_unless(valid: Flag, tangent: Array) -> Array:
-    """`tangent`, or NaN. In reverse mode an output that is not used does not spoil the others."""
-    return lax.custom_linear_solve(
-        lambda v: v,
-        tangent,
-        solve=lambda _, v: jnp.where(valid, v, jnp.nan),
-        transpose_solve=lambda _, v: jnp.where(valid | jnp.all(v == 0), v, jnp.nan),
-    )
+    merit: Merit
+    rest: PyTree
+    strict: bool
 
 
-def _tangents(
-    functions: _Functions, ended: PyTree, inputs: PyTree, tangents: PyTree
-) -> tuple[Vector, Scalar, Count]:
-    """The changes of the minimiser and the optimal value, and the `Verdict` on them."""
-    leaves, structure = jax.tree.flatten(inputs)
-    changes = structure.flatten_up_to(tangents)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    reason = "Solutions of minimize have first derivatives only."
-    leaves = [no_derivative(leaf, reason) for leaf in leaves]
-    theta, tangent = [leaves[i] for i in moving], [changes[i] for i in moving]
+def _of_aux(
+    static: _Static, aux: list, x: tuple[Vector, Vector], inputs: Inputs, tangents: Any
+) -> tuple[list, list] | None:
+    """The auxiliary data and their tangents, by the chain rule; None if their code has none."""
+    moving = Moving.of(tangents)
 
-    def inputs_at(theta: Theta) -> tuple[list[Array], Box | None]:
-        given = dict(zip(moving, theta, strict=True))
-        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def fn(x: Vector, theta: Theta) -> list:
+        own = filled(static.merit.aux, moving.put(inputs, theta)[0])(x)
+        own = eqx.filter(own, eqx.is_inexact_array)
+        return jax.tree.map(lambda a, b: following(a, b, None), aux, own)
 
-    def function(name: str, theta: Theta) -> Any:
-        return filled(functions.traced[name], inputs_at(theta)[0])
+    def both_modes(*point: Any) -> Any:
+        values, pull_back = jax.vjp(fn, *point)
+        return jax.jvp(fn, point, pull_back(values))
 
-    forms = Forms(functions.atoms, functions.owners, function, lambda theta: inputs_at(theta)[1])
-    state = eqx.combine(ended, functions.rest)
-    at = of_pieces(state) if isinstance(state, PieceState) else of_planes(forms, theta, state)
-    manifold, second_order = manifold_of(forms, theta, at)
-    valid = at.success & manifold.stationary
-    value = value_tangent(manifold, at, theta, tangent)
-    x, isolated, stable = value * jnp.ones_like(at.x), False, False
-    if second_order:
-        trial = []
-        for index, leaf in enumerate(theta):
-            sizes = jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0).astype(at.x.dtype).ravel()
-            size = ratio(norm(sizes), leaf.size**0.5)
-            draw = scatter(count(4 + index), leaf.size, at.x) * jnp.where(size > 0, size, 1)
-            trial.append(draw.reshape(leaf.shape).astype(leaf.dtype))
-        x, isolated, stable = minimiser_tangent(manifold, at, theta, tangent, trial)
-    verdict = verdict_of(
-        {
-            Verdict.failed: at.success,
-            Verdict.unresolved: manifold.stationary,
-            Verdict.first_order: second_order,
-            Verdict.not_isolated: isolated,
-            Verdict.tie: stable & manifold.regular,
-        }
-    )
-    # The value depends on every input, so in reverse mode it takes a NaN to all of them.
-    x = _void_unless(verdict == Verdict.sound.value, at.basis.move(x) + 0 * value)
-    return x, _void_unless(valid, value), verdict
+    if static.merit.aux is None or not jax.tree.leaves(aux):
+        return None
+    point = x[0], moving.taken(inputs)
+    try:
+        jax.eval_shape(both_modes, *point)
+    except Exception:  # As for a while loop or a callback. That must not stop those of x.
+        return None
+    return jax.jvp(fn, point, (x[1], moving.taken(tangents)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(functions: _Functions, ended: PyTree, outputs: tuple, inputs: PyTree) -> tuple:
+def _attach(static: _Static, ended: PyTree, outputs: tuple, inputs: Inputs) -> tuple:
     return outputs
 
 
-def _attach_jvp(functions: _Functions, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    ended, outputs, inputs = primals
+def _attach_jvp(static: _Static, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    ended, (*own, aux, _), inputs = primals
+    merit, state = static.merit, eqx.combine(ended, static.rest)
+
+    def unknown(change: Scalar, leaf: Array) -> Array:
+        change = jnp.broadcast_to(change, leaf.shape).astype(leaf.dtype)
+        return void_unless(jnp.array(False), change) if static.strict else 0 * change
+
     with jax.default_matmul_precision("highest"):
-        x, value, verdict = _tangents(functions, ended, inputs, tangents[2])
-
-    def unknown(leaf: Array) -> Array:
-        return _void_unless(
-            jnp.array(False), jnp.broadcast_to(value, leaf.shape).astype(leaf.dtype)
-        )
-
-    outputs = *_attach(functions, ended, outputs, inputs)[:3], verdict.astype(value.dtype)
-    return outputs, (x, value, jax.tree.map(unknown, outputs[2]), jnp.zeros_like(value))
+        if merit.pieces is not None:
+            code = implicit.Code(merit.pieces, merit.declared, static.strict)
+            own, changes, verdict = implicit.differentiated(code, state, own, inputs, tangents[2])
+        else:
+            *changes, verdict = by_sampling.tangents(
+                merit, state, inputs, tangents[2], static.strict
+            )
+            own = _attach(static, *primals)[:3]
+            changes.append(jax.tree.map(functools.partial(unknown, changes[1]), own[2]))
+        more = _of_aux(static, aux, (own[0], changes[0]), inputs, tangents[2])
+    aux, more = more or (aux, jax.tree.map(functools.partial(unknown, changes[1]), aux))
+    verdict = verdict.astype(own[1].dtype)
+    return (*own, aux, verdict), (*changes, more, jnp.zeros_like(verdict))
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _functions(merit: Merit, n: int, rest: PyTree) -> _Functions:
-    traced: dict[str, Any] = {"value": merit.value, "constraints": merit.constraints}
-    if (pieces := merit.pieces) is None or pieces.guarded:
-        return _Functions(None, (), traced, rest)
-    # Kinks in the constraints only sampling finds, and it has room for no more than so many.
-    if not (pieces.nest or merit.has_smooth_constraints or 2 * n >= MOST_PIECES):
-        return _Functions(None, (), traced, rest)
-    traced |= {"arguments": pieces.arguments, "outer": pieces.outer}
-    return _Functions(pieces.atoms, merit.owners, traced, rest)
-
-
-def with_derivatives(driver: Driver, merit: Merit, state: State) -> Result:
+def with_derivatives(driver: Driver, merit: Merit, state: State, strict: bool) -> Result:
     """The result of a run, differentiable in the constants and the bounds of `driver`."""
     result = Result.of(state)
     ended, rest = eqx.partition(state, eqx.is_array)
-    others, fixed = eqx.partition((result.aux, result.multipliers), eqx.is_inexact_array)
-    x, value, others, verdict = _attach(
-        _functions(merit, len(result.x), rest),
+    aux, fixed = eqx.partition(result.aux, eqx.is_inexact_array)
+    x, value, multipliers, aux, verdict = _attach(
+        _Static(merit, rest, strict),
         ended,
-        (result.x, result.value, others, jnp.zeros_like(result.value)),
+        (result.x, result.value, result.multipliers, aux, jnp.zeros_like(result.value)),
         (driver.constants, driver.stepper.box),
     )
-    aux, multipliers = eqx.combine(others, fixed)
-    return Result(x, value, aux, multipliers, count(verdict))
+    return Result(x, value, eqx.combine(aux, fixed), multipliers, count(verdict))

@@ -48,7 +48,7 @@ def faulty(monkeypatch):
     monkeypatch.setattr(reader, "RULES", (rule,))
 
 
-@pytest.mark.parametrize("read", [reader.find_pieces, reader.is_smooth, reader.pieces_of_maxima])
+@pytest.mark.parametrize("read", [reader.find_pieces, reader.pieces_of_maxima])
 def test_a_fault_fails_the_tests(faulty, read):
     with pytest.raises(ReaderFault, match="a slip"):
         read(lambda x: abs(x).max(), X)

@@ -200,7 +200,7 @@ def test_reverse_mode_under_vmap_with_constraints_bounds_and_a_closure():
     slack = [[0, 0, 0], [0, 0, 0], [0, 0, 0], [0, 0, 4], [0, 0, 12]]
     np.testing.assert_allclose(jacobians[:2, :5], [active, slack], atol=1e-4)
     assert np.all(np.isnan(jacobians[2, :5, 0]))  # It is infeasible.
-    assert np.all(np.isnan(jacobians[0, 5, 0]))  # aux has no derivative.
+    np.testing.assert_allclose(jacobians[:2, 5], [active[0], slack[0]], atol=1e-4)
 
 
 def test_known_pieces():
@@ -237,10 +237,16 @@ def kink(t):
     return nsb.minimize(lambda x: abs(x - t) + (x + t) ** 2 / 2, 0.0)
 
 
-def test_second_derivatives_and_black_boxes_raise():
+def test_derivatives_that_cannot_be_had_raise():
+    def by_planes(t):
+        solver = nsb.ProximityControl(find_pieces=False)
+        return nsb.minimize(lambda x: abs(x - t) + (x + t) ** 2 / 2, 0.0, solver=solver).value
+
     for transform in (jax.hessian, lambda fn: jax.grad(jax.grad(fn))):
         with pytest.raises(TypeError, match="first derivatives only"):
-            jax.eval_shape(transform(lambda t: kink(t).value), T)
+            jax.eval_shape(transform(by_planes), T)
+    with pytest.raises(TypeError, match="first and second derivatives only"):
+        jax.eval_shape(jax.grad(jax.hessian(lambda t: kink(t).x)), T)
     box = nsb.BlackBox(lambda x, t: (abs(x - t), np.sign(x - t)))
     with pytest.raises(TypeError, match="BlackBox"):
         jax.eval_shape(jax.grad(lambda t: nsb.minimize(box, 0.0, (t,)).x), T)

@@ -1,18 +1,15 @@
-"""What the rest of this package passes around: a solution, and the pieces active at it."""
+"""A solution, and the pieces that are active at it."""
 
 import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from .._atoms.interface import Blocks
-from .._runtime.arrays import Flag, Scalar, Vector, epsilon
-from .._solver.planes.scaling.basis import Basis
-
-Theta = PyTree
-"""All that a problem depends on: the arrays that its functions close over, and its bounds."""
+from ..._runtime.arrays import Flag, Scalar, Vector, epsilon
+from ..._solver.planes.scaling.basis import Basis
+from ..parameters import Theta
 
 
 class Optimum(eqx.Module):
@@ -27,9 +24,7 @@ class Optimum(eqx.Module):
     slope: Scalar  # ...and of slope.
     noise: Scalar
     error: Scalar  # How far the value may be above the minimum.
-    doubt: Scalar  # How far x may be from a kink that it is on the verge of, beyond rounding.
-    weights: Blocks | None  # Multipliers of the atoms,
-    multipliers: Float[Array, " constraints"]  # of the constraints,
+    multipliers: Float[Array, " constraints"]  # Of the constraints,
     forces: Vector  # and of the bounds, in the user's variables.
     penalties: Float[Array, " constraints"]  # Weights that make a penalty on each one exact.
 
@@ -56,21 +51,18 @@ class Manifold:
     As θ moves, the solution keeps `gaps` at zero and is stationary for `lagrangian` along them.
 
     Attributes:
-        merit: The nonsmooth function itself, with constraints as exact penalties, if it may have
-            kinks at the solution that were not found.
+        merit: The nonsmooth function itself, with constraints as exact penalties.
         lagrangian: The active pieces, weighted by their multipliers.
         gaps: Differences between the pieces with positive multipliers. Rows may be dependent.
-        ties: The same for pieces that are active with no multiplier. They must stay at zero too.
         gap_slope: The slope beside which that of a gap may be negligible.
         residual: The norm of the Lagrangian's gradient.
         stationary: Whether the multipliers are sound, so that the value has a derivative.
         regular: Whether the pieces that are active are sure to stay so.
     """
 
-    merit: Callable[[Vector, Theta], Scalar] | None
+    merit: Callable[[Vector, Theta], Scalar]
     lagrangian: Callable[[Vector, Theta], Scalar]
     gaps: Callable[[Vector, Theta], Float[Array, " gaps"]]
-    ties: Callable[[Vector, Theta], Float[Array, " ties"]]
     gap_slope: Scalar
     residual: Scalar
     stationary: Flag

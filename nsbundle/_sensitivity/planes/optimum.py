@@ -4,55 +4,39 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._runtime.arrays import Count, Vector, epsilon, norm, ratio, replace, tiny
-from .._runtime.sheared import Sheared
-from .._solver.parameters import ROUNDING
-from .._solver.pieces.derivatives import Derivatives
-from .._solver.pieces.geometry import objective_units, variation_of
-from .._solver.pieces.state import PieceState
-from .._solver.pieces.whitened import whitened_basis
-from .._solver.planes.scaling.basis import Basis
-from .._solver.planes.scaling.fitness import capped
-from .._solver.planes.scaling.survey import offset
-from .._solver.planes.scaling.whitening import Spectrum
-from .._solver.planes.state import PlaneState
-from .._solver.status import is_success
-from .manifold import Optimum, Theta
+from ..._runtime.arrays import Count, Vector, epsilon, norm, ratio, replace, tiny
+from ..._runtime.sheared import Sheared
+from ..._solver.parameters import ROUNDING
+from ..._solver.pieces.state import PieceState
+from ..._solver.planes.scaling.basis import Basis
+from ..._solver.planes.scaling.fitness import capped
+from ..._solver.planes.scaling.survey import offset
+from ..._solver.planes.scaling.whitening import Spectrum
+from ..._solver.planes.state import PlaneState
+from ..._solver.status import is_success
+from ..parameters import Theta
+from ..pieces.start import basis_of
+from .manifold import Optimum
 from .merit import Forms
 
 
 def of_pieces(state: PieceState) -> Optimum:
-    """In the basis that the derivatives at the solution give."""
+    """For code that treats some points apart, so that its pieces do not show its slopes there."""
     x, found, penalty = state.centre.x, state.findings, state.search.penalty
-    matrix = Sheared.identity(x, 0).with_diagonal(ratio(1, state.units, 1))
-    if state.expansion.matrices is not None:
-        derivatives = Derivatives.of(state.expansion, None, ())
-        variation = variation_of(state.expansion, state.centre.value, state.variation)
-        own = objective_units(state.expansion, derivatives, variation, state.units)[0]
-        matrix = whitened_basis(
-            derivatives, state.geometry(derivatives, variation, own), None
-        ).matrix
-    basis, sizes = Basis.of(matrix, state.box), state.expansion.sizes
-    z = replace(basis, box=None).inner(x)
-    # Where f vanishes, so does its variation, and only x has a size.
-    length = jnp.maximum(
-        jnp.sqrt(state.variation), jnp.where(sizes.atoms > sizes.terms, 0, norm(z) / 10)
-    )
-    error = state.certificate.linearisation_error + jnp.maximum(found.promise, 0)
-    noise = ROUNDING * epsilon(x) * (jnp.abs(state.centre.value) + sizes.atoms + sizes.terms)
+    (matrix, length, _), sizes = basis_of(state), state.expansion.sizes
+    if matrix.ndim == 1:
+        matrix = Sheared.identity(x, 0).with_diagonal(matrix)
+    basis = Basis.of(matrix, None)
     return Optimum(
-        basis=replace(basis, box=None),
+        basis=basis,
         origin=x,
-        x=z,
+        x=basis.inner(x),
         value=state.centre.value,
         success=is_success(state.status),
         length=length,
         slope=length,
-        noise=noise,
-        error=error,
-        # A softened path comes as close to such a kink as to the minimiser of a parabola.
-        doubt=jnp.sqrt(error + noise) if state.expansion.scales else jnp.zeros_like(error),
-        weights=state.multipliers[: state.expansion.kinks],
+        noise=ROUNDING * epsilon(x) * (jnp.abs(state.centre.value) + sizes.atoms + sizes.terms),
+        error=state.certificate.linearisation_error + jnp.maximum(found.promise, 0),
         multipliers=found.multipliers,
         forces=found.forces,
         penalties=x[:0] if penalty is None else 2 * jnp.abs(found.multipliers) + penalty.natural,
@@ -73,8 +57,6 @@ def of_planes(forms: Forms, theta: Theta, state: PlaneState) -> Optimum:
         slope=slope,
         noise=t.noise,
         error=state.certificate.linearisation_error + found.promise,
-        doubt=jnp.zeros_like(slope),
-        weights=None,
         multipliers=found.multipliers,
         forces=found.forces,
         penalties=z[:0]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.arrays import (
+from ..._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -27,8 +27,9 @@ from .._runtime.arrays import (
     replace,
     scatter,
 )
-from .._solver.planes.tangent.dual import solve_dual
-from .manifold import Manifold, Optimum, Theta
+from ..._solver.planes.tangent.dual import solve_dual
+from ..parameters import Theta
+from .manifold import Manifold, Optimum
 
 MOST_PIECES = 512
 """The room for pieces. Up to 2(n + 1) are needed; beyond this, no derivative is given."""
@@ -175,7 +176,6 @@ def sampled_manifold(merit: Merit, theta: Theta, at: Optimum) -> tuple[Manifold,
         merit=merit,
         lagrangian=lagrangian,
         gaps=gaps,
-        ties=lambda point, theta: point[:0],
         gap_slope=jnp.maximum(jump, at.slope),
         residual=residual,
         stationary=solved[-1]

@@ -1,0 +1,117 @@
+"""From the state in which a run ended to the point from which its solution is polished."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
+from ..._atoms.nest import Setting, chosen, plane
+from ..._runtime.arrays import Matrix, Scalar, Vector, norm, ratio, replace, scatter, times
+from ..._solver.pieces.derivatives import Derivatives
+from ..._solver.pieces.geometry import objective_units, variation_of
+from ..._solver.pieces.penalty import MARGIN, Penalty
+from ..._solver.pieces.state import PieceState
+from ..._solver.pieces.whitened import whitened_basis
+from .conditions import Penalised
+
+PROBES = 3
+"""The slopes of each term's arguments are estimated along so many directions."""
+
+
+class Start(eqx.Module):
+    """The solver's answer, with its scales. `basis` and `weights` are as in an `Anchor`.
+
+    Attributes:
+        length: Over which f varies. The basis makes it the typical slope too.
+        grain: The length of x before anything in it cancels, which sets its rounding error.
+        adjoints: The weight of each term in the merit.
+        sizes: The slope of its arguments.
+    """
+
+    x: Vector
+    basis: Matrix
+    weights: tuple[PerTerm, ...]
+    length: Scalar
+    grain: Scalar
+    multipliers: Blocks
+    adjoints: tuple[PerTerm, ...]
+    sizes: tuple[PerTerm, ...]
+
+
+def basis_of(state: PieceState) -> tuple[Matrix, Scalar, Scalar]:
+    """The basis that the derivatives at the solution give, with its `length` and `grain`."""
+    x, expansion, sizes = state.centre.x, state.expansion, state.expansion.sizes
+    basis = ratio(1, state.units, 1)
+    inverse = 1 / basis
+    if expansion.matrices is not None:
+        derivatives = Derivatives.of(expansion, None, ())
+        variation = variation_of(expansion, state.centre.value, state.variation)
+        own = objective_units(expansion, derivatives, variation, state.units)[0]
+        room = state.box and state.box.around(x)
+        basis = whitened_basis(
+            derivatives, state.geometry(derivatives, variation, own), room
+        ).matrix
+        widths = norm(basis)
+        inverse = jnp.linalg.inv(basis / widths[:, None]) / widths[None]
+    # Where f vanishes, so does its variation, and only x has a size.
+    own = jnp.where(sizes.atoms > sizes.terms, 0, norm(times(x, inverse.T)) / 10)
+    length = jnp.maximum(jnp.sqrt(state.variation), own)
+    return basis, length, norm(times(jnp.abs(x), jnp.abs(inverse).T))
+
+
+def exact_penalty(state: PieceState) -> Penalty | None:
+    """With weights that leave each multiplier well inside its range."""
+    if (penalty := state.search.penalty) is None:
+        return None
+    return replace(penalty, weights=2 * MARGIN * jnp.abs(penalty.multipliers) + penalty.natural)
+
+
+def _of_constraints(state: PieceState) -> tuple[list[PerTerm], list[Block]]:
+    """Their weights and multipliers. Both sides of an equality hold, whatever its multiplier."""
+    if (penalty := exact_penalty(state)) is None:
+        return [], []
+    expansion, blocks = state.expansion, []
+    for owners, block in zip(
+        expansion.owners, penalty.starts(expansion, state.multipliers), strict=True
+    ):
+        is_equality = owners.numbers[0] >= (state.inequalities or 0)
+        blocks.append(block + is_equality.astype(block.dtype) / 4 if is_equality.any() else block)
+    return [factors.ravel() for factors in penalty.factors(expansion)], blocks
+
+
+def start_of(problem: Penalised, state: PieceState) -> Start:
+    """For a `state` in float64."""
+    x, (basis, length, grain) = state.centre.x, basis_of(state)
+    weights, constraints = _of_constraints(state)
+    multipliers = [*state.multipliers[: state.expansion.kinks], *constraints]
+    if problem.box is not None:
+        widths = jnp.tile(norm(basis) if basis.ndim == 2 else basis, 2)
+        forces = jnp.concatenate([state.forces, -state.forces])
+        weights.append(2 * MARGIN * jnp.abs(forces) + length / widths)
+        is_fixed = jnp.tile(problem.box.lower == problem.box.upper, 2)
+        multipliers.append(jnp.maximum(forces, 0) / weights[-1] + is_fixed.astype(x.dtype) / 4)
+
+    def merit(step: Vector, offsets: tuple[PerTerm, ...]) -> tuple[Scalar, Blocks]:
+        settings = list(map(Setting, multipliers, offsets))
+        stand_in = functools.partial(plane, known=False)
+        return problem.merit(x + times(step, basis.T), weights, settings, stand_in)
+
+    zeros, none = jnp.zeros_like(x), tuple(jnp.zeros(m.shape[-1], x.dtype) for m in multipliers)
+    (_, blocks), apply = jax.linearize(merit, zeros, none)
+    [adjoints] = jax.linear_transpose(lambda v: apply(zeros, v)[0], none)(jnp.ones_like(length))
+    draws = jax.vmap(lambda i: scatter(i, len(x), x))(jnp.arange(PROBES, dtype=jnp.int32))
+    draws = jnp.sign(draws) * (1 + jnp.abs(draws)) / 2
+    sizes = []
+    for images, adjoint in zip(jax.vmap(lambda v: apply(v, none)[1])(draws), adjoints, strict=True):
+        size = per_term(jnp.max, jnp.abs(jnp.nan_to_num(images, posinf=0, neginf=0)))
+        # A slope that is only the trace of rounding must not be taken for one.
+        least = ratio(1e-8 * length, jnp.abs(adjoint), 1e-8 * jnp.max(size))
+        size = jnp.maximum(size, jnp.where(size > 0, jnp.minimum(least, 1e12 * size), least))
+        sizes.append(jnp.where(size > 0, size, length))
+    parts = zip(problem.atoms, blocks, multipliers, adjoints, strict=True)
+    multipliers = [chosen(a, g, jnp.where(across(w > 0, g), m, jnp.nan)) for a, g, m, w in parts]
+    return Start(
+        x, basis, tuple(weights), length, grain, tuple(multipliers), adjoints, tuple(sizes)
+    )

@@ -1,0 +1,1 @@
+"""Derivatives where it was not: the active pieces are found by sampling."""
