@@ -52,6 +52,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.plain
 	$(BIN)/python -m benchmarks.nested
 	$(BIN)/python -m benchmarks.constrained
+	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.specialists
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.first_calls
