@@ -51,8 +51,8 @@ def _projection(atom: Atom, z: Block) -> Block:
 
 @_projection.defjvp
 def _along_face(atom: Atom, primals: tuple, tangents: tuple) -> tuple[Block, Block]:
-    multipliers, face = atom.project(_if_regular(atom, *primals))
-    return multipliers, face.times(*tangents, lambda d: d)
+    multipliers, face = atom.project(_if_regular(atom, primals[0]))
+    return multipliers, face.times(tangents[0], lambda d: d)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -180,8 +180,8 @@ class Penalised:
     def slopes(self, at: Anchor, step: Vector, rows: Rows) -> Slopes:
         """Of that."""
         both = jax.value_and_grad(self.augmented, argnums=(1, 2, 3), has_aux=True)
-        (value, blocks), slopes = both(at, step, rows, at.rates)
-        return Slopes(*slopes, value, blocks)
+        (value, blocks), (in_x, in_rows, weights) = both(at, step, rows, at.rates)
+        return Slopes(in_x, in_rows, weights, value, blocks)
 
     def conditions(self, at: Anchor, step: Vector, rows: Rows) -> tuple[Vector, Rows, Scalar]:
         """In x and ν, where their derivative is a `Saddle`; and the merit."""

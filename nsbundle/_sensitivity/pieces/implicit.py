@@ -11,7 +11,7 @@ solves are opaque to it, so they run in float64 for a float32 caller too, in bot
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -193,7 +193,7 @@ def _solve(
         a - jnp.where(used, b, 0) + jnp.where(value != 0, c, 0) + spoilt.astype(a.dtype)
         for a, b, c in zip(given, pulled, slopes, strict=True)
     ]
-    return given, converted((*own, value), dtype)
+    return given, converted((own[0], own[1], value), dtype)
 
 
 def _nothing(sources: list[Array], like: Array) -> Array:
@@ -243,7 +243,7 @@ _changes.defjvp(_changes_jvp, symbolic_zeros=True)
 
 
 def differentiated(
-    code: Code, state: PieceState, outputs: tuple, inputs: Inputs, tangents: Any
+    code: Code, state: PieceState, outputs: Sequence, inputs: Inputs, tangents: Any
 ) -> tuple[tuple, tuple, Count]:
     """x, the value and the multipliers; their tangents; and the `Verdict` on those."""
     moving = Moving.of(tangents)
