@@ -7,9 +7,10 @@ from ._diagrams.loop import Loop
 from ._diagrams.parts import Delay, UncertainDynamics
 from ._diagrams.uncertain import Uncertain
 from ._goals.classical import LoopShape, Margins
+from ._goals.controller_poles import StableController
 from ._goals.custom import Custom
 from ._goals.norms import H2, Hinf
-from ._goals.poles import Poles, StableController
+from ._goals.poles import Poles
 from ._goals.steps import StepResponse, StepTracking
 from ._norms.h2 import h2_norm
 from ._norms.hinf import PeakGain, hinf_norm, peak_gain, spectral_abscissa

@@ -9,6 +9,7 @@ from ..control import Design, GoalResult, StateSpace
 from ..control._exact.closed_loop import ClosedLoop
 from ..control._exact.frequency import Response
 from ..control._exact.steps import delayed_step
+from ..control._goals.goal import Goal
 from ..control._systems.connect import beside, series, static_gain, tustin
 from ..control._tuning.study import Study, Subject
 
@@ -55,16 +56,22 @@ class Curve(NamedTuple):
         return times, np.array(outputs)
 
 
-def row_of(design: Design, goal: int | str | None, kinds: Any = ()) -> int:
-    """The row asked for; or else the first of these kinds, the first with a peak, or the first."""
+def row_of(design: Design, goal: int | str | None, kinds: Any = (), plant: int = 0) -> int:
+    """The row asked for; or else the first of these kinds, the first with a peak, or the first.
+
+    Rows on the `plant` are preferred.
+    """
     names = [row.name for row in design.goals]
     if isinstance(goal, str) and goal not in names:
         raise ValueError(f"The design has no goal {goal!r}, only {names}.")
-    if goal is None:
-        subjects = design._study.rows if design._study else []
-        fitting = [i for i, subject in enumerate(subjects) if isinstance(subject.goal, kinds)]
-        goal = [*fitting, *(i for i, row in enumerate(design.goals) if len(row.frequencies)), 0][0]
-    index = names.index(goal) if isinstance(goal, str) else goal
+    if design._study is not None:
+        design._study.between(None, None, (), plant)  # This checks the number.
+
+    def merits(i: int) -> tuple[bool, ...]:
+        row, fits = design.goals[i], design._study and isinstance(design._study.rows[i].goal, kinds)
+        return row.name == goal, row.plant == plant, bool(fits), len(row.frequencies) > 0
+
+    index = max(range(len(names)), key=merits) if isinstance(goal, str | None) else goal
     if design.goals[index].system is None:
         raise ValueError(f"The design has no loop to draw. {design.message}")
     return index
@@ -76,13 +83,45 @@ def study_of(design: Design) -> Study:
     return design._study
 
 
-def between(design: Design, inputs: Any, outputs: Any, opened: Any, plant: int) -> Subject:
-    """Its worst model is that of the goal that limits the design."""
-    study = study_of(design)
-    subject = study.between(inputs, outputs, opened, plant)
-    rows = [(r, s) for r, s in zip(design.goals, study.rows, strict=True) if s.family == plant]
-    rows.sort(key=lambda pair: (pair[0].met, not pair[0].active))
-    return Subject(subject.goal, plant, rows[0][1].worst) if rows else subject
+def rows_about(design: Design, subject: Subject, kinds: Any) -> list[int]:
+    """Those of these kinds on the subject's plant and signals, the most limiting first."""
+    diagram, own = subject.worst.diagram, subject.goal
+
+    def fits(goal: Goal) -> bool:
+        same = isinstance(goal, kinds) and goal.opened == own.opened
+        return same and goal._ends(diagram) == own._ends(diagram)
+
+    rows = study_of(design).rows
+    return [i for i in _limiting_first(design, subject.family) if fits(rows[i].goal)]
+
+
+def _limiting_first(design: Design, plant: int) -> list[int]:
+    rows = [i for i, row in enumerate(design.goals) if row.plant == plant]
+    return sorted(rows, key=lambda i: (design.goals[i].met, not design.goals[i].active))
+
+
+def with_worst(design: Design, subject: Subject, kinds: Any) -> Subject:
+    """With the worst model of a goal of these kinds on it, or else of the one that limits most."""
+    own = rows_about(design, subject, kinds)
+    if not (rows := own or _limiting_first(design, subject.family)):
+        return subject
+    worst_for = "" if own else design.goals[rows[0]].name
+    return Subject(
+        subject.goal, subject.family, study_of(design).rows[rows[0]].worst, None, worst_for
+    )
+
+
+def between(
+    design: Design, inputs: Any, outputs: Any, opened: Any, plant: int, kinds: Any
+) -> Subject:
+    """The loop between these signals, `with_worst` model for these kinds of goal."""
+    return with_worst(design, study_of(design).between(inputs, outputs, opened, plant), kinds)
+
+
+def titled(design: Design, plant: int, title: str = "") -> str:
+    """Naming the plant, if there are several."""
+    several = len(design.closed_loops) > 1
+    return ", ".join(filter(None, [title, f"plant {plant}" * several]))
 
 
 def curves_of_row(design: Design, index: int, with_start: bool = True) -> list[Curve]:
@@ -117,7 +156,8 @@ def curves_of(study: Study, subject: Subject, with_start: bool, shaped: bool = T
     models = family.samples[:: len(family.samples) // SAMPLES + 1] or [family.nominal] * SAMPLES
     dynamics = [[_all_pass(size, speeds, nominal.system.dt, rng) for size in sizes] for _ in models]
     sampled = [loop(*pair) for pair in zip(models, dynamics, strict=True)]
-    worst = Curve(loop(subject.worst), WORST)
+    label = "worst" + f" for {subject.worst_for}" * bool(subject.worst_for)
+    worst = Curve(loop(subject.worst), WORST | {"label": label})
     if doubts:  # No single system attains the bound, so this is the worst of those drawn.
         others = [loop(subject.worst, own) for own in dynamics] if family.uncertain else sampled
         whole = np.array([0, np.inf])

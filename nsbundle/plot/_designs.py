@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..control import Design, StateSpace
-from ..control._goals.steps import SETTLED, StepLimit
-from ..control._norms.transient import step_pairs
+from ..control import Design, Hinf, StateSpace
+from ..control._goals.steps import SETTLED, StepLimit, StepTracking, final_values
 from ..control._systems.connect import matrices
 from ..control._systems.conversion.libraries import as_state_space
 from ._axes import given_or_new, legend
@@ -20,7 +19,10 @@ from ._curves import (
     frequencies_for,
     gains_of,
     row_of,
+    rows_about,
     study_of,
+    titled,
+    with_worst,
 )
 
 # Up to so many responses are told apart in the legend.
@@ -51,19 +53,20 @@ def singular_values(
     Args:
         subject: A system, or a `Design`.
         inputs, outputs, opened, plant: Draw the design's loop between these, as for its `transfer`.
-        goal: Otherwise, the row of its table, by number or name; by default the first with a peak.
+        goal: Otherwise, the row of its table, by number or name; by default the `plant`'s first
+            with a peak.
         frequencies: In radians per unit of time; by default, around the poles.
     """
-    row, guaranteed = None, False
+    row, guaranteed, title = None, False, ""
     if not isinstance(subject, Design):
         curves = _of_system(subject, inputs, outputs)
     elif inputs is not None or outputs is not None:
-        curves = curves_of(
-            study_of(subject), between(subject, inputs, outputs, opened, plant), True
-        )
+        drawn = between(subject, inputs, outputs, opened, plant, Hinf)
+        curves, title = curves_of(study_of(subject), drawn, True), titled(subject, plant)
     else:
-        index = row_of(subject, goal)
+        index = row_of(subject, goal, plant=plant)
         row, curves = subject.goals[index], curves_of_row(subject, index)
+        title = titled(subject, row.plant, row.name)
         scaling = subject._study and subject._study.rows[index].scaling
         guaranteed = bool(scaling and scaling.doubted[0])
     peaks = np.zeros(0) if row is None else np.asarray(row.frequencies)
@@ -81,9 +84,7 @@ def singular_values(
             ax.plot(peaks, heights, "C3o", markersize=5, clip_on=False, label="active peaks")
         if row.bound is not None:
             ax.axhline(row.bound**power, **LIMIT, label="bound")
-    ax.set(
-        xlabel="frequency (rad per unit of time)", ylabel="singular values", title=row and row.name
-    )
+    ax.set(xlabel="frequency (rad per unit of time)", ylabel="singular values", title=title)
     ax.margins(x=0)
     legend(ax)
     return ax
@@ -125,26 +126,28 @@ def step_response(
         goal: Or draw the system of this row of its table, by number or name.
         duration: By default, until the response has settled.
     """
-    limits, names = [], None
+    limits, names, title = [], None, ""
     if not isinstance(subject, Design):
         curves = _of_system(subject, inputs, outputs)
     elif subject._study is None:
         row = subject.goals[row_of(subject, goal)]
         curves = _of_system(subject.closed_loops[0] if goal is None else row.system)
     else:
-        study, index = subject._study, row_of(subject, goal, StepLimit)
-        drawn, named = study.rows[index], inputs is not None or outputs is not None
+        study = subject._study
+        drawn = study.rows[row_of(subject, goal, StepLimit, plant)]
+        named = inputs is not None or outputs is not None
         if named or (goal is None and not isinstance(drawn.goal, StepLimit)):
-            drawn = between(subject, inputs, outputs, opened, plant)
+            drawn = between(subject, inputs, outputs, opened, plant, (StepLimit, StepTracking))
+        elif goal is None:
+            drawn = with_worst(subject, drawn, StepLimit)
         curves, diagram = curves_of(study, drawn, with_start=False), drawn.worst.diagram
-        ends = drawn.goal._ends(diagram)
-        limits = [
-            row.goal
-            for row in study.rows
-            if isinstance(row.goal, StepLimit)
-            and (row.family, row.goal.opened) == (drawn.family, drawn.goal.opened)
-            and row.goal._ends(diagram) == ends
-        ]
+        ends, title = drawn.goal._ends(diagram), titled(subject, drawn.family)
+        rows = [study.rows[i] for i in sorted(rows_about(subject, drawn, StepLimit))]
+        limits = [row.goal for row in rows if isinstance(row.goal, StepLimit)]
+        for row in rows:  # Each limit is drawn beside the response that comes closest to it.
+            if row.worst is not drawn.worst:
+                style = {"color": "C2", "label": f"worst for {row.goal._quantity()}"}
+                curves.insert(-2, Curve(curves_of(study, row, with_start=False)[-1].loop, style))
         if not diagram.is_plant and tuple(map(len, ends)) == curves[-1].system.D.shape[::-1]:
             names = [[diagram.labels[i] for i in side] for side in ends]
     system, ax = curves[-1].system, given_or_new(ax)
@@ -163,17 +166,15 @@ def step_response(
             style = curve.style if len(curves) > 1 else {"label": label}
             ax.plot(times, responses[:, i, j], drawstyle=drawstyle, **style)
     _draw_limits(ax, system, limits, duration)
-    ax.set(xlabel="time", ylabel="step response")
+    ax.set(xlabel="time", ylabel="step response", title=title)
     ax.margins(x=0)
     legend(ax)
     return ax
 
 
 def _draw_limits(ax: Any, system: StateSpace, limits: list[StepLimit], duration: float) -> None:
-    A, B, C, D = matrices(system, np)
     for limit in limits:
-        finals = D - C @ np.linalg.solve(A - np.eye(len(A)) * bool(system.dt), B)
-        for final in finals[step_pairs(*D.shape)]:
+        for final in final_values(system):
             if limit.time is None:
                 ax.plot(
                     [0, duration], [final * (1 + limit.bound)] * 2, **LIMIT, label="overshoot limit"

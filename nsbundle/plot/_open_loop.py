@@ -15,13 +15,14 @@ from ._axes import given_or_new, legend
 from ._curves import (
     LIMIT,
     Curve,
-    between,
     curves_of,
     draw_gains,
     frequencies_for,
     gains_of,
     row_of,
     study_of,
+    titled,
+    with_worst,
 )
 
 # By default, the picture reaches this factor beyond the crossovers.
@@ -53,12 +54,13 @@ def loop_shape(
     rows = [row for row in study.rows if isinstance(row.goal, AtSignal) and row.family == plant]
     rows.sort(key=lambda row: not isinstance(row.goal, LoopShape))
     if goal is not None:
-        rows = [study.rows[row_of(design, goal)]]
+        rows = [study.rows[row_of(design, goal, plant=plant)]]
     if at is not None:
         own = Margins(gain_db=1, at=at, opened=opened or ())
         rows = [r for r in rows if getattr(r.goal, "at", None) == own.at]
         rows = [r for r in rows if opened is None or r.goal.opened == own.opened]
-        rows.append(Subject(own, plant, between(design, None, None, (), plant).worst))
+        nominal = study.between(None, None, (), plant).worst
+        rows.append(with_worst(design, Subject(own, plant, nominal), AtSignal))
     if not rows or not isinstance(shown := rows[0].goal, AtSignal):
         raise ValueError("Name the signal to break the loop at: no LoopShape or Margins gives one.")
     curves = curves_of(study, rows[0], with_start=False, shaped=False)
@@ -88,6 +90,7 @@ def loop_shape(
     title = f"open loop at {listed(shown.at)}" + f", {listed(shown.opened)} open" * bool(
         shown.opened
     )
+    title = titled(design, rows[0].family, title)
     ax.set(xlabel="frequency (rad per unit of time)", ylabel="gain", title=title)
     ax.margins(x=0)
     legend(ax)

@@ -99,3 +99,30 @@ def test_pictures_take_names_and_show_true_delays_within_the_limits(ax):
     other = plot.singular_values(design, "u", "u", ax=Figure().subplots())
     w, gains = line(other, "tuned").T
     np.testing.assert_allclose(gains, abs(1 / (1 + 0.5 * np.exp(-2j * w) / (1j * w))), rtol=1e-9)
+
+
+def test_the_worst_step_is_that_of_the_goal_on_it():
+    """The loop is k / (s (s + 1)). At k = 2 its damping is 1 / √8, and k = 0.5 tracks worst."""
+    family = nc.Uncertain(lambda k: single_loop(1 + 1 / s, k / (s + 1) ** 2), k=(0.5, 2))
+    goals = [nc.Hinf("r", "e", weight=1 / s, name="tracking")]
+    design = nc.tune(family, goals=[*goals, nc.StepResponse("r", "y", overshoot=0.31)])
+    for signals in (("r", "y"), ()):
+        ax = plot.step_response(design, *signals, ax=Figure().subplots())
+        peak = 1 + np.exp(-np.pi / 7**0.5)
+        assert line(ax, "worst")[:, 1].max() == pytest.approx(peak, abs=1e-3)
+    ax = plot.step_response(design, "r", "u", duration=60, ax=Figure().subplots())
+    assert line(ax, "worst for tracking")[-1, 1] == pytest.approx(2)
+
+
+def test_a_picture_of_one_of_several_plants_names_it():
+    loops = [single_loop(nc.Gain(1.0), k / (s + 1)) for k in (1, 3)]
+    design = as_given(
+        loops, [nc.Margins(at="u", gain_db=3), nc.StepResponse("r", "y", overshoot=1)]
+    )
+    for plant, final in enumerate([1 / 2, 3 / 4]):
+        pictures = plot.singular_values, plot.loop_shape, plot.step_response
+        axes = [draw(design, plant=plant, ax=Figure().subplots()) for draw in pictures]
+        assert all(ax.get_title().endswith(f"plant {plant}") for ax in axes)
+        assert axes[-1].lines[0].get_ydata()[-1] == pytest.approx(final, abs=0.01)
+    with pytest.raises(ValueError, match="numbered 0 to 1"):
+        plot.step_response(design, plant=2)

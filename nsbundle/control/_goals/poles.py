@@ -1,6 +1,6 @@
 """Goals on where poles lie."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,15 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._diagrams.channel import Channel
 from .._diagrams.diagram import Diagram, Link
-from .._diagrams.names import signals
 from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
 from .._systems.axis import as_complex
-from .._systems.connect import static_gain
 from .._systems.modes import Modes, find_modes, variation
 from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
-from .._systems.weighting.weight import Weight
 from .goal import Estimate, Goal, Limits, Measure, number
 
 # The worst poles give a plane each, counting a conjugate pair once.
@@ -75,11 +72,10 @@ class WorstPoles(Measure):
 
 class PoleLimit(Goal):
     measure: str = eqx.field(static=True)
-    of_controller: bool = eqx.field(static=True)
 
-    def __init__(self, measure: str, of_controller: bool, *common: Any) -> None:
+    def __init__(self, measure: str, *common: Any) -> None:
         self._set(*common)
-        self.measure, self.of_controller = measure, of_controller
+        self.measure = measure
 
     @property
     def _relation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -92,16 +88,6 @@ class PoleLimit(Goal):
         if not looped:
             raise ValueError(f"{self._label()}: no loop is left closed.")
         return Link(looped, looped)
-
-    def _channel(
-        self, diagram: Diagram, example: StateSpace, idle: float, uncertain: bool | None = None
-    ) -> Channel:
-        if not self.of_controller:
-            return super()._channel(diagram, example, idle, uncertain)
-        # With z = u and y = w, the closed loop is the controller.
-        (m, p), dt = example.D.shape, diagram.dt
-        through, weight = np.roll(np.eye(p + m), m, axis=0), Weight.of(static_gain(np.eye(m), dt))
-        return Channel(static_gain(through, dt), weight, p, m, np.zeros(0))
 
     def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
         looped = diagram.on_loops(self._cut(diagram)) if channel.times.any() else []
@@ -120,7 +106,7 @@ class PoleLimit(Goal):
         return self.measure
 
     def _description(self) -> str:
-        return f"{'StableController' if self.of_controller else 'Poles'}: {self.measure}"
+        return f"Poles: {self.measure}"
 
     def _unit(self, speed: float) -> float:
         least = LEAST_RATE * speed if self.measure == "decay" else 0.0
@@ -128,6 +114,21 @@ class PoleLimit(Goal):
 
     def _shown(self, value: float) -> float:
         return value if self.measure == "frequency" else 0.0 - value
+
+
+def pole_bounds(min_decay: Any, min_damping: Any, max_frequency: Any) -> dict[str, Any]:
+    """For each of `MEASURES` that is limited, signed as `read_poles` signs it."""
+    limits = {
+        "decay": (-1, number("min_decay", min_decay)),
+        "damping": (-1, number("min_damping", min_damping, 0, 1)),
+        "frequency": (1, number("max_frequency", max_frequency, 0)),
+    }
+    bounds = {name: sign * limit for name, (sign, limit) in limits.items() if limit is not None}
+    if not bounds:
+        raise ValueError("Poles needs min_decay, min_damping or max_frequency.")
+    if min_decay is not None and min_decay < 0:
+        raise ValueError(f"min_decay must not be negative, but is {min_decay}.")
+    return bounds
 
 
 class Poles(Limits):
@@ -144,8 +145,6 @@ class Poles(Limits):
             stay closed.
     """
 
-    _of_controller: ClassVar[bool] = False
-
     def __init__(
         self,
         *,
@@ -156,45 +155,5 @@ class Poles(Limits):
         name: str | None = None,
         opened: Any = (),
     ) -> None:
-        if min_decay is None and min_damping is None and max_frequency is None:
-            raise ValueError("Poles needs min_decay, min_damping or max_frequency.")
-        limits = {
-            "decay": (-1, number("min_decay", min_decay)),
-            "damping": (-1, number("min_damping", min_damping, 0, 1)),
-            "frequency": (1, number("max_frequency", max_frequency, 0)),
-        }
-        if min_decay is not None and min_decay < 0:
-            raise ValueError(f"min_decay must not be negative, but is {min_decay}.")
-        self._limits = [
-            PoleLimit(measure, self._of_controller, sign * limit, plants, name, opened)
-            for measure, (sign, limit) in limits.items()
-            if limit is not None
-        ]
-
-
-class StableController(Poles):
-    """The controller itself is stable: a hard goal. A PID's integrator is not.
-
-    Args:
-        min_decay, min_damping, max_frequency: a region for its poles, as for `Poles`.
-        name, opened: as for `Hinf`, though no opening changes the controller.
-    """
-
-    _of_controller: ClassVar[bool] = True
-
-    def __init__(
-        self,
-        *,
-        min_decay: float = 0.0,
-        min_damping: float | None = None,
-        max_frequency: float | None = None,
-        name: str | None = None,
-        opened: Any = (),
-    ) -> None:
-        limits = {
-            "min_decay": min_decay,
-            "min_damping": min_damping,
-            "max_frequency": max_frequency,
-        }
-        signals("opened", opened, numbered=False)
-        super().__init__(**limits, plants=0, name=name)
+        bounds = pole_bounds(min_decay, min_damping, max_frequency).items()
+        self._limits = [PoleLimit(*pair, plants, name, opened) for pair in bounds]

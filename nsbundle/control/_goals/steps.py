@@ -14,7 +14,7 @@ from .._exact.steps import Step, rational_step
 from .._norms.objective import Reading
 from .._norms.transient import read_transient, step_pairs
 from .._systems.axis import in_s
-from .._systems.connect import beside, diagonal, held, matrices, series, static_gain
+from .._systems.connect import beside, diagonal, held, matrices, response, series, static_gain
 from .._systems.conversion.libraries import system_or_gain
 from .._systems.periods import at_period
 from .._systems.state_space import StateSpace, Timebase
@@ -139,6 +139,20 @@ class Transient(Measure):
         marks = np.vstack([np.delete(self.marks, same.argmax(), axis=0), [times[k], pair, gap]])
         return Transient(self.start, self.both, marks)
 
+    def eased(self, loop: ClosedLoop, bound: float, slack: float) -> "Transient | None":
+        """If a correction holds this loop back by more than the `slack`, with half of that left.
+
+        It was true of another design. Half, because that one would come back if none were left.
+        """
+        steps, marks = (rational_step(loop.system), loop.step(2 * self.start)), self.marks.copy()
+        for mark in marks:
+            time, pair, gap = mark
+            rough, true = (np.interp(time, s.times, _errors(s)[:, int(pair)]) for s in steps)
+            seen, real = np.abs([rough + gap, true]) if self.both else (rough + gap, true)
+            if time >= 0 and seen > max(bound - slack, real + slack):
+                mark[2] = (gap + true - rough) / 2
+        return None if np.all(marks == self.marks) else Transient(self.start, self.both, marks)
+
     def estimate(self, loop: ClosedLoop) -> Estimate:
         step, dt = loop.step(2 * self.start), loop.system.dt
         times, errors = step.times, _errors(step)
@@ -159,6 +173,12 @@ def _errors(step: Step) -> Float[np.ndarray, "k pairs"]:
     with np.errstate(all="ignore"):
         errors = step.outputs[:, *pairs] / step.final[pairs] - 1
     return np.where(np.isfinite(errors), errors, np.inf)
+
+
+def final_values(system: StateSpace) -> Float[np.ndarray, " pairs"]:
+    """Of the steps that are judged, for a stable system."""
+    gains = response(system, np.array([float(bool(system.dt))]))[0]
+    return gains[step_pairs(*gains.shape)]
 
 
 class StepLimit(OnChannel):

@@ -1,6 +1,7 @@
 """The result of `tune`."""
 
 import dataclasses
+import itertools
 import textwrap
 from typing import Any
 
@@ -53,6 +54,7 @@ class GoalResult:
     start_system: StateSpace | None = dataclasses.field(repr=False)
     quantity: str = ""
     worst_case: dict[str, float] | None = None
+    _finals: tuple[float, ...] = dataclasses.field(default=(), repr=False)  # of a step
 
     @property
     def _title(self) -> str:
@@ -147,18 +149,17 @@ class Design:
         return self._study.system(self._study.between(inputs, outputs, opened, plant, parameters))
 
     def __repr__(self) -> str:
-        table = [["goal", "plant", "value", "bound", "met", "active", "worst case"]]
+        table = [["goal", "plant", "value", "bound", "met", "active", "final value", "worst case"]]
         for goal in self.goals:
             bound = "soft" if goal.bound is None else f"{goal.relation} {goal.bound:.6g}"
             met = "NO" if not goal.met else "" if goal.bound is None else "yes"
             active, worst = "yes" if goal.active else "", shown(goal.worst_case or {})
-            table.append(
-                [goal._title, str(goal.plant), f"{goal.value:.6g}", bound, met, active, worst]
-            )
-        if not any(goal.worst_case for goal in self.goals):
-            table = [row[:-1] for row in table]
-        if not any(goal.plant for goal in self.goals):
-            table = [row[:1] + row[2:] for row in table]
+            finals = ", ".join(f"{final:.4g}" for final in goal._finals)
+            value = f"{goal.value:.6g}"
+            table.append([goal._title, str(goal.plant), value, bound, met, active, finals, worst])
+        filled = [any(row[i] for row in table[1:]) for i in (-2, -1)]
+        wanted = True, any(goal.plant for goal in self.goals), *[True] * 4, *filled
+        table = [list(itertools.compress(row, wanted)) for row in table]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         rows = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
         blocks = self.controller if isinstance(self.controller, dict) else {None: self.controller}

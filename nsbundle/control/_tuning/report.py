@@ -7,7 +7,10 @@ import numpy as np
 
 from .._blocks.structures import NamedBlocks
 from .._blocks.tuned import remembering_limits
+from .._diagrams.references import is_reference
 from .._goals.scalings import NONE
+from .._goals.steps import SETTLED, StepLimit, final_values
+from .._norms.transient import step_pairs
 from .._systems.connect import static_gain
 from .._systems.state_space import StateSpace
 from .buildable.notes import notes_on
@@ -16,6 +19,7 @@ from .posing.batches import Key
 from .posing.task import Point, Task
 from .rounds import Candidate
 from .study import Study, Subject
+from .verifying.revision import eased
 from .verifying.share import stable_share
 from .verifying.verdict import Verdict, unit_of
 
@@ -73,6 +77,7 @@ def design_of(
         sentences = [_not_stabilised(best, well_posed=None not in loops)]
     else:
         sentences = _ending(best, keys, rows) if verdict.stable else [_unstable(verdict)]
+        sentences += _on_steady_errors(task, subjects, rows)[:1]
         if best.digits and verdict.stable:
             sentences += notes_on(task, outcome.x, outcome.assessment.abscissa, best.digits)
         if best.searched:
@@ -137,6 +142,8 @@ def _row(verdict: Verdict, study: Study, key: Key, subject: Subject) -> GoalResu
             active = bool(value >= goal.bound - slack)
         value = goal._shown(value) if shown is None else shown
     nominal = subject.worst.diagram.doubts and not goal._robust and not goal.name
+    system = _system(study, subject)
+    settles = isinstance(goal, StepLimit) and verdict.stable
     return GoalResult(
         name=goal._label() + " (nominal)" * bool(nominal),
         plant=key[1],
@@ -146,10 +153,11 @@ def _row(verdict: Verdict, study: Study, key: Key, subject: Subject) -> GoalResu
         met=met,
         active=active,
         frequencies=peaks,
-        system=_system(study, subject),
+        system=system,
         start_system=_system(study, subject, at_start=True),
         quantity=goal._quantity(),
         worst_case=dict(subject.worst.values) if result and subject.worst.values else None,
+        _finals=tuple(final_values(system).tolist()) if settles and system is not None else (),
     )
 
 
@@ -213,6 +221,11 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
     if not task.has_soft_goals:
         return ["Every goal is met."]
     sentences = [_ENDINGS.get(leader.stop, "The best run was ended when its progress stalled.")]
+    if eased(task, best.outcome, best.verdict) is not None:
+        sentences = [
+            "A better design may exist. This one is held back where the approximants of the delays "
+            "misjudged the step of a faster one."
+        ]
     if task.target is not None and best.verdict.gamma > task.target:
         missed = f"The target of {task.target:g} was not reached."
         sentences = [*sentences[: leader.stop != "target"], missed]
@@ -221,6 +234,31 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
             f"This controller gives up {loss / abs(leader.gamma):.3%} against the best found, "
             f"{leader.gamma:.6g}, to be milder."
         )
+    return sentences
+
+
+def _on_steady_errors(
+    task: Task, subjects: Sequence[Subject], rows: Sequence[GoalResult]
+) -> list[str]:
+    """A step's limits are relative to its final value, so they do not ask for the right one."""
+    sentences = []
+    for subject, row in zip(subjects, rows, strict=True):
+        if not row._finals or (diagram := subject.worst.diagram).is_plant or subject.goal.opened:
+            continue
+        inputs, outputs = map(np.array, subject.goal._ends(diagram))
+        rows_of, columns = step_pairs(len(outputs), len(inputs))
+        for source, output, final in zip(
+            inputs[columns], outputs[rows_of], row._finals, strict=True
+        ):
+            if abs(final - 1) > SETTLED and is_reference(
+                diagram, source, output, task.units.speeds.min()
+            ):
+                where = f" on plant {row.plant}" * (len(task.scenarios) > 1)
+                sentences.append(
+                    f"But {diagram.named([output])} settles at {final:.3g}{where}, not at 1, after "
+                    f"a unit step in {diagram.named([source])}, and the step's limits are relative "
+                    "to that. To remove a steady error, add Hinf on the error with the weight 1/s."
+                )
     return sentences
 
 

@@ -13,7 +13,7 @@ from .design import Design, Run
 from .posing.task import Point, Task
 from .runs import Outcome, Runner
 from .starts import search
-from .verifying.revision import revised
+from .verifying.revision import eased, revised
 from .verifying.verdict import Verdict, verified
 
 # Each round adds a model for each goal that needs one. Five rounds are usual.
@@ -71,8 +71,11 @@ class Rounds:
                 raise
             return report(self._best())
 
+    def _leader(self) -> Candidate:
+        return min(self._candidates[::-1], key=lambda candidate: candidate.verdict.rank)
+
     def _best(self) -> Candidate:
-        best, last = min(self._candidates[::-1], key=lambda c: c.verdict.rank), self._candidates[-1]
+        best, last = self._leader(), self._candidates[-1]
         if best is not last or not best.verdict.complete:
             # It has yet to meet the models that later rounds found, or a whole search.
             task = dataclasses.replace(best.task, scenarios=last.verdict.task.scenarios)
@@ -97,6 +100,9 @@ class Rounds:
             following = revised(task, candidate.outcome, candidate.verdict)
             if self.interrupted:
                 return
+            # Easing can bring back what was corrected, so it goes on only while that pays.
+            if following is None and candidate is self._leader():
+                following = eased(task, candidate.outcome, candidate.verdict)
             if following is None:
                 if explored or task.is_analysis or self.starts == 1 or runner.finished:
                     return

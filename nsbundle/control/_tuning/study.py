@@ -38,6 +38,9 @@ class Subject:
     family: int
     worst: Model
     scaling: Scaling | None = None
+    worst_for: str = (
+        ""  # the goal for which that model is the worst, if that is about other signals
+    )
 
 
 @dataclasses.dataclass(frozen=True)

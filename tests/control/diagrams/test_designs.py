@@ -76,3 +76,25 @@ def test_the_program_lowers_for_cuda_and_stays_on_the_device():
         return nsb.multistart(task.everything, [x], arguments).best.x
 
     assert_stays_on_a_gpu(solve, np.ones(len(task.coordinates.free)))
+
+
+def test_a_correction_for_one_design_does_not_hold_a_smith_predictor_back():
+    """With kp = 2 and ki = kp / 40.2 the step has no overshoot, and the soft goal is 117.49."""
+    G = 5.6 / (40.2 * s + 1)
+    loop = nc.Loop(
+        {
+            "e": "r - model - filtered",
+            "u": (pi(), "e"),
+            "y": (nc.Delay(93.9, G), "u"),
+            "model": (G, "u"),
+            "late": (nc.Delay(93.9), "model"),
+            "gap": "y - late",
+            "filtered": (1 / (20 * s + 1), "gap"),
+        }
+    )
+    goals = [nc.Hinf("y", "y", weight=1 / s), nc.Hinf("y", "y", bound=2.0)]
+    design = nc.tune(loop, goals=[*goals, nc.StepResponse("r", "y", overshoot=0.1)], starts=3)
+    assert design.success and design.gamma < 117.49 and len(design.runs) < 25
+    block = design.controller["u"]
+    undelayed = ct.feedback(G * (float(block.kp) + float(block.ki) / s))
+    assert ct.step_response(undelayed, np.linspace(0, 300, 30001)).outputs.max() < 1.1

@@ -10,8 +10,10 @@ from ..._goals.norms import H2, Hinf
 from ..._systems.axis import in_s
 from ..._systems.connect import matrices, response
 from ..._systems.plant import Plant, controlled_part
+from ..._systems.precision import EPS
 from ..._systems.state_space import StateSpace
 from ..._systems.units import SAMPLE_DIRECTION
+from ..posing.hidden_modes import pole_in_words
 from ..posing.task import Task
 from .digits import FEW_DIGITS
 
@@ -35,6 +37,7 @@ def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: in
     for own, plant in zip(map(controller, task.models.values()), task.plants, strict=True):
         served.setdefault(id(own), (own, []))[1].append(plant)
     notes = [note for pair in served.values() for note in _on_gain_and_speed(task, *pair)][:1]
+    notes += [note for pair in served.values() for note in _on_instability(task, *pair)][:1]
     if abscissa > -AT_THE_EDGE * task.min_decay:
         notes.append(
             f"A pole decays at only {-abscissa:.2g}, next to min_decay: the optimum lies at the "
@@ -49,6 +52,22 @@ def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: in
             + remedy
         )
     return notes
+
+
+def _on_instability(task: Task, controller: StateSpace, plants: list[Plant]) -> list[str]:
+    """An unstable plant may need an unstable controller, so only a stable one gets the note."""
+
+    def growing(system: StateSpace) -> np.ndarray:
+        poles = np.linalg.eigvals(np.asarray(system.A))
+        return poles[in_s(poles, task.units.dt).real > EPS**0.5 * task.units.speeds.max()]
+
+    if not len(poles := growing(controller)) or any(len(growing(p.system)) for p in plants):
+        return []
+    pole = pole_in_words(poles[np.argmax(np.imag(poles))], task.units.dt)
+    return [
+        f"The controller is unstable, with a pole at {pole}, although the plant is not. It runs "
+        "away when the loop is opened or an actuator saturates. Add StableController()."
+    ]
 
 
 def _on_gain_and_speed(task: Task, controller: StateSpace, plants: list[Plant]) -> list[str]:

@@ -167,7 +167,7 @@ def check_blocks_matter(
                 ends, cut = goal._ends(diagram), goal._cut(diagram)
                 if isinstance(goal, PoleLimit):
                     used |= np.isin(diagram.controlled.outputs, diagram.on_loops(cut))
-                    used |= (goal.of_controller or not cut) & np.any(example.C, axis=1)
+                    used |= (not cut) & np.any(example.C, axis=1)
                 else:
                     paths = diagram.channel(*ends, cut, goal._robust).paths(example)
                     used |= paths[2][len(ends.inputs) :][: len(used)]

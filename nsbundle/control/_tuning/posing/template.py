@@ -27,6 +27,8 @@ from .hidden_modes import pole_in_words
 
 # So many sets of a weight's modes are tried in a block, smallest first.
 MAX_INTERNAL_MODELS = 12
+# In an example of a controller, no free entry is zero, but this share of its scale or so.
+NUDGE = 1e-2
 
 Subject = tuple[Goal, Model, np.ndarray]  # with the orders of its approximants
 Seen = tuple[Goal, View, StateSpace]  # with its model's example of a controller
@@ -102,6 +104,10 @@ def random_values(
 def random_controllers(blocks: Blocks, rng: np.random.Generator) -> Controllers:
     coordinates = blocks.coordinates
     x = coordinates.point(random_values(blocks.template, blocks.units, rng, 1))
+    # A start may have zeros that its structure does not ask for, as a diagonal A has.
+    nudge = NUDGE * rng.standard_normal(len(x)) * (coordinates.flat(x)[coordinates.free] == 0)
+    ahead, behind = (coordinates.within_bounds(x + sign * nudge) for sign in (1, -1))
+    x = np.where(np.abs(ahead - x) >= np.abs(behind - x), ahead, behind)
     return Controllers(blocks, coordinates.shared_values(x))
 
 

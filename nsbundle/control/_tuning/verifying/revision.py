@@ -1,4 +1,4 @@
-"""What to tune for next, where a design is worse than the solver saw it."""
+"""What to tune for next, where a design is worse or better than the solver saw it."""
 
 import dataclasses
 
@@ -41,6 +41,20 @@ def revised(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
     if finer:
         following = _with_finer_approximants(following) or following
     return None if following is task else following
+
+
+def eased(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
+    """With less of the earlier corrections, if they hold this design back for no true reason."""
+    if not verdict.stable or (verdict.rank[0] == FEASIBLE and not task.has_soft_goals):
+        return None
+    corrected = {}
+    for (k, model), measure in task.corrected.items():
+        key = k, next(f for f, own in enumerate(task.scenarios) if model in own)
+        loop = Examiner.of(task, outcome.x).loop(key, model, exact=True)
+        bound, slack = float(task.goals[k].bound), HARD_ERROR * unit_of(task, key)
+        if isinstance(measure, Transient) and (less := measure.eased(loop, bound, slack)):
+            corrected[k, model] = less
+    return dataclasses.replace(task, corrected=task.corrected | corrected) if corrected else None
 
 
 def _for_goal(task: Task, key: Key, outcome: Outcome, verdict: Verdict) -> tuple[Task, bool]:
