@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression
 
 import nsbundle as nsb
 from benchmarks import constrained_problems as problems
+from benchmarks.hock_schittkowski import PROBLEMS
 from nsbundle import Status
 
 from ..helpers import hidden_abs, status
@@ -69,6 +70,7 @@ G = RNG.normal(size=(4, 4))
 SPECTRUM, VECTORS = np.linalg.eigh(G + G.T)
 
 
+@slow
 @pytest.mark.parametrize(
     ("limit", "lower", "upper"),
     [
@@ -201,3 +203,11 @@ def test_derivative_through_kinked_constraints_in_float32_and_lowering_for_cuda(
         assert jax.export.export(both, platforms=["cuda"])(2.0).platforms == ("cuda",)
     np.testing.assert_allclose(x, [[1.5, -0.5, 0], target[1]], atol=1e-5)
     np.testing.assert_allclose(change, [[0.5, -0.5, 0], [0, 0, 0]], atol=1e-4)
+
+
+@slow
+def test_a_variable_that_rests_on_a_flat_spot_does_not_free_its_constraints():
+    """In Hock and Schittkowski's problem 100, 10 x⁶ has neither slope nor curvature at 0."""
+    problem = PROBLEMS[100]
+    sol = nsb.minimize(problem.fn, np.array(problem.start, float), **problem.options)
+    assert sol.success and sol.value == pytest.approx(problem.optimum, abs=1e-6)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..._atoms.interface import Blocks
-from ..._runtime.arrays import Vector, epsilon, ratio
+from ..._runtime.arrays import Flag, Vector, epsilon, ratio
 from ..oracle import Box
 from ..tangent.atoms import held_at_zero, marked, natural_level
 from ..tangent.nesting import Nesting
@@ -53,12 +53,16 @@ def settled(
 
 
 def off_the_wall(
-    centre: Centre, step: Vector, slope: Vector, curvatures: Vector, lengths: Vector
+    centre: Centre, step: Vector, slope: Vector, curvatures: Vector, lengths: Vector, wary: Flag
 ) -> Vector:
     """A step for the variables whose slope is hidden by a wall of curvature, and 0 for the others.
 
     Next to 0, x log x curves so much that Newton's step gains nothing, although it multiplies x.
     Such a variable is moved as far as its slope needs to show a gain. `lengths` are the start's.
+
+    One with hardly any slope goes far, and may spoil the probe for all. So a `wary` probe is short
+    beside those lengths, and ends where the slope of x log x would. It cannot serve alone, since a
+    start behind the wall has tiny lengths, and other walls end later.
     """
     geometry, expansion, x = centre.geometry, centre.expansion, centre.expansion.x
     behind = jnp.where(step * x >= 0, jnp.abs(x), jnp.inf)
@@ -71,6 +75,7 @@ def off_the_wall(
     stuck &= (jnp.abs(slope) * lengths > eps**0.25 * variation) | (
         -slope * step > eps**1.5 * variation
     )
-    # One with hardly any slope would go far, and spoil the probe for the others.
     needed = ratio(100 * centre.accuracy.tolerance, jnp.abs(slope))
-    return jnp.where(stuck, jnp.sign(step) * jnp.minimum(needed, SHORT**1.5 * lengths), 0)
+    most = jnp.fmin(SHORT**1.5 * lengths, behind * jnp.expm1(jnp.abs(step) / behind))
+    most = jnp.where(wary, most, jnp.inf)
+    return jnp.where(stuck, jnp.sign(step) * jnp.minimum(needed, most), 0)

@@ -32,7 +32,8 @@ from .state import PieceState
 from .whitened import whitened_frame
 
 MOST_PROBES = 3
-"""How often a stop may be put off to move variables away from a wall of curvature."""
+"""How often a stop may be put off to move variables away from a wall of curvature. As many wary
+probes follow, also after one that has failed."""
 
 
 def _admissible(state: PieceState, parameters: Parameters, x: Vector) -> Vector:
@@ -122,7 +123,10 @@ def proposed(
     relaxes = jnp.array(False)
     if search.penalty is not None:
         penalty = search.penalty.with_multipliers(expansion, multipliers)
-        penalty, relaxes = penalty.allowing_more(expansion, status == Status.infeasible.value)
+        error = jnp.clip(proposal.trial.promise, 0, accuracy.enough)
+        penalty, relaxes = penalty.allowing_more(
+            expansion, status == Status.infeasible.value, error
+        )
         search = replace(search, penalty=penalty)
 
     # After a success, a probe may put it off. Or the last step is taken, with exact zeros.
@@ -130,8 +134,9 @@ def proposed(
     if derivatives.hessian is not None and not expansion.is_quadratic:
         slope = replace(state, search=search).slope(derivatives, proposal.multipliers)[0]
         curvatures = derivatives.curvatures(geometry.scales)
-        probe = off_the_wall(centre, proposal.step, slope, curvatures, beginning.reach)
-    probes = succeeded & jnp.any(probe != 0) & (state.counts.probes < MOST_PROBES)
+        wary = state.counts.probes >= MOST_PROBES
+        probe = off_the_wall(centre, proposal.step, slope, curvatures, beginning.reach, wary)
+    probes = succeeded & jnp.any(probe != 0) & (state.counts.probes < 2 * MOST_PROBES)
     point = jnp.where(succeeded & ~probes, last, x + jnp.where(probes, probe, proposal.step))
     point, trial = _admissible(state, parameters, point), proposal.trial
     exact = (point == 0) | (forces != 0)

@@ -174,8 +174,10 @@ class Penalty(eqx.Module):
         # A curved constraint that is violated may be far steeper than its slope here shows.
         near += jnp.where(expansion.is_exact, 0, excess * ratio(near, reach, 1))
         natural = ratio(variation, jnp.where(near > 0, near, jnp.abs(violations)), variation)
-        # A variable that comes to rest at 0 may lose its length, but its constraints keep a size.
-        natural = jnp.where(first, natural, jnp.minimum(natural, 2 * self.natural * growth.clip(1)))
+        # A variable that comes to rest at 0 may lose its length or, as in x⁶, get a vast one. Its
+        # constraints keep their size.
+        least, most = self.natural * growth.clip(max=1) / STEP, 2 * self.natural * growth.clip(1)
+        natural = jnp.where(first, natural, jnp.clip(natural, least, most))
         m, known = jnp.sum((reach + excess > 0).astype(x.dtype)).clip(1), jnp.abs(self.multipliers)
         typical = known + natural * jnp.maximum(jnp.sum(known / natural), 1) / m
         # A heavy penalty shortens the steps along curved constraints. Without those, it is cheaper
@@ -237,13 +239,15 @@ class Penalty(eqx.Module):
         typical = jnp.where(condition, weights, self.typical)
         return replace(self, weights=weights, typical=typical, given_up=self.given_up | condition)
 
-    def allowing_more(self, expansion: Expansion, condition: Flag) -> tuple["Penalty", Flag]:
-        """At a minimiser of the summed violations, and whether the allowance has risen.
+    def allowing_more(
+        self, expansion: Expansion, condition: Flag, error: Scalar
+    ) -> tuple["Penalty", Flag]:
+        """Within `error` of the least summed violation; and whether the allowance has risen.
 
         Their least sum is convex in the allowance, and vanishes at the least largest violation.
         Newton's steps approach that from below, as in Dinkelbach's method.
         """
-        rise = ratio(self.term(expansion), jnp.sum(jnp.abs(self.multipliers)))
+        rise = ratio(self.term(expansion) - error, jnp.sum(jnp.abs(self.multipliers)))
         rises = condition & self.given_up & (rise > epsilon(rise) ** 0.5 * self.allowance)
         allowance = self.allowance + jnp.where(rises, (1 - SHORT_OF) * rise, 0)
         return replace(self, allowance=allowance), rises

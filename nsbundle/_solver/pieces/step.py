@@ -117,10 +117,11 @@ def stepped(
         side=side,
         penalty=penalty,
     )
+    next_kind = (old.counts.probes // MOST_PROBES + 1) * MOST_PROBES
     counts = Counts(
         nudges=old.counts.nudges + count(starting & finite & ~usable),
         leaps=old.counts.leaps + count(old.is_in(Phase.leap) & ~moved),
-        probes=jnp.where(probing & ~moved, MOST_PROBES, old.counts.probes + count(probing)),
+        probes=jnp.where(probing & ~moved, next_kind, old.counts.probes + count(probing)),
         hit_edge=(old.counts.hit_edge | ~finite) & ~(moved & ~(rise > -10 * old.slack)),
     )
     new = replace(new, search=search, counts=counts)
