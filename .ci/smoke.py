@@ -38,6 +38,9 @@ jax.config.update("jax_enable_x64", True)
 slope = jax.grad(lambda t: nsb.minimize(lambda x: jnp.abs(x - t**2), 0.0).x)(1.5)
 assert abs(slope - 3) < 1e-6, slope
 
+bend = jax.hessian(lambda t: nsb.minimize(lambda x: abs(x - t**2), 0.0, bounds=(0, 9)).x)(1.5)
+assert abs(bend - 2) < 1e-6, bend
+
 # The reader depends on what each version of JAX makes of these functions.
 sol = nsb.minimize(
     lambda x: (

@@ -85,6 +85,14 @@ def portfolio(theta):
     return weights(root(lambda shift: weights(shift).sum() - 1, theta))
 
 
+def sparse(theta):
+    """Under half the difference of the 1-norm and the 2-norm. The largest entry always stays."""
+    largest, rest = abs(theta) == abs(theta).max(), shrunk(theta, 0.5)
+    several = jnp.any(rest != 0)
+    rest = jnp.where(several, rest, 1)
+    return jnp.where(several, rest * (1 + 0.5 / norm(rest)), jnp.where(largest, theta, 0))
+
+
 def store(x):
     """The sum of the levels of a queue that is emptied in every other step."""
 
@@ -184,7 +192,7 @@ CASES = {
     "concave": Case(
         (5,),
         lambda t: nearest(t, lambda x: abs(x).sum() / 2 - norm(x) / 2) | {"x0": t},
-        lambda t: shrunk(t, 0.5) * (1 + 0.5 / norm(shrunk(t, 0.5))),
+        sparse,
     ),
     "in a loop": Case((5,), lambda t: nearest(t, store), lambda t: t - jnp.clip(t, 0, 1)),
 }

@@ -24,6 +24,10 @@ DENSE_VARIABLES = 500
 DENSE_ENTRIES = 20_000_000
 """Up to so many variables and entries of C, the matrices are formed."""
 
+DOUBT = 30
+"""Next to a curved valley of minimisers, the curvature along it is the gradient over its radius. So
+one counts only if it is this many times the residual of the conditions."""
+
 Rows = Float[Array, " rows"]
 
 
@@ -60,7 +64,8 @@ class Matrices(eqx.Module):
     coupling: Float[Array, "n rows"]  # Cᵀ
     hessian: Float[Array, "n n"]  # A, with the curvature of what was eliminated.
     inverse: Float[Array, "n rows"]  # Of the level rows.
-    reduced: Float[Array, "n n"]  # The inverse of the Hessian on their null space.
+    reduced: Float[Array, "n n"]  # The inverse of the Hessian on their null space...
+    damped: Float[Array, "n n"]  # ...and where that is too flat, Levenberg and Marquardt's.
 
 
 class Factors(eqx.Module):
@@ -79,15 +84,17 @@ class Factors(eqx.Module):
     isolated: Flag
 
 
-def factorised(system: Saddle, dependent: float, doubt: Scalar, usual: Scalar | float) -> Factors:
-    """Rows are dependent up to the share `dependent`, and curvatures are uncertain by `doubt`.
+def factorised(
+    system: Saddle, dependent: float, residual: Scalar, usual: Scalar | float
+) -> Factors:
+    """Rows are dependent up to the share `dependent`, at a point with this `residual`.
 
     The `usual` curvature is the problem's slope over its length.
     """
-    x, one = system.like[0], jnp.ones_like(doubt)
+    x, one = system.like[0], jnp.ones_like(residual)
 
     def least(stiffness: Scalar) -> Scalar:
-        return doubt + epsilon(x) ** 0.75 * jnp.maximum(stiffness, usual)
+        return DOUBT * residual + epsilon(x) ** 0.75 * jnp.maximum(stiffness, usual)
 
     if not system.is_dense:
         trial = scatter(count(3), len(x), x)
@@ -117,7 +124,9 @@ def factorised(system: Saddle, dependent: float, doubt: Scalar, usual: Scalar | 
     curvatures, vectors = jnp.linalg.eigh(along @ h @ along + filler * across)
     firm, vectors = curvatures > least(stiffness), along @ vectors
     reduced = (vectors * jnp.where(firm, ratio(1, curvatures), 0)[None]) @ vectors.T
-    matrices = Matrices(c, h, inverse, reduced)
+    damping = jnp.abs(curvatures) + least(stiffness) / DOUBT
+    damped = (vectors * jnp.where(firm, 0, ratio(1, damping))[None]) @ vectors.T
+    matrices = Matrices(c, h, inverse, reduced, damped)
     return Factors(matrices, stiffness, one, least(stiffness), finite, firm[0])
 
 

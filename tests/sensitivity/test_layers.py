@@ -190,3 +190,16 @@ def test_second_derivatives_lower_for_cuda_in_float32():
         hessians = jax.jit(jax.vmap(jax.hessian(lambda theta: case.solved(theta)[0])))
         text = hessians.trace(draws(case, 2, np.float32)).lower(lowering_platforms=("cuda",))
     assert "cusolver" in text.as_text() and "callback" not in text.as_text()
+
+
+@slow
+@pytest.mark.parametrize("n", [4, 600])
+def test_a_cost_that_vanishes_far_from_its_kinks_and_constraints(n):
+    """The nearest point to θ is θ itself. Only half of the variables have a kink."""
+
+    def first(theta):
+        options = {"constraints": lambda x: x[1:] - 1, "bounds": (-9, None)}
+        return nsb.minimize(**nearest(theta, lambda x: jax.nn.relu(x[::2]).sum(), **options)).x[0]
+
+    gradient = jax.jit(jax.grad(first))(-np.linspace(0.1, 2, n))
+    np.testing.assert_allclose(gradient, np.eye(n)[0], atol=1e-8)

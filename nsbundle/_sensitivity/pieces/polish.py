@@ -33,7 +33,7 @@ are the rule. Many are needed only next to the edge of the domain, as for x log 
 SETTLED = 1e-10
 """The error that is sought: in x beside the length over which f varies, and in the multipliers."""
 
-AFAR = 1e8
+AFAR = 1e10
 """With so much larger a ρ, the augmented Lagrangian of an atom is the atom itself off its kink."""
 
 
@@ -117,15 +117,16 @@ def _newton(
 
     system, misses = saddle_of(at, faces, column), at.joined(misses)
     residual = jnp.maximum(norm(slopes.step) / length, _largest(at.joined(residuals)))
-    # Next to a curved valley of minimisers, the curvature along it is the gradient over its radius.
     dependent = max(epsilon(length) ** 0.5, 50 * resolution)
-    factors = factorised(system, dependent, 30 * residual, 1.0)
+    factors = factorised(system, dependent, residual, 1.0)
     step, rows = solved(system, factors, -slopes.step, -ratio(misses, scales))
     rows = scales * rows - misses
     error = jnp.maximum(jnp.maximum(norm(step) / length, _largest(rows)), residual)
     for was, is_ in zip(now.free, free, strict=True):
         error = jnp.where(jnp.any(was != is_), jnp.maximum(error, 1), error)
 
+    if factors.matrices is not None:  # A curvature that is in doubt now may not be at the solution.
+        step -= factors.matrices.damped @ (slopes.step + factors.matrices.hessian @ step)
     x, moved = now.x + at.move(step), list(map(jnp.add, multipliers, at.split(rows)))
     if problem.box is not None:  # A bound that stops the step is active in the next.
         beyond = jnp.concatenate([x - problem.box.upper, problem.box.lower - x])

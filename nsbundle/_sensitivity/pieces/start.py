@@ -6,8 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..._atoms.expansion import Expansion
 from ..._atoms.interface import Block, Blocks, PerTerm, across, per_term
 from ..._atoms.nest import Setting, chosen, plane
+from ..._atoms.pieces import Pieces
 from ..._runtime.arrays import Matrix, Scalar, Vector, norm, ratio, replace, scatter, times
 from ..._solver.pieces.derivatives import Derivatives
 from ..._solver.pieces.geometry import objective_units, variation_of
@@ -40,24 +42,41 @@ class Start(eqx.Module):
     sizes: tuple[PerTerm, ...]
 
 
-def basis_of(state: PieceState) -> tuple[Matrix, Scalar, Scalar]:
-    """The basis that the derivatives at the solution give, with its `length` and `grain`."""
-    x, expansion, sizes = state.centre.x, state.expansion, state.expansion.sizes
-    basis = ratio(1, state.units, 1)
+def _with_kinks(expansion: Expansion, derivatives: Derivatives, variation: Scalar) -> Scalar:
+    """At least what the kinks of f would add over a tenth of x, though they may be far off."""
+    weights, images = expansion.scales or expansion.weights, derivatives.terms.apply(expansion.x)
+    pairs = zip(weights, images, strict=False)
+    rises = (jnp.abs(w) @ per_term(jnp.max, jnp.abs(jnp.nan_to_num(v))) for w, v in pairs)
+    return jnp.maximum(variation, sum(rises, 0 * variation) / 10)
+
+
+def basis_of(state: PieceState, pieces: Pieces | None = None) -> tuple[Matrix, Scalar, Scalar]:
+    """The basis that the derivatives at the solution give, with its `length` and `grain`.
+
+    If those are not formed, they come from the code of the `pieces`.
+    """
+    x, expansion, variation = state.centre.x, state.expansion, state.variation
+    # Where f vanishes, so does its variation, and only x has a size.
+    vanishes = expansion.sizes.atoms <= expansion.sizes.terms
+    formed, basis = expansion.matrices is not None, ratio(1, state.units, 1)
+    if formed or (pieces is not None and expansion.kinks):
+        derivatives = Derivatives.of(expansion, None if formed else pieces, state.for_hessian)
+        here = variation_of(expansion, state.centre.value, variation)
+        wider = jnp.where(vanishes, _with_kinks(expansion, derivatives, here), here)
+        state = replace(state, units=state.units * jnp.sqrt(here / wider))
+        variation = jnp.where(wider > here, jnp.maximum(wider, variation), variation)
+        own = objective_units(expansion, derivatives, wider, state.units)[0]
+        geometry, room = state.geometry(derivatives, wider, own), state.box and state.box.around(x)
+        basis = (
+            whitened_basis(derivatives, geometry, room).matrix if formed else 1 / geometry.scales
+        )
     inverse = 1 / basis
-    if expansion.matrices is not None:
-        derivatives = Derivatives.of(expansion, None, ())
-        variation = variation_of(expansion, state.centre.value, state.variation)
-        own = objective_units(expansion, derivatives, variation, state.units)[0]
-        room = state.box and state.box.around(x)
-        basis = whitened_basis(
-            derivatives, state.geometry(derivatives, variation, own), room
-        ).matrix
+    if formed:
         widths = norm(basis)
         inverse = jnp.linalg.inv(basis / widths[:, None]) / widths[None]
-    # Where f vanishes, so does its variation, and only x has a size.
-    own = jnp.where(sizes.atoms > sizes.terms, 0, norm(times(x, inverse.T)) / 10)
-    length = jnp.maximum(jnp.sqrt(state.variation), own)
+    length = jnp.maximum(
+        jnp.sqrt(variation), jnp.where(vanishes, norm(times(x, inverse.T)) / 10, 0)
+    )
     return basis, length, norm(times(jnp.abs(x), jnp.abs(inverse).T))
 
 
@@ -83,7 +102,7 @@ def _of_constraints(state: PieceState) -> tuple[list[PerTerm], list[Block]]:
 
 def start_of(problem: Penalised, state: PieceState) -> Start:
     """For a `state` in float64."""
-    x, (basis, length, grain) = state.centre.x, basis_of(state)
+    x, (basis, length, grain) = state.centre.x, basis_of(state, problem.pieces)
     weights, constraints = _of_constraints(state)
     multipliers = [*state.multipliers[: state.expansion.kinks], *constraints]
     if problem.box is not None:

@@ -55,8 +55,7 @@ def _of_minimiser(
     like, in_x = jax.linearize(lambda x: conditions(x, theta), x)
     _, in_theta = jax.linearize(lambda theta: conditions(x, theta), theta)
     system = Saddle(in_x, lambda gaps: gaps / manifold.gap_slope, jnp.zeros_like, like)
-    # Next to a curved valley of minimisers, the curvature along it is the gradient over its radius.
-    factors = factorised(system, eps**0.5, 30 * manifold.residual / at.length, at.slope / at.length)
+    factors = factorised(system, eps**0.5, manifold.residual / at.length, at.slope / at.length)
 
     # With more active pieces than x can keep level, some drop out, and which depends on θ.
     gradient, pushed = in_theta(trial)
