@@ -135,6 +135,7 @@ def valley_of(x, _):
     return valley(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("find_pieces", [True, False])
 def test_own_curvature_may_be_indefinite_and_is_bounded(find_pieces):
     def solve(factor, bound=1e9):

@@ -126,6 +126,7 @@ def test_another_small_problem_compiles_only_its_own_function():
     np.testing.assert_allclose(np.asarray(solution.x), np.arcsinh(1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_neither_data_nor_old_programs_are_kept(monkeypatch):
     nsb.minimize(median(OLD), 0.0)
     recent = programs.Recent(6)

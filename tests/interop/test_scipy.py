@@ -124,6 +124,7 @@ def test_numpy_functions_need_no_jac_and_the_result_says_so():
     assert "differences" not in minimize(distance, [0, 0], jac=True).message
 
 
+@pytest.mark.slow
 def test_after_a_float32_solve_of_the_same_function():
     A = np.random.default_rng(0).normal(size=(5, 2))
 
@@ -173,6 +174,7 @@ def test_a_trace_that_is_not_the_function_is_not_used(fun):
     np.testing.assert_allclose(result.x, TARGET, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fallback", [1.0, 0.0, [0.0, 0.0]])
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 def test_a_constraint_that_catches_its_errors_is_kept(kind, fallback):

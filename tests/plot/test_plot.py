@@ -101,6 +101,7 @@ def test_pictures_take_names_and_show_true_delays_within_the_limits(ax):
     np.testing.assert_allclose(gains, abs(1 / (1 + 0.5 * np.exp(-2j * w) / (1j * w))), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_worst_step_is_that_of_the_goal_on_it():
     """The loop is k / (s (s + 1)). At k = 2 its damping is 1 / √8, and k = 0.5 tracks worst."""
     family = nc.Uncertain(lambda k: single_loop(1 + 1 / s, k / (s + 1) ** 2), k=(0.5, 2))

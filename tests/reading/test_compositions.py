@@ -85,6 +85,7 @@ def test_value_and_slope(seed):
     assert_same_function(read_pieces(fn, jnp.zeros(N)), fn, points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, convex", [(0, True), (1, True), (2, False)])
 def test_solution_agrees_with_planes_alone(seed, convex):
     """Without convexity the two may part ways, so planes have to confirm the point found."""

@@ -101,6 +101,7 @@ def solve(name, weights=(1, 1)):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVED)
 def test_solved_with_multipliers_of_any_size(name):
     for weights in [(1, 1), (1e4, 1), (1e-4, 1), (1, 1e4)]:
@@ -169,6 +170,7 @@ def test_nothing_is_evaluated_outside_the_bounds():
     np.testing.assert_array_equal(points[0], [1, 0.3, 0, 0.5, 3])
 
 
+@pytest.mark.slow
 def test_linear_programs_under_vmap_agree_with_highs():
     rng = np.random.default_rng(0)
     c, A, b = (
@@ -204,6 +206,7 @@ def test_basis_pursuit_recovers_a_sparse_vector(fn):
     np.testing.assert_allclose(solution.x, sparse, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_known_pieces_within_a_nonsmooth_constraint_on_a_pytree():
     fn = nsb.max_norm(lambda x: jnp.append(x["u"], x["v"]) - np.array([3.0, -2, 1]))
     ball = [lambda x: jnp.sum(jnp.abs(x["u"])) + jnp.abs(x["v"]) - 2]
