@@ -28,14 +28,13 @@ def gradients(name, library):
     """Those of a batch in float32, with the seconds of compiling and of a warm call."""
     layer = LAYERS[name]
     thetas, solve = layer.draws(BATCH), layer.libraries[library]()
-    slope = jax.grad(lambda thetas: jax.vmap(score)(solve(thetas)).sum())
-    slope = jax.jit(slope)
+    slope = jax.jit(jax.grad(lambda thetas: jax.vmap(score)(solve(thetas)).sum()))
     result, compiling, warm = timed(lambda: slope(thetas), budget=3)
     return np.asarray(result), compiling, warm
 
 
 def batches():
-    columns = "Cold, s", "Warm, s", "NaN", "Wrong", "Median error"
+    columns = "Cold, s", "Warm, s", "NaN", "Off by over 1e-3", "Median error"
     header(f"Gradients of {BATCH} solves", "Layer", "Library", *columns)
     for name, layer in LAYERS.items():
         with jax.enable_x64(True):
