@@ -114,6 +114,7 @@ def test_max_steps_may_be_an_array_or_traced_beyond_int32():
     assert jax.jit(lambda steps: nsb.minimize(cb2, START, max_steps=steps).success)(2**40)
 
 
+@pytest.mark.slow
 def test_own_loop():
     solver = nsb.ProximityControl(curvature=nsb.NoCurvature())
     state = solver.init(cb2, START)
@@ -169,6 +170,7 @@ def test_nothing_square_is_formed_for_many_variables(curvature):
     assert "4321]" in str(jaxpr) and "4321,4321" not in str(jaxpr)
 
 
+@pytest.mark.slow
 def test_limited_memory_curvature_pays_on_an_ill_conditioned_function():
     stiffness = np.logspace(0, 4, 300)
     solver = nsb.ProximityControl(bundle_size=5, curvature=nsb.QuasiNewton(delay=0))
@@ -244,6 +246,7 @@ def test_a_state_with_other_atoms_begins_afresh():
     assert new.success and new.value < 1e-9
 
 
+@pytest.mark.slow
 def test_bounds_that_look_like_scipys_warn_and_the_advice_works():
     pairs, target = [(0, 5), (0, None)], np.array([3.0, -2.0])
     with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):

@@ -48,6 +48,7 @@ def options(monkeypatch):
 
 
 @pytest.mark.parametrize("context, data", PLACED.values(), ids=PLACED)
+@pytest.mark.slow
 def test_a_solve_on_the_cpu_has_its_options_and_its_memory(context, data, options):
     solver = nsb.ProximityControl(find_pieces=False)
     with context():

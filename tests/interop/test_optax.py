@@ -81,6 +81,7 @@ def scan(step, params, state, length):
     return jax.lax.scan(lambda carry, _: (step(*carry), None), (params, state), length=length)[0]
 
 
+@pytest.mark.slow
 def test_partition_in_a_chain_in_float32():
     labels = {"x": "bundle", "frozen": "none"}
     parts = optax.partition({"bundle": nsb.as_optax(), "none": optax.set_to_zero()}, labels)

@@ -125,6 +125,7 @@ class WorstResidual(nsb.Objective):
         return nsb.Evaluation(values[0], slopes[0], lower, slopes[1:], ~early, cost, aux=rows[0])
 
 
+@pytest.mark.slow
 def test_several_planes_and_the_early_exit_save_work():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(200, 10)), rng.normal(size=200)
@@ -142,6 +143,7 @@ def test_several_planes_and_the_early_exit_save_work():
     assert early.stats.cost < 2 * early.stats.evaluations
 
 
+@pytest.mark.slow
 def test_lovasz_theta_of_the_seven_cycle():
     """The largest eigenvalue is triple at the optimum. Lovász (1979) gives the value."""
     n, edges = 7, (np.arange(7), (np.arange(7) + 1) % 7)

@@ -30,6 +30,7 @@ def expected(t, y):
 
 
 @pytest.mark.parametrize("dtype, offset, least", [(np.float64, 1.7e9, 20), (np.float32, 1950, 18)])
+@pytest.mark.slow
 def test_right_or_nan_and_mostly_right(dtype, offset, least):
     given = 0
     for rng in map(np.random.default_rng, range(20)):

@@ -93,6 +93,7 @@ def test_solved_at_every_scale(name):
 
 
 @pytest.mark.parametrize("name", SOLVED)
+@pytest.mark.slow
 def test_solved_in_float32(name):
     fn, start, optimum = SOLVED[name]
     solution = solve(name, start, dtype=np.float32)
@@ -100,6 +101,7 @@ def test_solved_in_float32(name):
     assert error(fn(solution.x), optimum) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_weak_slope_along_no_axis_is_followed():
     rng = np.random.default_rng(1)
     rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
@@ -118,6 +120,7 @@ def singular(x, centre, is_pole, weight):
 
 
 @pytest.mark.parametrize("weight", np.array([1, 1e5]))
+@pytest.mark.slow
 def test_a_pole_is_no_success_from_any_start_but_a_cusp_is(weight):
     for *start, centre in np.random.default_rng(0).uniform(0.1, 2, (30, 3)):
         first = nsb.minimize(singular, start, (centre, np.True_, weight))

@@ -163,6 +163,7 @@ def spending(u):
     return PRICE @ u - BUDGET
 
 
+@slow
 def test_a_pole_on_the_edge_of_the_feasible_set_is_passed():
     sol = solved(delay, np.zeros(5), constraints=[lambda u: ARRIVALS - u, spending], most=100)
     np.testing.assert_allclose(sol.x, CAPACITIES, rtol=1e-5)

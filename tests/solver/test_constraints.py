@@ -198,6 +198,7 @@ def test_linear_programs_under_vmap_agree_with_highs():
 @pytest.mark.parametrize(
     "fn", [nsb.l1_norm(), lambda x: jnp.sum(jnp.abs(x))], ids=["pieces", "plain"]
 )
+@pytest.mark.slow
 def test_basis_pursuit_recovers_a_sparse_vector(fn):
     rng = np.random.default_rng(0)
     A, sparse = rng.normal(size=(20, 50)), np.r_[2, -1, 0.5, np.zeros(47)]

@@ -66,6 +66,7 @@ def test_errors_need_not_be_known(kind, values, slopes):
 
 @pytest.mark.parametrize("kind", KINKS)
 @pytest.mark.parametrize("noise", [1e-1, 1e-4])
+@pytest.mark.slow
 def test_unknown_noise_is_heard_from_any_start(kind, noise):
     for start in 5 + np.random.default_rng(0).normal(size=(40, N)):
         solution = solve(KINKS[kind], noise, 0, 1, told=0, start=start)

@@ -155,6 +155,7 @@ def test_plain_tau_obeys_26_11_and_26_12():
 
 
 @pytest.mark.parametrize("find_pieces", [True, False])
+@pytest.mark.slow
 def test_first_tau_is_at_most_max_proximity(find_pieces):
     solver = nsb.ProximityControl(max_proximity=1e-3, find_pieces=find_pieces)
     assert solver.step(jnp.cosh, solver.init(jnp.cosh, 5.0))._flat.findings.tau == 1e-3

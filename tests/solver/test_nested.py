@@ -138,6 +138,7 @@ def test_phase_retrieval_with_outliers():
     np.testing.assert_allclose(np.outer(sol.x, sol.x.conj()), np.outer(z, z.conj()), atol=1e-7)
 
 
+@slow
 def test_a_complex_subgradient_is_that_of_jax():
     target = np.array([1 + 2j, -3j])
 

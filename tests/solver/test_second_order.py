@@ -107,6 +107,7 @@ def test_a_factorisation_reaches_the_truncated_svd():
 
 
 @pytest.mark.parametrize("find_pieces", [True, False])
+@pytest.mark.slow
 def test_a_contradiction_in_small_units_is_infeasible(find_pieces):
     sol = nsb.minimize(
         lambda x: abs(x[0] - 3),

@@ -44,6 +44,7 @@ def member(batch, i):
     return jax.tree.map(lambda M: np.asarray(M)[i], batch)
 
 
+@pytest.mark.slow
 def test_hinf_gradients_under_vmap():
     systems = [nc.StateSpace(*reference.random_system("plain", s, *SHAPE)) for s in range(7)]
     systems.append(nc.StateSpace(-np.eye(4), np.eye(4, 2), -np.eye(2, 4), np.diag([2, 1])))
@@ -74,6 +75,7 @@ def test_subgradients_at_ties_and_bad_members_of_a_batch():
     assert np.isnan(values[5]) and np.isnan(gradients.A[5]).all()
 
 
+@pytest.mark.slow
 def test_hinf_jvp_in_discrete_time():
     jvp = jax.jit(lambda system, change: jax.jvp(nc.hinf_norm, (system,), (change,))[1])
     for seed in range(5):

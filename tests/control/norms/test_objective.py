@@ -77,6 +77,7 @@ def test_the_call_is_differentiable_in_its_arguments():
     assert slope == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_minimize_finds_the_optimal_vibration_absorber():
     solution = nsb.minimize(OBJECTIVE, np.array([0.3, 0.1]), (MASS,))
     # Den Hartog: for any damping, the response passes through two points, at best this high.

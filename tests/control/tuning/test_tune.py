@@ -133,6 +133,7 @@ def test_an_infimum_at_infinite_gain_ends_and_says_so():
     assert design.gamma == pytest.approx(1 / (-k - 1), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_norm_that_cancellation_drives_to_zero_keeps_its_digits():
     """z = x + 0.3 u and y = 0.7 x, so the norm is |1 + 0.21 k| / (1 - 0.7 k)."""
     design = nc.tune(plant_of([[-1]], [[1, 1]], [[1], [0.7]], [[0, 0.3], [0, 0]]), nc.Gain())
@@ -224,6 +225,7 @@ def test_only_starts_that_disagree_lead_to_a_search_around_the_best():
     assert design.gamma == pytest.approx(BEST.fun, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_program_lowers_for_cuda_and_stays_on_the_device():
     task = Task.of(oscillator(), nc.PID(), [nc.Hinf(), nc.Poles(min_damping=0.1)], 1e-8, None)
 
