@@ -151,9 +151,8 @@ class Nest:
         stand_in = functools.partial(_kink, soft=bool(widths))
         shifts = [setting.block for setting in self.settings(x, shifts)]
         kicks = [setting.block for setting in self.settings(x, kicks)]
-        return jax.jvp(lambda *at: self.through(stand_in, *at, widths), (x, shifts), (step, kicks))[
-            1
-        ]
+        at, along = (x, shifts), (step, kicks)
+        return jax.jvp(lambda *point: self.through(stand_in, *point, widths), at, along)[1]
 
     def scales(
         self,

@@ -65,7 +65,7 @@ def row_of(design: Design, goal: int | str | None, kinds: Any = (), plant: int =
     if isinstance(goal, str) and goal not in names:
         raise ValueError(f"The design has no goal {goal!r}, only {names}.")
     if design._study is not None:
-        design._study.between(None, None, (), plant)  # This checks the number.
+        design._study.family(plant)  # This checks the number.
 
     def merits(i: int) -> tuple[bool, ...]:
         row, fits = design.goals[i], design._study and isinstance(design._study.rows[i].goal, kinds)

@@ -59,7 +59,7 @@ def loop_shape(
         own = Margins(gain_db=1, at=at, opened=opened or ())
         rows = [r for r in rows if getattr(r.goal, "at", None) == own.at]
         rows = [r for r in rows if opened is None or r.goal.opened == own.opened]
-        nominal = study.between(None, None, (), plant).worst
+        nominal = study.family(plant).nominal
         rows.append(with_worst(design, Subject(own, plant, nominal), AtSignal))
     if not rows or not isinstance(shown := rows[0].goal, AtSignal):
         raise ValueError("Name the signal to break the loop at: no LoopShape or Margins gives one.")

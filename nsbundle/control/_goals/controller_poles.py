@@ -58,8 +58,8 @@ class ControllerLimit(PoleLimit):
         self, diagram: Diagram, example: StateSpace, idle: float, uncertain: bool | None = None
     ) -> Channel:
         sizes = np.array(list(diagram.block_sizes.values()), int).reshape(-1, 2)
-        controls = np.repeat(self._chosen(diagram), sizes[:, 0])
-        measurements = np.repeat(self._chosen(diagram), sizes[:, 1])
+        chosen = self._chosen(diagram)
+        controls, measurements = (np.repeat(chosen, counts) for counts in sizes.T)
         (A, B, C, D), states = matrices(example, np), ~held_on_the_axis(example)
         if self.blocks is not None:
             own = np.any(B[:, measurements], axis=1) | np.any(C[controls], axis=0)

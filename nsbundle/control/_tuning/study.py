@@ -18,7 +18,7 @@ from .._systems.connect import matrices, static_gain
 from .._systems.precision import in_float64
 from .._systems.state_space import StateSpace
 from .._systems.weighting.weight import Weight
-from .posing.family import Model
+from .posing.family import Family, Model
 from .posing.setting import Setting
 from .posing.template import Controllers
 
@@ -38,9 +38,8 @@ class Subject:
     family: int
     worst: Model
     scaling: Scaling | None = None
-    worst_for: str = (
-        ""  # the goal for which that model is the worst, if that is about other signals
-    )
+    # The goal for which that model is the worst, if it is about other signals.
+    worst_for: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,13 +70,17 @@ class Study:
         setting = dataclasses.replace(setting, families=families, structure=structure)
         return cls(setting, controller.only_for(kept), start and start.only_for(kept), theta, rows)
 
-    def between(
-        self, inputs: Any, outputs: Any, opened: Any, plant: Any, parameters: Any = None
-    ) -> Subject:
+    def family(self, plant: Any) -> Family:
+        """The one that the user has given the number of."""
         families = self.setting.families
         if whole_number("plant", plant, 0) >= len(families):
             raise ValueError(f"plant is {plant}, but they are numbered 0 to {len(families) - 1}.")
-        family, goal = families[plant], Hinf(inputs, outputs, opened=opened, name="transfer")
+        return families[plant]
+
+    def between(
+        self, inputs: Any, outputs: Any, opened: Any, plant: Any, parameters: Any = None
+    ) -> Subject:
+        family, goal = self.family(plant), Hinf(inputs, outputs, opened=opened, name="transfer")
         if not parameters:
             return Subject(goal, plant, family.nominal)
         nominal = family.nominal.values or {}
