@@ -1,5 +1,7 @@
 """What several test files share."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,3 +72,16 @@ def minimax_fit(A, b):
     cost = np.r_[np.zeros(A.shape[1]), 1]
     result = linprog(cost, A_ub=rows, b_ub=np.r_[b, -b], bounds=(None, None))
     return result.fun, result.x[:-1]
+
+
+COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **more: "backend_compile" in event and COMPILED.append(more.get("fun_name"))
+)
+
+
+@contextlib.contextmanager
+def compiling(*names):
+    COMPILED.clear()
+    yield
+    assert [f"jit({name})" for name in names] == COMPILED

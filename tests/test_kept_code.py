@@ -16,7 +16,7 @@ from nsbundle._objectives import staging
 from nsbundle._objectives.lifting import lifted
 from nsbundle._objectives.tracing import Traced, trace
 
-from .test_repeated_calls import compiling
+from .helpers import compiling
 
 pytestmark = pytest.mark.slow
 

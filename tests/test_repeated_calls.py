@@ -1,7 +1,6 @@
 """Every call sees the data as they are, compiles only for new code, and keeps nothing of them."""
 
 import _thread
-import contextlib
 import dataclasses
 import gc
 import signal
@@ -17,20 +16,9 @@ import nsbundle as nsb
 from nsbundle._runtime import compile as programs
 from nsbundle._runtime.interrupts import uninterrupted
 
-from .helpers import cb2, status
+from .helpers import cb2, compiling, status
 
 OLD, NEW = np.array([1.0, 2, 9]), np.array([10.0, 20, 90])
-COMPILED = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **more: "backend_compile" in event and COMPILED.append(more.get("fun_name"))
-)
-
-
-@contextlib.contextmanager
-def compiling(*names):
-    COMPILED.clear()
-    yield
-    assert [f"jit({name})" for name in names] == COMPILED
 
 
 def median(y):

@@ -21,7 +21,7 @@ from .._runtime.interrupts import uninterrupted
 from .._runtime.packing import Packed
 from .._runtime.placement import committed_to
 from .._runtime.progress import show
-from .._solver.oracle import Sample
+from .._solver.oracle import Question, Sample
 from .._solver.phases import Answer
 from .._solver.state import Phase, State
 from .driver import Driver
@@ -176,6 +176,11 @@ class Run:
         return np.array(self._turn.request)
 
     @property
+    def question(self) -> Question:
+        """What the next step asks of the oracle, in NumPy."""
+        return Packed(self._turn.question, self._plans[1].plan).unpacked()
+
+    @property
     def _packed(self) -> Packed:
         return Packed(self._turn.state, self._plans[0].plan)
 
@@ -191,13 +196,14 @@ class Run:
         )
         kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
         x = self.request if kept else None
-        if prepare is not None:
-            prepare()
-        # The oracle's program is compiled while the solver's is traced.
+        # The oracle's program is compiled while the solver's is traced, and that while `prepare`
+        # compiles whatever it needs.
         with compiling_meanwhile(self._oracle, self.constants, turn.question):
             call = self._program(_advance, (self._plans[0].plan, self._answer_plan), answer)
             with compiling_meanwhile(call, turn.state, self._answer_plan.forms):
                 self._prepare_review()
+                if prepare is not None:
+                    prepare()
         sample = relaying_errors(self.foreign, lambda: self._oracle(self.constants, turn.question))
         with uninterrupted():  # The call uses up the memory of the old state.
             self._take(call(turn.state, sample))

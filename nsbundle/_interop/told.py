@@ -1,11 +1,20 @@
-"""How the solver learns of an evaluation that another library has made."""
+"""How the solver learns of an evaluation that was made outside its own program."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from jaxtyping import PyTree
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from .._objectives.interface import Evaluation, Objective
+from .._objectives.layout import Layout
+from .._proximity_control import ProximityControl
 from .._runtime.arrays import Scalar
+from .._solver.status import Status
+
+Point = Float[np.ndarray, " n"]
 
 
 class Told(Objective):
@@ -16,3 +25,78 @@ class Told(Objective):
 
     def evaluate(self, x: PyTree, *args: Any, reject_above: Scalar) -> Evaluation:
         return Evaluation(args[0], args[1])
+
+
+class Planes(NamedTuple):
+    """Tangents at one point, to a function and then to others below it."""
+
+    heights: Float[np.ndarray, " k"]
+    slopes: Float[np.ndarray, "k n"]
+
+    @classmethod
+    def flat(cls, height: float, n: int) -> "Planes":
+        return cls(np.full(1, height), np.zeros((1, n)))
+
+
+class Answer(NamedTuple):
+    """One evaluation. `exact` is as in `Evaluation`."""
+
+    objective: Planes
+    constraint: Planes
+    exact: bool = True
+
+
+class _InTable(Objective):
+    """A function whose planes are the rows (height, exact, slope) of one page of a table."""
+
+    page: int = eqx.field(static=True)
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        return args[0][self.page, 0, 0]
+
+    def evaluate(self, x: Array, *args: Any, reject_above: Scalar) -> Evaluation:
+        rows = args[0][self.page]
+        return Evaluation(rows[0, 0], rows[0, 2:], rows[1:, 0], rows[1:, 2:], rows[0, 1] > 0)
+
+
+class Dialogue:
+    """Runs in which Python answers the solver, so that one program serves any problem of a size.
+
+    Each answer has up to so many `planes` of the objective, and of one constraint if there is one.
+    """
+
+    def __init__(
+        self, solver: ProximityControl, like: Point, bounds: Any, planes: int, constrained: bool
+    ) -> None:
+        self._layout = layout = Layout.of(like)
+        self._blank = np.zeros((2, planes, 2 + len(like)))
+        self._blank[:, :, 0] = -np.inf
+        table, constraint = jnp.asarray(self._blank), _InTable(1) if constrained else None
+        solve = solver._solve(layout, layout.box(bounds), _InTable(0), (table,), constraint)
+        [self._place] = (i for i, value in enumerate(solve.problem.constants) if value is table)
+        self._run = solve.run()
+
+    def begin(self, x: Point) -> None:
+        self._run.begin(x)
+
+    def step(self, answer: Callable[[Point, float, float], Answer]) -> None:
+        """Evaluate one more point, as `answer(x, level, weight)`.
+
+        The solver rejects x if the objective plus `weight` times the violation is above `level`.
+        """
+
+        def tell() -> None:
+            question, table = self._run.question, self._blank.copy()
+            x, weight = np.array(question.x[: self._layout.size]), question.weights.sum()
+            given = answer(x, float(question.level), weight)
+            for page, (heights, slopes) in zip(table, given[:2], strict=True):
+                page[: len(heights), 0], page[: len(heights), 2:] = heights, slopes
+            table[:, 0, 1] = given.exact
+            self._run.constants[self._place] = table
+
+        self._run.step(tell)
+
+    @property
+    def status(self) -> Status | None:
+        """None while the run goes on."""
+        return None if self._run.news.running else Status(int(self._run.state.status))

@@ -17,7 +17,7 @@ from jax.extend import core
 
 from .._reading.graph import function_of
 from .._reading.primitives import is_float, is_library_code
-from .._runtime.compile import compiled
+from .._runtime.compile import program
 from .._runtime.rewriting import scan_by
 from .calls import HIGHEST_ORDER, Rule, checkpoint_of
 from .fingerprint import contents
@@ -252,12 +252,11 @@ def lifted(traced: Traced, order: int | None = None) -> Traced:
     return Traced(dataclasses.replace(traced.code, jaxpr=flat.code.jaxpr), flat.constants)
 
 
-@compiled
-def _called(fn: Traced, constants: list, inputs: tuple) -> Any:
+def _called(fn: Traced, constants: list, *inputs: Any) -> Any:
     return filled(fn, constants)(*inputs)
 
 
 def as_it_is_now(fn: Callable[..., Any], *inputs: Any) -> Callable[..., Any]:
     """`fn` compiled for inputs like these, with what it reads now. Only new code compiles."""
     traced, constants = gathered(lifted(trace(fn, *inputs)), [])
-    return lambda *inputs: _called(traced, constants, inputs)
+    return program(_called, (traced, jax.device_put(constants)))

@@ -79,7 +79,7 @@ class Packed:
 
     def unpacked(self) -> PyTree:
         """The tree, in NumPy if the arrays are concrete."""
-        parts = self.parts if is_traced(self.parts) else jax.device_get(self.parts)
+        parts = self.parts if is_traced(self.parts) else list(map(np.asarray, self.parts))
         leaves = []
         for part, start, shape, dtype in self.plan.places:
             leaf = parts[part]

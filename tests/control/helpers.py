@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from nsbundle import control as nc
+from nsbundle.control._tuning import rows
+from nsbundle.control._tuning.criterion import Criterion
 from nsbundle.control._tuning.posing.task import Task
-from nsbundle.control._tuning.report import design_of
-from nsbundle.control._tuning.rounds import untuned
+from nsbundle.control._tuning.report import Candidate, design_of
 from nsbundle.control._tuning.verifying.examiner import Examiner
 
 s = ct.tf("s")
@@ -44,6 +45,21 @@ def assert_stays_on_a_gpu(fn, *args):
     assert all(name.startswith(("cusolver_", "cu_lu_", "mhlo.topk")) for name in targets), targets
 
 
+def assert_rows_stay_on_a_gpu(task):
+    """All programs of all rows, as one."""
+    criterion, dt = Criterion.of(task), task.units.dt
+
+    def read(asked):
+        found = []
+        for row in criterion.rows.values():
+            closed = rows._closed(row.closing, asked)
+            measured = rows._measured(row.measure, row.size.states, dt, *closed)
+            found.append(rows._pulled_back(row.closing, asked, *measured))
+        return found
+
+    assert_stays_on_a_gpu(read, np.ones(len(task.coordinates.values) + 2))
+
+
 def first_start(plant, block):
     task = Task.of(plant, block, None, 1e-8, None)
     x = task.start(np.random.default_rng(0), 1.0, as_given=True)
@@ -58,7 +74,8 @@ def system_of(goal, plant, controller):
 
 def as_given(plant, goals, block=None):
     """A design with the block's own values, or random ones, which nothing is compiled for."""
-    return design_of(untuned(Task.of(plant, block, goals, 1e-8, None), np.random.default_rng(0)))
+    task = Task.of(plant, block, goals, 1e-8, None)
+    return design_of(Candidate.untuned(task, np.random.default_rng(0)))
 
 
 def examined(loop, goal):

@@ -1,6 +1,8 @@
 """A block's parameters, and the coordinates in which the solver moves them."""
 
 import copy
+import dataclasses
+import math
 from functools import partial
 from typing import Any
 
@@ -117,11 +119,16 @@ class Layout(eqx.Module):
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def filled(self, values: Float[Array | np.ndarray, " all"], free: Any) -> Any:
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def bare(self) -> "Layout":
+        """With nothing free, so that blocks that differ in their masks alone share their code."""
+        return dataclasses.replace(self, free=self.free[:0])
+
+    def filled(self, values: Float[np.ndarray, " all"], free: Any) -> Float[np.ndarray, " all"]:
         """`values`, with these in place of the free ones."""
-        xp = namespace(self, values, free)
-        if xp is not np:
-            return xp.asarray(values).at[self.free].set(free, unique_indices=True)
         values = np.array(values)
         values[self.free] = free
         return values
@@ -180,20 +187,19 @@ class Coordinates(eqx.Module):
         """With the block's coordinates multiplied."""
         return np.where(self.of_block, x * factor, x)
 
-    def _free_values(self, x: Float[Array | np.ndarray, " n"]) -> Any:
-        free = self.origin + self.scale * x
+    def free_values(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         # Mapping a bound there and back can leave it by a rounding error.
-        return np.clip(free, self.lower, self.upper) if namespace(self, x) is np else free
+        return np.clip(self.origin + self.scale * x, self.lower, self.upper)
 
-    def shared_values(self, x: Float[Array | np.ndarray, " n"]) -> Any:
+    def shared_values(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " shared"]:
         """Those of the block's free parameters, which all loops share."""
-        return self._free_values(x)[: len(x) - self.n_scalings]
+        return self.free_values(x)[: len(x) - self.n_scalings]
 
-    def flat(self, x: Float[Array | np.ndarray, " n"]) -> Any:
+    def flat(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " all"]:
         """The values of all parameters."""
-        return self.layout.filled(self.values, self._free_values(x))
+        return self.layout.filled(self.values, self.free_values(x))
 
-    def block(self, x: Float[Array | np.ndarray, " n"]) -> PyTree:
+    def block(self, x: Float[np.ndarray, " n"]) -> PyTree:
         return self.layout.block(self.flat(x))
 
     def values_of(self, block: PyTree, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " all"]:

@@ -1,6 +1,5 @@
 """The closed loop that a goal measures, as a differentiable function of the controller."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._systems.connect import matrices, namespace
 from .._systems.hidden import integrators_moved
-from .._systems.plant import Plant, padded
+from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
 from .._systems.weighting.singular import Singular
 
@@ -46,33 +45,6 @@ class View(eqx.Module):
         z, w = self.plant._sizes
         return z if self.weight is None else len(self.weight.direct), w
 
-    @property
-    def size(self) -> tuple[int, ...]:
-        """The plant's states, z and w, and the controller's states that are left out."""
-        left_out = 0 if self.states is None else self.states.shape[1] - len(self.states)
-        return len(self.plant.system.A), *self.plant._sizes, left_out
-
-
-def of_one_size(views: Sequence[View], idle: float) -> list[View]:
-    """The views with the same responses, padded so that they can be stacked."""
-    states, outputs, inputs, _ = np.max([view.size for view in views], axis=0)
-    picking = [view.states for view in views if view.states is not None]
-    weights = [view.weight or Singular.identity(view.plant._sizes[0]) for view in views]
-    any_hidden = any(view.hidden is not None for view in views)
-    any_weight = any(view.weight is not None for view in views)
-
-    def picked(view: View) -> np.ndarray:
-        own = np.eye(picking[0].shape[1]) if view.states is None else view.states
-        return np.pad(own, ((0, view.size[3] - min(other.size[3] for other in views)), (0, 0)))
-
-    origin = float(bool(views[0].plant.system.dt))
-    return [
-        View(
-            plant=padded(view.plant, states, outputs, inputs, idle),
-            states=picked(view) if picking else None,
-            hidden=np.zeros(2, int) if any_hidden and view.hidden is None else view.hidden,
-            weight=weight.padded(weights, outputs, origin) if any_weight else None,
-            idle=idle,
-        )
-        for view, weight in zip(views, weights, strict=True)
-    ]
+    def states_with(self, order: int) -> int:
+        """Those of the closed loop, for a controller of this order."""
+        return len(self.plant.system.A) + (order if self.states is None else len(self.states))

@@ -52,8 +52,10 @@ class Measure(eqx.Module):
     Measures that differ in their arrays alone share their compiled code.
     """
 
-    # Whether the quantity depends on the response alone, which idle states and signals leave as is.
+    # Whether the quantity depends on the response alone, so that idle states leave it as it is.
     of_response: ClassVar[bool] = False
+    # Whether idle inputs and outputs do so too, and transposing does.
+    is_norm: ClassVar[bool] = False
     # Whether `read` could miss a peak between its samples, so that `estimate` has the last word.
     is_sampled: ClassVar[bool] = False
 

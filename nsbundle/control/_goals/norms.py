@@ -25,6 +25,7 @@ class Peak(Measure):
     band: Float[np.ndarray, " 2"]
 
     of_response: ClassVar[bool] = True
+    is_norm: ClassVar[bool] = True
 
     def read(
         self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
@@ -42,6 +43,7 @@ class Energy(Measure):
     """The H2 norm."""
 
     of_response: ClassVar[bool] = True
+    is_norm: ClassVar[bool] = True
 
     def read(
         self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]

@@ -8,24 +8,19 @@ A worst-case gain is at most γ if that norm ν, with the outputs over γ, is at
 variable too, and the solver sees γ max(1, ν)^power: an exact penalty, finite for any stable loop.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int
 
+from ..._interop.told import Planes
 from .._diagrams.channel import Channel
 from .._exact.frequency import Frequencies, Gain, Responses, largest_gain
-from .._norms.objective import Reading
 from .._systems.connect import beside, matrices, namespace, series, tustin
-from .._systems.modes import variation
 from .._systems.state_space import StateSpace
 from .._systems.units import Units
-from .goal import Measure
 
 # A dynamic scaling has so many sections (s² + 2 ζ₁ ω₁ s + ω₁²) / (s² + 2 ζ₂ ω₂ s + ω₂²).
 SECTIONS = 2
@@ -71,11 +66,6 @@ class Scaling(eqx.Module):
             centres=low + (high - low) * np.arange(1, SECTIONS + 1) / (SECTIONS + 1),
         )
 
-    @classmethod
-    def none(cls) -> "Scaling":
-        empty, dynamic = np.zeros(0, int), np.zeros((0, SECTIONS, 4), int)
-        return cls(empty, empty, np.asarray(NONE), dynamic, dynamic, np.zeros(SECTIONS))
-
     @property
     def doubted(self) -> tuple[int, int]:
         return len(self.dynamic_outputs), len(self.dynamic_inputs)
@@ -85,12 +75,9 @@ class Scaling(eqx.Module):
         arrays = self.outputs, self.level, self.dynamic_outputs
         return np.setdiff1d(np.concatenate([*map(np.ravel, arrays)]), NONE)
 
-    def padded(self, outputs: int, inputs: int) -> "Scaling":
-        def longer(indices: np.ndarray, size: int) -> np.ndarray:
-            return np.pad(indices, (0, size - len(indices)), constant_values=NONE)
-
-        outputs_, inputs_ = longer(self.outputs, outputs), longer(self.inputs, inputs)
-        return dataclasses.replace(self, outputs=outputs_, inputs=inputs_)
+    @property
+    def states(self) -> int:
+        return 2 * SECTIONS * sum(self.doubted)
 
     def applied(self, system: StateSpace, theta: Any) -> StateSpace:
         """D M D⁻¹, with the outputs that are not an unknown system's over γ."""
@@ -105,32 +92,24 @@ class Scaling(eqx.Module):
         before = _sections(self._corners(theta[self.dynamic_inputs])[::-1], system.dt)
         return series(series(beside(before, after=m - b), system), beside(after, after=p - a))
 
-    def read(
-        self,
-        measure: Measure,
-        scaled: StateSpace,
-        theta: Array,
-        limit: Array,
-        certify: Bool[Array, ""],
-    ) -> Reading:
-        """What the solver sees of a system to which this has been applied."""
-        if not self.doubted[0]:
-            return measure.read(scaled, limit, certify)
-        robust, log = self.level != NONE, jnp.append(theta, 0.0)[self.level]
-        gamma, power = jnp.exp(jax.lax.stop_gradient(log)), jnp.where(robust, self.power, 1.0)
-        factor = jnp.where(robust, 1 + self.safety, 1.0)
-        inner = jnp.where(limit > 0, (limit / gamma) ** (1 / power) / factor, limit)
-        found = measure.read(scaled, inner, certify)
-        norms = jax.lax.stop_gradient(found.pieces)
-        values = jnp.where(norms > 0, gamma * (factor * norms) ** power, norms)
-        finite = jnp.where(jnp.isfinite(values), values, 0.0)
-        change = power / jnp.where(norms > 0, norms, 1.0) * variation(found.pieces) + variation(log)
-        floor = jnp.where(robust, gamma, -jnp.inf)
-        return dataclasses.replace(
-            found,
-            pieces=jnp.append(values + finite * change, floor + gamma * variation(log)),
-            upper=jnp.maximum(gamma * (factor * found.upper) ** power, floor),
-        )
+    def limit(self, theta: Float[np.ndarray, " t"], limit: float) -> float:
+        """The norm of the scaled system at which the solver would see this value."""
+        if self.level == NONE or not limit > 0:
+            return limit
+        return (limit / np.exp(theta[self.level])) ** (1 / self.power) / (1 + self.safety)
+
+    def seen(self, norms: Planes, upper: float, theta: np.ndarray) -> tuple[Planes, float]:
+        """What the solver sees of the scaled system's norm. The last parameters are θ."""
+        if self.level == NONE:
+            return norms, upper
+        gamma, factor = np.exp(theta[self.level]), 1 + self.safety
+        heights = np.append(factor * norms.heights, 1.0)
+        values = np.where(heights > 0, gamma * heights**self.power, heights)
+        rates = np.pad(factor * norms.slopes, [(0, 1), (0, 0)])
+        rates *= self.power / np.where(heights > 0, heights, 1.0)[:, None]
+        rates[:, self.level - len(theta)] += 1
+        slopes = np.where(np.isfinite(values), values, 0.0)[:, None] * rates
+        return Planes(values, slopes), gamma * np.maximum(factor * upper, 1.0) ** self.power
 
     def log_gains(self, theta: Float[np.ndarray, "*b t"], w: Frequencies, dt: float) -> list[Any]:
         """Of D on the outputs and on the inputs, each shaped (*b, frequencies, signals)."""

@@ -116,6 +116,7 @@ class Transient(Measure):
         default_factory=lambda: np.tile([-1.0, 0, 0], (MARKS, 1))
     )
 
+    of_response: ClassVar[bool] = True
     is_sampled: ClassVar[bool] = True
 
     def read(

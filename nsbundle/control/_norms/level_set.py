@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._systems.axis import poles_in_s
+from .._systems.axis import ascending, poles_in_s
 from .._systems.precision import EPS, GOLDEN
 from .._systems.state_space import StateSpace
 from .enclosure import Enclosure
@@ -24,6 +24,8 @@ SCREENING_TOLERANCE = 1e-5
 # The first sweep has two frequencies per pole, and one per pole plus these on a logarithmic grid,
 # which reaches beyond the poles by this factor.
 GRID_POINTS, GRID_OVERHANG = 16, 4.0
+# Beside a lone resonance, a thinned grid keeps a frequency in each such share of its width.
+RESOLUTION = 0.5
 # One level test serves this many decades of poles. Far from its shift it misses the crossings of
 # a flat loop under high gain: with 7 decades, a tuned AC3 was certified 2e-4 too low.
 DECADES_PER_SHIFT = 3.0
@@ -69,6 +71,14 @@ class _Spectrum(eqx.Module):
             ]
         )
 
+    def thinned(self, grid: Float[Array, " k"], wanted: Bool[Array, ""]) -> Float[Array, " k"]:
+        """With NaN for frequencies that are close beside the scale on which the response bends."""
+        grid, poles = ascending(grid), self.poles[None]
+        bend = jnp.sqrt((1 / (poles.real**2 + (grid[:, None] - poles.imag) ** 2)).sum(1))
+        steps = jnp.fmin(jnp.diff(grid) * jnp.maximum(bend[1:], bend[:-1]) / RESOLUTION, 1.0)
+        passed = jnp.floor(jnp.cumsum(jnp.append(0.0, steps)))
+        return jnp.where(wanted & (jnp.diff(passed, prepend=-1.0) == 0), jnp.nan, grid)
+
 
 def raise_level(
     system: StateSpace,
@@ -86,7 +96,9 @@ def raise_level(
     Unless the result is `wanted`, no round is made. Unless asked to `certify`, no level is tested.
     """
     spectrum = _Spectrum.of(poles_in_s(modal.poles, system.dt))
-    grid = jnp.concatenate([band, spectrum.grid()])
+    # Without independent eigenvectors, each frequency costs a factorisation.
+    dear = jnp.isinf(modal.residue_errors).any()
+    grid = jnp.concatenate([band, spectrum.thinned(spectrum.grid(), dear)])
     no, zero = jnp.array(False), jnp.zeros(())
     start = Rounds(peaks, grid, zero + jnp.inf, no, zero, jnp.array(0), no, ~wanted)
     enclosure = Enclosure.of(system, modal, band, flat=count > 1)

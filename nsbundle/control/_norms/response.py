@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from .._systems.axis import as_complex, point, point_derivatives, product, to_axis
 from .._systems.modes import variation
@@ -12,6 +12,17 @@ from .._systems.state_space import StateSpace
 
 # Up to this many inputs or outputs, the largest singular value has a formula.
 CLOSED_FORM_SIZE = 2
+
+
+def _permutation(pivots: Int[Array, " n"]) -> Int[Array, " n"]:
+    """The swaps composed in pairs. JAX's loop over them takes longer than the factorisation."""
+    rows = jnp.arange(len(pivots), dtype=pivots.dtype)
+    own, other, place = rows[:, None], pivots[:, None], rows[None]
+    swaps = jnp.where(place == own, other, jnp.where(place == other, own, place))
+    while len(swaps) > 1:
+        swaps = jnp.concatenate([swaps, place[: len(swaps) % 2]])
+        swaps = jnp.take_along_axis(swaps[::2], swaps[1::2], 1, mode="promise_in_bounds")
+    return swaps.reshape(-1)
 
 
 class Resolvent(eqx.Module):
@@ -26,7 +37,8 @@ class Resolvent(eqx.Module):
         self.z, self.weight = point(w, system.dt)
         identity = jnp.eye(len(system.A), dtype=jnp.complex128)
         shifted = self.z * identity - self.weight * as_complex(system.A)
-        self.lu, _, self.permutation = jax.lax.linalg.lu(shifted)
+        self.lu, pivots, _ = jax.lax.linalg.lu(shifted)
+        self.permutation = _permutation(pivots)
 
     def times(self, X: Complex[Array, "n k"]) -> Complex[Array, "n k"]:
         solve = jax.lax.linalg.triangular_solve

@@ -4,11 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from ..._runtime.compile import is_traced
 from ..._runtime.options import whole_number
-from .connect import channel, feedback, matrices, namespace, with_idle_states
+from .connect import channel, feedback, namespace, with_idle_states
 from .conversion.libraries import as_state_space, signal_names, system_or_gain
 from .periods import common_timebase, period_of, retimed
 from .state_space import StateSpace
@@ -90,14 +89,9 @@ class Plant(eqx.Module):
         return jax.tree.map(lambda a, b: where(finite, a, b), cancelled, whole)
 
 
-def padded(plant: Plant, states: int, outputs: int, inputs: int, pole: float) -> Plant:
-    """The same response from more states, z and w. The idle states have this pole."""
-    dt, (z, w) = plant.system.dt, plant._sizes
-    A, B, C, D = matrices(with_idle_states(plant.system, states - len(plant.system.A), pole), np)
-    rows, columns = np.full(outputs - z, z), np.full(inputs - w, w)
-    B, C = np.insert(B, columns, 0, axis=1), np.insert(C, rows, 0, axis=0)
-    D = np.insert(np.insert(D, columns, 0, axis=1), rows, 0, axis=0)
-    return Plant(StateSpace(A, B, C, D, dt), plant.n_meas, plant.n_ctrl)
+def with_more_states(plant: Plant, count: int, pole: float) -> Plant:
+    """The same response. The new states are idle, and have this pole."""
+    return Plant(with_idle_states(plant.system, count, pole), plant.n_meas, plant.n_ctrl)
 
 
 def controlled_part(plant: Plant) -> StateSpace:

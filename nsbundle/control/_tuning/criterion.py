@@ -1,269 +1,295 @@
-"""The worst of some goals over some plants, as an objective or a constraint for the solver."""
+"""The goals of a design over all its models: what the solver is told, and what is certified."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from ... import Evaluation, Objective
-from ..._runtime.batches import take
-from ..._runtime.compile import compiled
+from ..._interop.told import Answer, Planes
+from ..._runtime.placement import device_for
 from .._blocks.block import system_of
-from .._blocks.parameters import Coordinates
-from .._goals.poles import read_poles
-from .._norms.objective import PEAKS, Reading, linearise
+from .._blocks.parameters import Coordinates, Layout
+from .._goals.norms import Peak
+from .._goals.poles import WorstPoles
+from .._goals.scalings import Scaling
 from .._norms.peak_bounds import MAX_NOISE
 from .._systems.precision import EPS
-from .._systems.state_space import StateSpace
 from .harshness import Harshness
-from .posing.batches import STABILITY, Batch, Key, Row
-from .posing.schedule import Schedule
+from .posing.task import MARGIN, STABILITY, Key, Phase, Point, Task
+from .rows import Closing, Found, Row, in_few_sizes
 
 # The planes that an evaluation offers, its own included.
 PLANES = 6
 # A start whose norm cannot be certified is taken to be this much worse than it looks, on the
 # logarithmic scale, so that a run can leave it but does not return it.
 DOUBT = 1.0
-# Hard goals are tightened by this, relatively, so that what the solver tolerates still meets them.
-MARGIN = 1e-4
 # The most that rounding each parameter once may change a soft goal, relatively. Closing the loop
 # rounds a few times.
 MAX_ROUNDING = MAX_NOISE / 4
 
+# Designs are ranked by this first, and then by the quantity named.
+FEASIBLE, INFEASIBLE, UNSTABLE = 0, 1, 2  # the objective; the violation; the abscissa
 
-class Phase(eqx.Module):
-    """What is minimised. These are arrays, so that one compiled program serves every phase."""
-
-    stabilising: Any = eqx.field(converter=np.bool_)  # the spectral abscissa, and not the goals
-    certify: Any = eqx.field(converter=np.bool_)  # H-infinity norms, or else only screen them
-    floor: Any = eqx.field(converter=np.float64)  # good enough: the objective is flat below it
-    min_decay: Any = eqx.field(converter=np.float64)
-    farthest: Any = eqx.field(converter=np.float64)  # trials with a larger coordinate are rejected
-    penalty: Any = eqx.field(converter=np.float64)  # the weight of the controller's harshness
+Rank = tuple[int, float]
 
 
-class Findings(eqx.Module):
-    """What is reported of each row of a criterion."""
-
-    values: Float[Array, " rows"]
-    upper: Float[Array, " rows"]  # inf unless certified
-    frequencies: Float[Array, "rows peaks"]  # NaN marks an empty place
-    gains: Float[Array, "rows peaks"]
+def rank_of(value: float, violation: float) -> Rank:
+    if not (value < np.inf and violation < np.inf):
+        return INFEASIBLE, np.inf
+    return (FEASIBLE, value) if violation <= MARGIN / 2 else (INFEASIBLE, violation)
 
 
-class _Planes(eqx.Module):
-    heights: Float[Array, " k"]
-    slopes: Float[Array, "k n"]
+class Finding(NamedTuple):
+    value: float  # inf unless certified
+    upper: float
+    frequencies: Float[np.ndarray, " peaks"]
+    gains: Float[np.ndarray, " peaks"]
+    estimate: float  # the value, certified or not
 
 
-def _joined(planes: Sequence[_Planes]) -> _Planes:
-    heights = jnp.concatenate([p.heights.ravel() for p in planes])
-    slopes = jnp.concatenate([p.slopes.reshape(p.heights.size, -1) for p in planes])
-    return _Planes(jnp.where(jnp.isnan(heights), jnp.inf, heights), slopes)
+@dataclasses.dataclass(frozen=True)
+class Assessment:
+    """The certified values of one controller. Whatever a design claims comes from here."""
+
+    rank: Rank
+    gamma: float
+    abscissa: float
+    findings: dict[Key, Finding]
 
 
-def _highest(planes: _Planes, count: int) -> _Planes:
-    missing = max(count - len(planes.heights), 0)
-    heights = jnp.pad(planes.heights, (0, missing), constant_values=-jnp.inf)
-    heights, order = jax.lax.top_k(heights, count)
-    return _Planes(heights, jnp.pad(planes.slopes, ((0, missing), (0, 0)))[order])
+@dataclasses.dataclass(frozen=True)
+class _Places:
+    """Where the solver's variables lie among a model's parameters, which the scalings follow."""
+
+    values: Float[np.ndarray, " all"]
+    free: Int[np.ndarray, " n"]
+    origin: Point
+    scale: Point
+    shared: int  # how many of the values are the blocks'
+
+    @classmethod
+    def of(cls, own: Coordinates, whole: Coordinates) -> "_Places":
+        count, more = len(own.values), np.arange(whole.n_scalings)
+        values, free = np.append(own.values, 0 * more), np.append(own.free, count + more)
+        return cls(values, free, whole.origin, whole.scale, count)
+
+    def at(self, x: Point, altered: Callable | None = None) -> Float[np.ndarray, " all"]:
+        values = self.values.copy()
+        values[self.free] = self.origin + self.scale * x
+        if altered is not None:
+            values[: self.shared] = altered(values[: self.shared])
+        return values
+
+    def along_x(self, slopes: Float[np.ndarray, "*k all"]) -> Float[np.ndarray, "*k n"]:
+        return slopes[..., self.free] * self.scale
 
 
-def _choose(condition: Any, yes: _Planes, no: _Planes) -> _Planes:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+@dataclasses.dataclass(frozen=True)
+class _Term:
+    """A row as the solver sees it: as asinh((measure - offset) / unit), and as a function of x."""
 
+    read: Callable[..., Callable[[], Found]]
+    places: _Places
+    scaling: Scaling | None
+    soft: bool = False
+    offset: float = 0.0
+    unit: float = 1.0
 
-class Criterion(Objective):
-    """The largest of asinh(excess / unit): over 0 for a soft goal, over its bound for a hard one.
-
-    That is a logarithm wherever a goal is far off, as it can be by ten decades at a start. As
-    the objective, it also answers for the stability of every loop.
-    """
-
-    batches: tuple[Batch, ...]
-    harshness: Harshness | None  # None for the constraint
-    schedule: Schedule | None = None  # None if all models have the same controller
-    # The trace of our own code is kept. The user's may read anything, so with any of that this is
-    # a new object in each call of `tune`.
-    call: object = eqx.field(static=True, default=None)
-
-    @property
-    def keys(self) -> list[Key]:
-        """The goal and plant of each row of the findings."""
-        return [key for batch in self.batches for key in batch.keys if key[0] > STABILITY]
-
-    def __call__(self, x: Float[Array, " n"], *args: Any) -> Any:
-        return self.evaluate(x, *args, reject_above=jnp.array(jnp.inf)).value
-
-    def evaluate(self, x: Any, *args: Any, reject_above: Float[Array, ""]) -> Evaluation:
-        coordinates, phase = args
-        return examined(self, x, coordinates, phase, reject_above)[0]
-
-    def examine(
-        self, x: Float[Array, " n"], coordinates: Coordinates, phase: Phase, reject_above: Array
-    ) -> tuple[Evaluation, Findings, Float[Array, ""] | None]:
-        """The evaluation, the findings, and for the objective the largest spectral abscissa."""
-        # While stabilising, the goals' values are not used, so any lower bound will do.
-        level = jnp.where(phase.stabilising, -jnp.inf, reject_above)
-        readings, goals, poles = [], [], []
-        for batch in self.batches:
-            reading, of_goals, of_poles = _read_batch(
-                batch, self.schedule, x, coordinates, phase, level
-            )
-            if batch.keys[0][0] > STABILITY:
-                readings.append(reading)
-                goals.append(of_goals)
-            if batch.with_poles:
-                poles.append(take(of_poles, np.array(batch.with_poles)))
-        findings = _findings(readings)
-        early = jnp.concatenate([r.stopped_early for r in readings]).any() & ~phase.stabilising
-        doubtful = ~(findings.upper < jnp.inf).all() & ~early
-        planes = _highest(_joined(goals), PLANES)
-        # The solver rejects nothing at a start, or at a probe next to its centre.
-        doubt = jnp.where(reject_above == jnp.inf, DOUBT, jnp.inf)
-        planes = _Planes(planes.heights + jnp.where(doubtful, doubt, 0.0), planes.slopes)
-        abscissa = None
-        if self.harshness is not None:
-            slowest = _highest(_joined(poles), PLANES)
-            abscissa = slowest.heights[0]
-            planes = _with_penalty(
-                planes, self.harshness, self.schedule, slowest, x, coordinates, phase
-            )
-            planes, early = _with_stability(planes, slowest, phase, reject_above, early)
-        too_far = jnp.abs(x).max() > phase.farthest
-        planes = _Planes(jnp.where(too_far, jnp.inf, planes.heights), planes.slopes)
-        if self.harshness is not None:
-            floor, flat = phase.floor, planes.heights[0] <= phase.floor
-        else:
-            # A constraint is met throughout the stabilising phase, and where it is about no poles.
-            floor, flat = -1.0, phase.stabilising | (planes.heights[0] == -jnp.inf)
-        evaluation = Evaluation(
-            value=jnp.where(flat, floor, planes.heights[0]),
-            subgradient=jnp.where(flat, 0.0, planes.slopes[0]),
-            lower_values=jnp.where(flat, -jnp.inf, planes.heights[1:]),
-            lower_subgradients=planes.slopes[1:],
-            exact=~early,
-            cost=sum(reading.eigensolves.sum() for reading in readings),
+    def begin(self, values: np.ndarray, level: float, certify: bool) -> Callable[[], Found]:
+        limit, theta = self.offset + self.unit * np.sinh(level), values[self.places.shared :]
+        return self.read(
+            values, self.scaling.limit(theta, limit) if self.scaling else limit, certify
         )
-        return evaluation, findings, abscissa
 
-
-examined = compiled(Criterion.examine)
-
-
-def _read_batch(
-    batch: Batch,
-    schedule: Schedule | None,
-    x: Float[Array, " n"],
-    coordinates: Coordinates,
-    phase: Phase,
-    level: Array,
-) -> tuple[Reading, _Planes, _Planes | None]:
-    """For each row: its reading, the planes of its goal, and those of its slowest poles."""
-    arrays, rest = eqx.partition(batch.rows, eqx.is_array)
-
-    # One row at a time, so that a NaN in one gradient stays out of the others.
-    def one(arrays: Row) -> tuple[Reading, _Planes, _Planes | None]:
-        row = eqx.combine(arrays, rest)
-        limit = row.offset + row.unit * jnp.sinh(level)
-
-        def controller(x: Array) -> StateSpace:
-            if schedule is None:
-                return system_of(coordinates.block(x))
-            free, dt = coordinates.shared_values(x), row.view.plant.system.dt
-            return schedule.controller(row.model, row.order, free, dt)
-
-        def loop(x: Array) -> StateSpace:
-            system = row.view.close(controller(x))
-            return row.scaling.applied(system, coordinates.scalings(x)) if row.scaling else system
-
-        def read(x: Array) -> Reading:
-            if row.scaling is None:
-                return row.measure.read(loop(x), limit, phase.certify)
-            return row.scaling.read(
-                row.measure, loop(x), coordinates.scalings(x), limit, phase.certify
-            )
-
-        reading, slopes = linearise(read, x)
-        poles = _Planes(reading.pieces, slopes) if batch.with_poles else None
-        if batch.with_poles and reading.modes is not None:
-            slowest, rates = linearise(lambda x: read_poles(loop(x), modes=reading.modes), x)
-            poles = _Planes(slowest.pieces, rates)
-        excess = reading.pieces - row.offset
-        slopes = slopes / jnp.hypot(excess, row.unit)[:, None]
+    def seen(self, found: Found, values: np.ndarray) -> tuple[Found, Planes]:
+        pieces, upper, along_x = found.pieces, found.upper, self.places.along_x
+        poles = found.poles if len(found.poles.heights) else pieces
+        if self.scaling is not None:
+            pieces, upper = self.scaling.seen(pieces, upper, values[self.places.shared :])
+        excess = pieces.heights - self.offset
+        slopes = pieces.slopes / np.hypot(excess, self.unit)[:, None]
         # A norm driven towards zero by cancellation loses its digits as the loop is closed, which
         # its own certificate cannot see.
-        sizes = jnp.abs(x + coordinates.origin / coordinates.scale)
-        noise = EPS * jnp.abs(slopes[jnp.argmax(excess)]) @ sizes
-        upper = jnp.where(row.soft & (noise > MAX_ROUNDING), jnp.inf, reading.upper)
-        reading = dataclasses.replace(reading, upper=upper, modes=None)
-        return reading, _Planes(jnp.arcsinh(excess / row.unit), slopes), poles
-
-    if batch.has_spares:
-        each = jax.jit(one)  # so that it is traced once
-        blank = jax.tree.map(_blank, jax.eval_shape(each, take(arrays, 0)))
-        return jax.lax.map(lambda row: jax.lax.cond(row.active, each, lambda _: blank, row), arrays)
-    if len(batch.keys) > 1:
-        return jax.lax.map(one, arrays)
-    return take(one(take(arrays, 0)), None)
+        noise = EPS * np.abs(slopes[excess.argmax()] * values)[self.places.free].sum()
+        upper = np.inf if self.soft and noise > MAX_ROUNDING else upper
+        found = Found(pieces, Planes(poles.heights, along_x(poles.slopes)), upper, *found[3:])
+        return found, Planes(np.arcsinh(excess / self.unit), along_x(slopes))
 
 
-def _blank(form: Any) -> Array:
-    """Of a spare row: a value or a height is -inf, so that it never counts, and a slope 0."""
-    lowest = jnp.issubdtype(form.dtype, jnp.floating) and form.ndim < 2
-    return jnp.full(form.shape, -jnp.inf if lowest else 0, form.dtype)
+def _highest(each: Iterable[Planes]) -> Planes:
+    heights, slopes = map(np.concatenate, zip(*each, strict=True))
+    heights = np.where(np.isnan(heights), np.inf, heights)
+    order = np.argsort(-heights, kind="stable")[:PLANES]
+    return Planes(heights[order], slopes[order])
 
 
-def _findings(readings: Sequence[Reading]) -> Findings:
-    def filled(peaks: Array) -> Array:
-        return jnp.pad(peaks, ((0, 0), (0, PEAKS - peaks.shape[1])), constant_values=jnp.nan)
+def _harshness(harshness: Harshness, layout: Layout, given: Array) -> Array:
+    """Its value and gradient, for the parameters followed by the abscissa."""
 
-    each = [
-        Findings(r.pieces.max(1), r.upper, filled(r.frequencies), filled(r.gains)) for r in readings
-    ]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
+    def of(given: Array) -> Array:
+        return harshness(system_of(layout.block(given)), given[-1])
 
-
-def _with_penalty(
-    goals: _Planes,
-    harshness: Harshness,
-    schedule: Schedule | None,
-    poles: _Planes,
-    x: Float[Array, " n"],
-    coordinates: Coordinates,
-    phase: Phase,
-) -> _Planes:
-    """The penalty is positive, so a lower bound that rejects a trial without it still does."""
-
-    def penalty(y: Array) -> Array:
-        abscissa = poles.heights[0] + poles.slopes[0] @ (y - x)
-        if schedule is None:
-            return phase.penalty * harshness(system_of(coordinates.block(y)), abscissa)
-        free = coordinates.shared_values(y)
-        return phase.penalty * schedule.mean(lambda K: harshness(K, abscissa), free)
-
-    def penalised() -> _Planes:
-        value, slope = jax.value_and_grad(penalty)(x)
-        return _Planes(goals.heights + value, goals.slopes + slope[None])
-
-    return jax.lax.cond(phase.penalty > 0, penalised, lambda: goals)
+    return jnp.append(*jax.value_and_grad(of)(given))
 
 
-def _with_stability(
-    goals: _Planes, poles: _Planes, phase: Phase, reject_above: Float[Array, ""], early: Array
-) -> tuple[_Planes, Bool[Array, ""]]:
-    """The planes of the objective, and whether they are only a lower bound."""
-    excess = poles.heights + phase.min_decay
-    too_slow = ~(excess[0] < 0)
-    # Where a loop is too slow the objective is infinite, so any plane lies below it. These reach
-    # the level of rejection at the linearised boundary, and so steer the next trial along it.
-    usable = (excess[0] > 0) & (excess[0] < jnp.inf) & (reject_above < jnp.inf)
-    heights = jnp.where(excess > 0, reject_above + excess / excess[0], -jnp.inf)
-    cuts = _Planes(jnp.where(usable, heights, jnp.inf), poles.slopes / excess[0])
-    planes = _choose(phase.stabilising, poles, _choose(too_slow, cuts, goals))
-    return planes, jnp.where(too_slow, usable, early) & ~phase.stabilising
+class Criterion:
+    """The solver sees each goal as asinh(excess / unit): over 0 if soft, over its bound if hard.
+
+    That is a logarithm wherever a goal is far off, as it can be by ten decades at a start. The
+    worst soft goal is its objective and the worst hard one its constraint. Without soft goals, the
+    hard ones are the objective. The objective also answers for the stability of every loop.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task, rows = task, {key: self._row(task, key) for key in task.views}
+        self.eigensolves = 0  # of Hamiltonians, in all answers
+        # For each loop that has to be stable, the row that finds its poles.
+        self._guards: dict[Key, Key] = {}
+        for (k, i), row in rows.items():
+            guard = own if (own := (STABILITY - 1 - k, i)) in task.guards else (STABILITY, i)
+            # The H-infinity norm finds the poles anyway. Weights and scalings would add to them.
+            same = row.size.states == task.guards[guard].states_with(row.order)
+            if same and isinstance(row.measure, Peak):
+                self._guards.setdefault(guard, (k, i))
+        for key in task.guards:
+            if self._guards.setdefault(key, key) == key:
+                rows[key] = self._row(task, key)
+        self.rows = in_few_sizes(rows, task.setting.idle)
+        self._places = {
+            i: _Places.of(task.own[model], task.coordinates) for i, model in task.models.items()
+        }
+        self._terms = {
+            (k, i): _Term(
+                task.programs.reader(row),
+                self._places[i],
+                row.closing.scaling,
+                *((task.goals[k].bound is None, *task.offset_and_unit((k, i))) if k >= 0 else ()),
+            )
+            for (k, i), row in self.rows.items()
+        }
+        self._objective = [key for key in task.views if self._terms[key].soft] or list(task.views)
+        self._constraint = [key for key in task.views if key not in self._objective]
+
+    @classmethod
+    def of(cls, task: Task) -> "Criterion":
+        """The task's own, whose arrays are on the device that is now the default."""
+        if (device := device_for(())) not in task.criteria:
+            task.criteria[device] = cls(task)
+        return task.criteria[device]
+
+    @staticmethod
+    def _row(task: Task, key: Key) -> Row:
+        model = task.models[key[1]]
+        layout, order = task.own[model].layout.bare(), len(task.setting.structure.example(model).A)
+        if key in task.guards:
+            return Row(Closing(layout, task.guards[key], None), WorstPoles(0), order, True)
+        closing, measure = (
+            Closing(layout, task.views[key], task.scaling(key)),
+            task.measure(key[0], model),
+        )
+        return Row(closing, measure, order, measure.of_response)
+
+    @np.errstate(all="ignore")
+    def _read(
+        self, x: Point, levels: dict[Key, float], certify: bool, altered: Callable | None = None
+    ) -> dict[Key, tuple[Found, Planes]]:
+        """These rows, each of which may stop once it is known to be above its level."""
+        values = {i: places.at(x, altered) for i, places in self._places.items()}
+        # All are set going before any is waited for.
+        begun = {
+            key: self._terms[key].begin(values[key[1]], level, certify)
+            for key, level in levels.items()
+        }
+        return {key: self._terms[key].seen(wait(), values[key[1]]) for key, wait in begun.items()}
+
+    def _slowest(self, rows: dict[Key, tuple[Found, Planes]]) -> Planes:
+        return _highest(rows[key][0].poles for key in self._guards.values())
+
+    def assess(self, x: Point, altered: Callable | None = None) -> Assessment:
+        task, found = self.task, self._read(x, dict.fromkeys(self.rows, np.inf), True, altered)
+        findings, abscissa = {}, float(self._slowest(found).heights[0])
+        for key in task.views:
+            reading = found[key][0]
+            value, upper = float(reading.pieces.heights.max()), float(reading.upper)
+            certain = value if upper < np.inf else np.inf
+            findings[key] = Finding(certain, upper, reading.frequencies, reading.gains, value)
+        objective, constraint = (
+            float(np.max([found[key][1].heights.max() for key in keys], initial=-np.inf))
+            for keys in (self._objective, self._constraint)
+        )
+        certified = abscissa < -task.min_decay and all(f.upper < np.inf for f in findings.values())
+        # Any design that is certified comes first.
+        rank = rank_of(objective, constraint) if certified else (INFEASIBLE, np.inf)
+        counted = [finding.value for (k, _), finding in findings.items() if task.counts_in_gamma(k)]
+        return Assessment(rank, max(counted, default=np.nan), abscissa, findings)
+
+    @np.errstate(all="ignore")
+    def answer(self, phase: Phase, x: Point, level: float, weight: float) -> Answer:
+        """To the solver, which rejects x if objective + weight * violation is above `level`."""
+        met = Planes.flat(-1.0, len(x))
+        if np.abs(x).max() > phase.farthest:
+            return Answer(Planes.flat(np.inf, len(x)), met)
+        levels = dict.fromkeys(self._guards.values(), -np.inf)  # Only their poles are wanted.
+        if phase.stabilising:
+            return Answer(self._slowest(self._read(x, levels, False)), met)
+        levels |= dict.fromkeys(self._objective, level) | dict.fromkeys(self._constraint, np.inf)
+        found = self._read(x, levels, phase.certify)
+        self.eigensolves += sum(reading.eigensolves for reading, _ in found.values())
+        poles = self._slowest(found)
+        objective, early = _worst([found[key] for key in self._objective], level)
+        constraint = met
+        if self._constraint:
+            room = (level - objective.heights[0]) / weight
+            constraint = _worst([found[key] for key in self._constraint], room)[0]
+            # A limit on poles is met where there are none.
+            constraint = met if constraint.heights[0] == -np.inf else constraint
+        if not (excess := poles.heights + phase.min_decay)[0] < 0:
+            # Here the objective is infinite, so any plane lies below it. These reach the level of
+            # rejection at the linearised boundary, and so steer the next trial along it.
+            if not (0 < excess[0] < np.inf and level < np.inf):
+                return Answer(Planes.flat(np.inf, len(x)), constraint)
+            heights = np.where(excess > 0, level + excess / excess[0], -np.inf)
+            return Answer(Planes(heights, poles.slopes / excess[0]), constraint, exact=False)
+        if phase.penalty:  # It is positive, so a lower bound that rejects without it still does.
+            value, slope = self._harshness(x, poles)
+            heights, slopes = objective
+            objective = Planes(heights + phase.penalty * value, slopes + phase.penalty * slope)
+        if objective.heights[0] <= phase.floor:
+            objective = Planes.flat(phase.floor, len(x))
+        return Answer(objective, constraint, exact=not early)
+
+    @functools.cached_property
+    def _penalties(self) -> list[Callable[..., Any]]:
+        task, harshness = self.task, Harshness.of(self.task.units)
+        layouts = (task.own[family.nominal].layout.bare() for family in task.setting.families)
+        return [task.programs.of(_harshness, harshness, layout) for layout in layouts]
+
+    def _harshness(self, x: Point, poles: Planes) -> tuple[float, Point]:
+        """Its mean over the nominal models, and its gradient."""
+        each = []
+        for i, penalty in enumerate(self._penalties):
+            found = np.asarray(penalty(np.append(self._places[i].at(x), poles.heights[0])))
+            slope = self._places[i].along_x(found[1:-1]) + found[-1] * poles.slopes[0]
+            each.append([found[0], *slope])
+        mean = np.mean(each, axis=0)
+        return mean[0], mean[1:]
+
+
+def assess(task: Task, x: Point, altered: Callable | None = None) -> Assessment:
+    """`altered` maps the values of a model's parameters to others, such as rounded ones."""
+    return Criterion.of(task).assess(x, altered)
+
+
+def _worst(rows: list[tuple[Found, Planes]], level: float) -> tuple[Planes, bool]:
+    """The highest planes of these rows, and whether they are only a lower bound."""
+    planes = _highest(planes for _, planes in rows)
+    early = any(found.stopped_early for found, _ in rows)
+    if early or all(found.upper < np.inf for found, _ in rows):
+        return planes, early
+    # The solver rejects nothing at a start, or at a probe next to its centre.
+    return Planes(planes.heights + (DOUBT if level == np.inf else np.inf), planes.slopes), False

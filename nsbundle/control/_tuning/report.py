@@ -1,5 +1,7 @@
 """From the best candidate to a `Design`, and what its message says."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,10 +16,10 @@ from .._norms.transient import step_pairs
 from .._systems.connect import static_gain
 from .._systems.state_space import StateSpace
 from .buildable.notes import notes_on
+from .criterion import UNSTABLE
 from .design import Design, GoalResult, Run
-from .posing.batches import Key
-from .posing.task import Point, Task
-from .rounds import Candidate
+from .posing.task import Key, Point, Task
+from .runs import Outcome
 from .study import Study, Subject
 from .verifying.revision import eased
 from .verifying.share import stable_share
@@ -39,6 +41,29 @@ _ENDINGS = {
     "not finite": "A goal or its gradient was NaN or infinite at a stabilising controller.",
     "interrupted": "",
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidate:
+    """The design that a round would return."""
+
+    task: Task
+    outcome: Outcome
+    leader: Outcome  # the round's best, to which a milder one may have been preferred
+    tries: int
+    digits: int | None
+    searched: bool  # whether its last digits were
+    verdict: Verdict
+
+    @classmethod
+    def untuned(cls, task: Task, rng: np.random.Generator) -> "Candidate":
+        x = task.start(rng, 1.0, as_given=True)
+        outcome = Outcome((UNSTABLE, np.inf), x, x, "not stabilised", 0)
+        return cls(task, outcome, outcome, 0, None, False, Verdict(task, x, {}, [], False))
+
+    @functools.cached_property
+    def eased(self) -> Task | None:
+        return eased(self.task, self.outcome, self.verdict)
 
 
 def design_of(
@@ -221,7 +246,7 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
     if not task.has_soft_goals:
         return ["Every goal is met."]
     sentences = [_ENDINGS.get(leader.stop, "The best run was ended when its progress stalled.")]
-    if eased(task, best.outcome, best.verdict) is not None:
+    if leader.stop != "target" and best.eased is not None:
         sentences = [
             "A better design may exist. This one is held back where the approximants of the delays "
             "misjudged the step of a faster one."
@@ -264,7 +289,7 @@ def _on_steady_errors(
 
 def _on_the_blocks(task: Task) -> list[str]:
     blocks, sentences = task.blocks, []
-    if keys := [repr(key) for key, where in blocks.differing.items() if where and task.schedule]:
+    if keys := [repr(key) for key, where in blocks.differing.items() if where and task.differ]:
         sentences.append(
             f"Each loop has its own constants in the block of {' and '.join(keys)}. Those of "
             f"design.controller are for {task.named(0)}{task.models[0].where}."

@@ -2,20 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ... import ProximityControl, QuasiNewton, SolverState, Status, multistart
-from .assessment import FEASIBLE, INFEASIBLE, UNSTABLE, Assessment, Rank, assess, rank_of
-from .criterion import MARGIN, Phase
-from .posing.task import Point, Task
+from ... import ProximityControl, QuasiNewton, Status
+from ..._interop.told import Answer, Dialogue
+from .criterion import FEASIBLE, PLANES, UNSTABLE, Assessment, Criterion, Rank, assess, rank_of
+from .posing.task import MARGIN, Phase, Point, Task
 from .verifying.examiner import with_fitted_scalings
 
 
 class Accuracy(NamedTuple):
-    tolerance: float  # the solver's
     stall: float  # the relative progress over a window that counts as none
     # The same for a bound by dynamic scalings. Those are of low order, which costs more than this,
     # and a run would creep on for thousands of evaluations.
@@ -25,8 +26,13 @@ class Accuracy(NamedTuple):
         return self.bound_stall if task.has_dynamic_scalings else self.stall
 
 
+# The solver's tolerance is relative to the objective, a logarithm of about 70 for a norm. Runs are
+# ended by their progress instead, since a looser one only begins the check of a stop too soon.
+SOLVER = ProximityControl(
+    tolerance=1e-9, feasibility_tolerance=MARGIN / 2, curvature=QuasiNewton(delay=0)
+)
 # For comparing starts and making the best milder, and for refining it.
-ROUGH, FINE = Accuracy(1e-6, 1e-4, 1e-2), Accuracy(1e-8, 1e-6, 1e-3)
+ROUGH, FINE = Accuracy(1e-4, 1e-2), Accuracy(1e-6, 1e-3)
 # Runs only screen their H-infinity norms, so long as the end, once certified, was off by less than
 # this share of a stall. Accepted values thus tighten with the search, as in section 26.9.
 SCREENING_ERROR = 0.3
@@ -36,8 +42,15 @@ WINDOW, WINDOW_PER_PARAMETER, MAX_WINDOW = 50, 3, 200
 MAX_WINDOWS = 20
 # A run is given up if, at its present pace, it would need more windows than this to lead.
 PATIENCE = 10
-# Evaluations between two returns to Python, fewer for large plants so that Ctrl-C is heard.
-EVERY, EVERY_IF_LARGE, LARGE = 50, 10, 50
+
+_STOPS = {
+    Status.converged: "converged",
+    Status.converged_to_noise: "converged",
+    Status.infeasible: "infeasible",
+    Status.unbounded: "unbounded",
+    Status.nonfinite_start: "not finite",
+    Status.nonfinite_subgradient: "not finite",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,30 +69,33 @@ class Outcome:
     def gamma(self) -> float:
         return np.inf if self.assessment is None else self.assessment.gamma
 
+    def moved(self, task: Task, x: Point) -> "Outcome":
+        """With this point in place of its end, and the certified values there."""
+        found = assess(task, x)
+        return dataclasses.replace(self, rank=found.rank, x=x, assessment=found)
+
 
 @dataclasses.dataclass
 class Runner:
-    """Runs starts in batches of one for each device, and keeps every outcome."""
+    """Makes runs on one task, one at a time on each device, and keeps every outcome."""
 
     task: Task
-    devices: Sequence[Any] | None
-    report: Callable[[], None]  # called now and then, to show progress
+    devices: Sequence[Any]  # None stands for JAX's default one
+    report: Callable[[], None]  # called at each evaluation, to show progress
     outcomes: list[Outcome] = dataclasses.field(default_factory=list)
     evaluations: int = 0
     interrupted: bool = False
-
-    @property
-    def width(self) -> int:
-        return 1 if self.devices is None else len(self.devices)
+    _dialogues: dict[int, Dialogue] = dataclasses.field(default_factory=dict)
 
     @property
     def best(self) -> Outcome:
-        return min(self.outcomes, key=lambda outcome: outcome.rank)
+        """The last of equals, because a refinement has the stricter reason for stopping."""
+        return min(reversed(self.outcomes), key=lambda outcome: outcome.rank)
 
     @property
     def finished(self) -> bool:
         """Whether no further run is wanted."""
-        floor = (FEASIBLE, float(self.task.phase(stabilising=False).floor))
+        floor = (FEASIBLE, self.task.phase(stabilising=False).floor)
         return self.interrupted or any(outcome.rank <= floor for outcome in self.outcomes)
 
     def from_points(
@@ -90,167 +106,125 @@ class Runner:
         penalty: float = 0.0,
         origin: Outcome | None = None,
     ) -> int:
-        """Stabilise and tune, and return how many could be stabilised.
+        """Stabilise and tune, a point on each device, and return how many could be stabilised.
 
         Points that derive from the end of an earlier run, their `origin`, share its start.
         """
-        known, outcomes = len(self.outcomes), self._stabilise(points, barely)
-        stable = [
-            dataclasses.replace(outcome, x=with_fitted_scalings(self.task, outcome.x))
-            for outcome in outcomes
-            if outcome.stop == "stable"
-        ]
-        failed = [outcome for outcome in outcomes if outcome.stop != "stable"]
-        self.outcomes += [dataclasses.replace(o, stop="not stabilised") for o in failed]
-        if stable:
-            self.descend(stable, ROUGH, penalty)
-        if origin is not None:
-            new = self.outcomes[known:]
-            self.outcomes[known:] = [dataclasses.replace(o, start=origin.start) for o in new]
-        return len(stable)
 
-    def _stabilise(self, starts: list[Point], barely: bool) -> list[Outcome]:
-        """Lower the spectral abscissa. A run that succeeds has the stop "stable"."""
-        phase = self.task.phase(stabilising=True, barely=barely)
-        # At the very edge, only the criterion's own test can tell.
-        abscissae = [np.inf if barely else self.task.abscissa(x) for x in starts]
-        if max(abscissae) <= phase.floor:
-            pairs = zip(abscissae, starts, strict=True)
-            return [Outcome((UNSTABLE, abscissa), x, x, "stable", 1) for abscissa, x in pairs]
-        return [
-            dataclasses.replace(o, stop="stable") if o.rank[1] < -self.task.min_decay else o
-            for o in self._solve(starts, phase, ROUGH)
-        ]
+        def run(x: Point, place: int) -> Outcome:
+            first = self._run(place, x, self.task.phase(stabilising=True, barely=barely), ROUGH)
+            if not first.rank[1] < -self.task.min_decay:
+                return dataclasses.replace(first, stop="not stabilised")
+            last = self._descent(place, with_fitted_scalings(self.task, first.x), ROUGH, penalty)
+            return dataclasses.replace(last, evaluations=first.evaluations + last.evaluations)
 
-    def descend(self, starts: list[Outcome], accuracy: Accuracy, penalty: float = 0.0) -> None:
-        """Tune from where earlier runs ended, adding the evaluations of those that stabilised."""
-        phase = dataclasses.replace(self.task.phase(stabilising=False), penalty=penalty)
-        first = starts[0].assessment
-        known = first and self._seen(first, starts[0].x, phase)
-        outcomes = self._solve([o.x for o in starts], phase, accuracy, known)
-        for start, outcome in zip(starts, outcomes, strict=False):
-            outcome = self._certified(outcome, phase, accuracy)
-            if start.stop == "stable":
-                outcome = dataclasses.replace(
-                    outcome, evaluations=outcome.evaluations + start.evaluations
-                )
-            else:
-                outcome = dataclasses.replace(outcome, start=start.start)
-            self.outcomes.append(outcome)
+        new = [run(points[0], 0)] if len(points) == 1 else self._side_by_side(run, points)
+        self.outcomes += [dataclasses.replace(o, start=(origin or o).start) for o in new]
+        return sum(outcome.assessment is not None for outcome in new)
 
-    def _seen(self, found: Assessment, x: Point, phase: Phase) -> Rank:
-        """The rank as the solver sees it, with the penalty."""
-        if not phase.penalty or found.rank[0] != FEASIBLE:
-            return found.rank
-        return FEASIBLE, found.rank[1] + phase.penalty * self.task.harshness(x, found.abscissa)
+    def descend(self, origin: Outcome, accuracy: Accuracy, penalty: float = 0.0) -> None:
+        """Tune on from where an earlier run ended."""
+        outcome = self._descent(0, origin.x, accuracy, penalty)
+        self.outcomes.append(dataclasses.replace(outcome, start=origin.start))
 
-    def _certified(self, outcome: Outcome, phase: Phase, accuracy: Accuracy) -> Outcome:
+    def _side_by_side(self, run: Callable[..., Outcome], points: list[Point]) -> list[Outcome]:
+        with ThreadPoolExecutor(len(points)) as pool:
+            # JAX's settings hold for one thread.
+            runs = [pool.submit(jax.enable_x64(True)(run), x, i) for i, x in enumerate(points)]
+            try:
+                return [each.result() for each in runs]
+            except KeyboardInterrupt:
+                self.interrupted = True
+                return [each.result() for each in runs]
+
+    def _descent(self, place: int, start: Point, accuracy: Accuracy, penalty: float) -> Outcome:
         """With its certified values. A run that screening has misled goes on without it."""
-        found = assess(self.task, outcome.x)
-        seen = self._seen(found, outcome.x, phase)
-        error = 0.0 if outcome.stop == "target" else SCREENING_ERROR * accuracy.stall_for(self.task)
-        allowed = outcome.rank[0], outcome.rank[1] + error
-        if phase.certify or self.interrupted or seen <= allowed:
-            return dataclasses.replace(outcome, rank=found.rank, assessment=found)
+        task, phase = self.task, dataclasses.replace(self.task.phase(False), penalty=penalty)
+        screened = self._run(place, start, phase, accuracy)
+        end = screened.moved(task, screened.x)
+        (kind, value), found = end.rank, end.assessment
+        if penalty and kind == FEASIBLE and found is not None:
+            value += penalty * task.harshness(end.x, found.abscissa)
+        error = 0.0 if end.stop == "target" else SCREENING_ERROR * accuracy.stall_for(task)
+        if self.interrupted or (kind, value - error) <= screened.rank:
+            return end
         phase = dataclasses.replace(phase, certify=True)
-        x = outcome.x if found.rank[1] < np.inf else outcome.start
-        (again,) = self._solve([x], phase, accuracy, seen if x is outcome.x else None)
-        evaluations = outcome.evaluations + again.evaluations
-        again = dataclasses.replace(again, start=outcome.start, evaluations=evaluations)
-        return self._certified(again, phase, accuracy)
+        again = self._run(place, end.x if value < np.inf else start, phase, accuracy)
+        evaluations = end.evaluations + again.evaluations
+        return dataclasses.replace(again, start=start, evaluations=evaluations).moved(task, again.x)
 
-    def _solve(
-        self, starts: list[Point], phase: Phase, accuracy: Accuracy, known: Rank | None = None
-    ) -> list[Outcome]:
-        """`known` is the rank of the first start, from which its progress then counts."""
-        task, tolerance, stall = self.task, accuracy.tolerance, accuracy.stall_for(self.task)
-        stabilising = bool(phase.stabilising)
+    def _run(self, place: int, start: Point, phase: Phase, accuracy: Accuracy) -> Outcome:
+        """One run of the solver, on the device in that place."""
+        task, stall = self.task, accuracy.stall_for(self.task)
+        window = min(WINDOW + WINDOW_PER_PARAMETER * len(start), MAX_WINDOW)
         # Under constraints, the best feasible point improves only now and then.
-        window = min(WINDOW + WINDOW_PER_PARAMETER * len(starts[0]), MAX_WINDOW)
-        window *= 1 if stabilising or task.constraint is None else 3
-        large = max(len(plant.system.A) for plant in task.plants) > LARGE
-        every = EVERY_IF_LARGE if large else EVERY
-        leader = self.best.rank if self.outcomes and not (stabilising or phase.penalty) else None
-        history: list[list[Rank]] = [[] for _ in range(self.width)]
-        history[0] += [] if known is None else [known]
-        stops: dict[int, str] = {}
+        window *= 3 if task.is_constrained and not phase.stabilising else 1
+        leader = None if phase.stabilising or phase.penalty or not self.outcomes else self.best.rank
+        # The best rank so far after each evaluation, and its point.
+        history: list[Rank] = []
+        best, stop = start, None
 
-        def watch(index: int, state: SolverState) -> bool:
-            value, violation = float(state.value), float(state.violation)
-            rank = _rank(value, violation, stabilising)
-            history[index].append(rank)
+        def answer(x: Point, level: float, weight: float) -> Answer:
+            nonlocal best
+            given = criterion.answer(phase, x, level, weight)
+            value, violation = (float(planes.heights[0]) for planes in given[:2])
+            rank = (UNSTABLE, value) if phase.stabilising else rank_of(value, violation)
+            better = not history or (given.exact and rank < history[-1])
+            best = x if better else best
+            history.append(rank if better else history[-1])
+            self.evaluations += 1
             self.report()
-            if rank[0] != INFEASIBLE and value <= phase.floor:
-                stops[index] = "target"
-            elif stabilising and value < -task.min_decay:
-                stops[index] = "stable"
-            elif not bool(state.done) and (behind := -(-window // every)) < len(history[index]):
-                stop = _verdict(history[index][-1 - behind], rank, leader, stall)
-                stops.update({index: stop} if stop else {})
-            return index in stops
+            return given
 
-        # Always a full batch, because each number of starts compiles a little anew.
-        result = multistart(
-            task.objective,
-            starts + starts[-1:] * (self.width - len(starts)),
-            (task.coordinates, phase),
-            solver=ProximityControl(
-                tolerance=tolerance,
-                feasibility_tolerance=MARGIN / 2,
-                curvature=QuasiNewton(delay=0),
-            ),
-            bounds=task.coordinates.bounds(),
-            constraints=task.constraint,
-            # After Ctrl-C, a start that has just been stabilised is still evaluated.
-            max_steps=0 if self.interrupted else MAX_WINDOWS * window,
-            devices=self.devices,
-            callback=watch,
-            every=every,
-        )
-        self.interrupted |= result.interrupted
-        runs = result.runs
-        rows = runs.x, runs.value, runs.violation, runs.status, runs.stats
-        rows, outcomes = jax.tree.map(np.asarray, rows), []
-        for index, start in enumerate(starts[: len(runs.status)]):
-            x, value, violation, status, stats = jax.tree.map(lambda a, i=index: a[i], rows)
-            rank = _rank(float(value), float(violation), stabilising)
-            stop = stops.get(index) or _STOPS.get(Status(int(status)), "stalled")
-            work = int(stats.evaluations), int(stats.cost)
-            outcomes.append(Outcome(rank, x, start, stop, *work))
-            self.evaluations += work[0]
-        return outcomes
+        with jax.default_device(self.devices[place]) if self.devices[place] else nullcontext():
+            criterion, dialogue = Criterion.of(task), self._dialogue(place, start)
+            eigensolves = criterion.eigensolves
+            dialogue.begin(start)
+            try:
+                while stop is None:  # `_verdict` limits the length of the history.
+                    dialogue.step(answer)
+                    stop = _verdict(history, dialogue.status, phase, window, leader, stall)
+                    stop = "interrupted" if self.interrupted and not stop else stop
+            except KeyboardInterrupt:
+                if self.interrupted or not history:
+                    raise
+                self.interrupted, stop = True, "interrupted"
+        work = len(history), criterion.eigensolves - eigensolves
+        return Outcome(history[-1], best, start, stop, *work)
+
+    def _dialogue(self, place: int, like: Point) -> Dialogue:
+        if place not in self._dialogues:
+            bounds, constrained = self.task.coordinates.bounds(), self.task.is_constrained
+            self._dialogues[place] = Dialogue(SOLVER, like, bounds, PLANES, constrained)
+        return self._dialogues[place]
 
 
-_STOPS = {
-    Status.converged: "converged",
-    Status.converged_to_noise: "converged",
-    Status.max_steps: "step limit",
-    Status.stopped: "interrupted",
-    Status.infeasible: "infeasible",
-    Status.unbounded: "unbounded",
-    Status.nonfinite_start: "not finite",
-    Status.nonfinite_subgradient: "not finite",
-}
-
-
-def _rank(value: float, violation: float, stabilising: bool) -> Rank:
-    if stabilising:
-        return UNSTABLE, value if value < np.inf else np.inf
-    return rank_of(value, violation)
-
-
-def _verdict(before: Rank, now: Rank, leader: Rank | None, stall: float) -> str | None:
-    """Why a run should end, given its rank now and a window ago."""
-    if before[0] != now[0]:
+def _verdict(
+    history: list[Rank],
+    status: Status | None,
+    phase: Phase,
+    window: int,
+    leader: Rank | None,
+    stall: float,
+) -> str | None:
+    """Why a run should end, if it should. `leader` is the best rank of the earlier runs."""
+    kind, value = history[-1]
+    if value <= phase.floor and (kind == FEASIBLE or phase.stabilising):
+        return "target"
+    if status is not None:
+        return _STOPS.get(status, "stalled")
+    if len(history) > MAX_WINDOWS * window:
+        return "step limit"
+    if len(history) <= window or (before := history[-1 - window])[0] != kind:
         return None
-    progress = before[1] - now[1]
-    if now[0] == UNSTABLE:
-        # The gap that has to close is the abscissa itself.
-        return "stalled" if MAX_WINDOWS * progress < now[1] else None
-    if progress < stall:
+    progress = before[1] - value
+    if phase.stabilising:
+        # The gap that has to close is the abscissa itself. A margin beyond it gets one window.
+        return "stalled" if value < -phase.min_decay or MAX_WINDOWS * progress < value else None
+    if not progress >= stall:
         return "stalled"
-    if leader is not None and leader[0] == now[0] and PATIENCE * progress < now[1] - leader[1]:
-        return "outrun"
-    if leader is not None and leader[0] < now[0] and PATIENCE * progress < now[1]:
-        return "outrun"  # It would not even meet the hard goals, as the leader does.
+    if leader is not None and leader[0] <= kind:
+        # Where only the leader meets the hard goals, the gap is the violation.
+        gap = value - leader[1] if leader[0] == kind else value
+        return "outrun" if PATIENCE * progress < gap else None
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..._runtime.compile import is_traced
@@ -11,11 +12,9 @@ from ..._runtime.progress import progress_bar
 from .._goals.goal import number
 from .._systems.precision import in_float64
 from .design import Design
+from .flow import Flow
 from .posing.arguments import are_goals
-from .posing.faults import fault_of
 from .posing.task import Task
-from .report import design_of
-from .rounds import Candidate, Rounds, untuned
 
 
 def tune(
@@ -74,18 +73,13 @@ def tune(
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty.")
 
+    # In a job of several processes, each makes all runs on its own devices.
+    own = [device for device in devices or () if device.process_index == jax.process_index()]
+
     def run(plant: Any, block: Any, goals: Any) -> Design:
         task = Task.of(plant, block, goals, min_decay, target)
-        rng = np.random.default_rng(seed)
-        if fault := fault_of(task, failed=False):
-            return design_of(untuned(task, rng), fault=fault)
-
-        def report(best: Candidate) -> Design:
-            fault = "" if best.outcome.assessment else fault_of(best.task, failed=True)
-            return design_of(best, rounds.runs, fault=fault, interrupted=rounds.interrupted)
-
-        with progress_bar(desc="tune", total=0, unit="start", disable=not progress) as bar:
-            rounds = Rounds(task, starts, rng, devices, bar)
-            return rounds.run(report)
+        options = {"desc": "tune", "total": 0, "unit": "start", "miniters": 0}
+        with progress_bar(disable=not progress, **options) as bar:
+            return Flow(starts, np.random.default_rng(seed), own or [None], bar).design(task)
 
     return in_float64("tune", run, plant, block, goals)

@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-import nsbundle as nsb
 from benchmarks.diagrams import checked, pid
 from examples.diagrams import cascade
 from nsbundle import control as nc
 from nsbundle import plot
 from nsbundle.control._tuning.posing.task import Task
 
-from ..helpers import assert_stays_on_a_gpu, pi, s, single_loop
+from ..helpers import assert_rows_stay_on_a_gpu, pi, s, single_loop
 
 pytestmark = pytest.mark.slow
 
@@ -70,12 +69,7 @@ def test_the_program_lowers_for_cuda_and_stays_on_the_device():
     loop = single_loop(nc.PID(), G, d=(nc.UncertainDynamics(0.1), "y"), e="r - y - d")
     goals = [nc.LoopShape("u[1]", 1, opened="u[0]"), nc.StepResponse("r", "y", overshoot=0.1)]
     task = Task.of(nc.Uncertain(lambda k: loop, k=(0, 1)), None, goals, 1e-8, None)
-
-    def solve(x):
-        arguments = task.coordinates, task.phase(stabilising=False)
-        return nsb.multistart(task.everything, [x], arguments).best.x
-
-    assert_stays_on_a_gpu(solve, np.ones(len(task.coordinates.free)))
+    assert_rows_stay_on_a_gpu(task)
 
 
 def test_a_correction_for_one_design_does_not_hold_a_smith_predictor_back():

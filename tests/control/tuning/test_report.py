@@ -9,6 +9,7 @@ from nsbundle.control._blocks.describe import describe
 from nsbundle.control._tuning.buildable.digits import roundable_points
 from nsbundle.control._tuning.buildable.lattice import nearest_integers
 from nsbundle.control._tuning.buildable.notes import notes_on
+from nsbundle.control._tuning.criterion import Criterion
 from nsbundle.control._tuning.posing.task import Task
 
 from ..helpers import POINTS, assert_same_response, random_system, rounded, s, system_of
@@ -76,29 +77,28 @@ def test_several_loops_are_printed_by_name():
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
-def test_goals_of_one_kind_share_a_batch_and_keep_their_responses(dt):
+def test_goals_of_one_kind_share_a_size_and_keep_their_responses(dt):
     plants = [nc.Plant(random_system(n, n, 4, 3, dt), 1, 1) for n in (2, 3)]
     weight = ct.tf([1], [1, 0.5], dt)
     goals = [nc.Hinf(), nc.Hinf(0, [2, 1], weight=weight), nc.Hinf(1, 0, band=(1, 2), plants=1)]
     task, K = Task.of(plants, nc.Gain(), goals, 1e-8, None), 0.3
-    (peaks,) = task.objective.batches
-    assert len(peaks.keys) == 5 and [peaks.keys[i] for i in peaks.with_poles] == [(0, 0), (0, 1)]
-    rows = peaks.rows.view.plant.system
-    for place, (k, i) in enumerate(peaks.keys):
-        system = nc.StateSpace(*(M[place] for M in (rows.A, rows.B, rows.C, rows.D)), dt)
-        ours = nc.Plant(system, 1, 1).close(K).to_control()
+    rows = Criterion.of(task).rows
+    assert len(rows) == 5 and {row.size for row in rows.values()} == {(8, 4, 2)}
+    for (k, i), row in rows.items():
+        M = np.asarray(row.closing(np.array([K])))
+        ours = ct.ss(M[:8, :8], M[:8, 8:], M[8:, :8], M[8:, 8:], dt)
         theirs = plants[i].system.to_control().lft(ct.ss([], [], [], K, dt), 1, 1)
         theirs = [theirs, ct.append(*[ct.ss(weight)] * 2) * theirs[[2, 1], 0], theirs[0, 1]][k]
         for z in POINTS:
             gains = [np.linalg.norm(each(z, squeeze=False), 2) for each in (ours, theirs)]
             assert gains[0] == pytest.approx(gains[1])
-        np.testing.assert_array_equal(peaks.rows.measure.band[place], goals[k].band)
 
 
 def test_an_unweighted_norm_finds_the_poles_and_plants_far_apart_are_not_padded():
     plants = [nc.Plant(random_system(n, n, 3, 3), 1, 1) for n in (2, 40)]
-    batches = Task.of(plants, nc.Gain(), [nc.Hinf(0), nc.Hinf(1)], 1e-8, None).objective.batches
-    assert [(len(batch.keys), batch.with_poles) for batch in batches] == [(2, (0,)), (2, (0,))]
+    rows = Criterion.of(Task.of(plants, nc.Gain(), [nc.Hinf(0), nc.Hinf(1)], 1e-8, None)).rows
+    sizes = {key: row.size.states for key, row in rows.items()}
+    assert sizes == {(0, 0): 8, (0, 1): 40, (1, 0): 8, (1, 1): 40}
 
 
 def test_the_plant_of_stable_controller_closes_to_the_controller():

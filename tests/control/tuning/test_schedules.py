@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 from nsbundle import control as nc
-from nsbundle.control._tuning.assessment import assess
+from nsbundle._runtime.cache import form_of
 from nsbundle.control._tuning.buildable.digits import digits_needed
 from nsbundle.control._tuning.buildable.notes import notes_on
+from nsbundle.control._tuning.criterion import Criterion, assess
 from nsbundle.control._tuning.posing.task import Task
 from nsbundle.plot._curves import curves_of_row
 
@@ -157,12 +158,10 @@ def test_the_bounds_of_all_loops_hold_and_the_first_start_that_is_given_counts()
     assert (again.lower, again.upper) == (1, 4)
 
 
-def test_loops_with_equal_blocks_need_no_schedule_and_fixed_entries_no_code():
-    def schedule(block):
-        return Task.of(loops(block, (1, 2, 3)), None, TRACK, 1e-8, None).schedule
-
-    assert schedule(lambda c: nc.PID(c, 1, 1, fixed(0.5))) is None
-    assert len(schedule(KINDS["PID"][0]).layouts) == 1
+def test_loops_that_differ_in_fixed_entries_share_their_code():
+    task = Task.of(loops(KINDS["PID"][0], (1, 2, 3)), None, TRACK, 1e-8, None)
+    assert task.differ
+    assert len({form_of(row.closing) for row in Criterion.of(task).rows.values()}) == 1
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-import nsbundle as nsb
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
-from nsbundle.control._tuning import runs
+from nsbundle.control._tuning.criterion import Criterion
 from nsbundle.control._tuning.posing.task import Task
 
-from ..helpers import assert_stays_on_a_gpu, rounded
+from ...helpers import compiling
+from ..helpers import assert_rows_stay_on_a_gpu, pi, rounded, s, single_loop
 
 SHAPE = (3, 3, 2)  # states, outputs, inputs
 
@@ -76,6 +76,20 @@ def test_a_second_plant_and_new_options_compile_nothing(caplog):
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         nc.tune(oscillator(0.1, 3.0), nc.Gain(-1.0), starts=4, seed=1, target=0.1, min_decay=1e-3)
     assert "Finished tracing" in caplog.text and "XLA compilation" not in caplog.text
+
+
+def test_a_weight_of_another_order_and_one_more_goal_compile_nothing():
+    loop, lag = single_loop(pi(), nc.Delay(1, 1 / (4 * s + 1))), (s + 1) / (s + 0.1)
+    margins = nc.Margins(at="u", phase_deg=45)
+    nc.tune(loop, goals=[nc.Hinf("r", "e", weight=lag), margins], starts=1)
+    with compiling():
+        goals = [nc.Hinf("r", "e", weight=lag * lag), margins, nc.Hinf("r", "u", bound=9)]
+        assert nc.tune(loop, goals=goals, starts=1).success
+
+
+def test_starts_on_several_devices_find_the_same_design():
+    design = nc.tune(oscillator(), nc.Gain(), starts=4, devices=jax.devices()[:1] * 2)
+    assert len(design.runs) >= 4 and design.gamma == pytest.approx(BEST.fun, rel=1e-7)
 
 
 def test_the_seed_decides_the_runs():
@@ -172,20 +186,17 @@ def test_an_ill_posed_start():
     assert least(nc.tune(plant, nc.Gain(2.0))) == pytest.approx(BEST.fun, rel=1e-7)
 
 
-@pytest.mark.parametrize("when", range(2, 7))
+@pytest.mark.parametrize("when", [6, 10, 30, 60])
 def test_ctrl_c_returns_the_best_so_far(monkeypatch, when):
-    calls, solve = [], runs.multistart
+    calls, answer = [], Criterion.answer
 
-    def interrupting(*args, callback, **options):
-        def watch(index, state):
-            calls.append(index)
-            if len(calls) == when:
-                raise KeyboardInterrupt
-            return callback(index, state)
+    def interrupting(*args):
+        calls.append(args)
+        if len(calls) == when:
+            raise KeyboardInterrupt
+        return answer(*args)
 
-        return solve(*args, callback=watch, **options)
-
-    monkeypatch.setattr(runs, "multistart", interrupting)
+    monkeypatch.setattr(Criterion, "answer", interrupting)
     design = nc.tune(oscillator(), nc.Gain(-5.0))
     assert len(calls) <= when + 1 and design.message.startswith("Interrupted")
     assert design.gamma == pytest.approx(norm(oscillator(), design.controller.K), rel=1e-8)
@@ -228,10 +239,4 @@ def test_only_starts_that_disagree_lead_to_a_search_around_the_best():
 @pytest.mark.slow
 def test_the_program_lowers_for_cuda_and_stays_on_the_device():
     task = Task.of(oscillator(), nc.PID(), [nc.Hinf(), nc.Poles(min_damping=0.1)], 1e-8, None)
-
-    def solve(x):
-        arguments = task.coordinates, task.phase(stabilising=False)
-        options = {"constraints": task.constraint, "bounds": task.coordinates.bounds()}
-        return nsb.multistart(task.objective, [x], arguments, **options).best.x
-
-    assert_stays_on_a_gpu(solve, np.ones(4))
+    assert_rows_stay_on_a_gpu(task)

@@ -116,11 +116,6 @@ class Singular(eqx.Module):
             steps.append((shifted, C))
         return steps
 
-    @classmethod
-    def identity(cls, size: int) -> "Singular":
-        none = np.zeros((0, size, size))
-        return cls(np.eye(size), np.zeros(0), none, none)
-
     def shifted(self, signals: int) -> "Singular":
         """Behind so many signals that pass unchanged."""
         corner = ((0, 0), (signals, 0), (signals, 0))
@@ -128,20 +123,3 @@ class Singular(eqx.Module):
         direct[:signals, :signals] = np.eye(signals)
         residues, polynomial = (np.pad(M, corner) for M in (self.residues, self.polynomial))
         return Singular(direct, self.poles, residues, polynomial)
-
-    def padded(self, others: "list[Singular]", inputs: int, origin: float) -> "Singular":
-        """As large as the largest of `others`. Poles are added at `origin`, with no residue."""
-        outputs = max(len(other.direct) for other in others)
-        poles = max(len(other.poles) for other in others)
-        degree = max(len(other.polynomial) for other in others)
-        dtype = np.result_type(*(other.poles for other in others))
-
-        def grown(M: np.ndarray, *shape: int) -> np.ndarray:
-            return np.pad(M, [(0, new - old) for new, old in zip(shape, M.shape, strict=True)])
-
-        return Singular(
-            grown(self.direct, outputs, inputs),
-            np.append(self.poles, [origin] * (poles - len(self.poles))).astype(dtype),
-            grown(self.residues, poles, outputs, inputs).astype(dtype),
-            grown(self.polynomial, degree, outputs, inputs),
-        )

@@ -1,6 +1,7 @@
 """The digits that a design needs, and a design as good that needs fewer."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.optimize import lsq_linear
 from ..._diagrams.view import View
 from ..._systems.axis import in_s
 from ..._systems.connect import matrices, response
-from ..assessment import Assessment, Values, assess
+from ..criterion import Assessment, assess
 from ..posing.family import Model
 from ..posing.task import Point, Task
 from .lattice import nearest_integers
@@ -51,13 +52,9 @@ def digits_needed(task: Task, x: Point, exact: Assessment) -> int:
             limits[key] = value + ROUNDING_LOSS * abs(value)
         else:
             limits[key] = max(value, goal.bound) + ROUNDING_LOSS * goal._unit(task.units.speed)
-    values, passed = task.coordinates.flat(x), 0
+    passed = 0
     for digits in range(1, ALL_DIGITS):
-        rounded = _rounded(values, digits)
-        # As the origin, so that neither a bound nor the scale alters them.
-        free = np.where(task.coordinates.of_block, rounded[task.coordinates.free], 0.0)
-        scheduled = task.schedule and _rounded(task.schedule.values, digits)
-        found = assess(task, task.coordinates.times(x, 0.0), Values(rounded, free, scheduled))
+        found = assess(task, x, functools.partial(_rounded, digits=digits))
         kept = all(found.findings[key].estimate <= limit for key, limit in limits.items())
         passed = passed + 1 if kept and found.abscissa < 0 else 0
         if passed > CONFIRMATIONS:

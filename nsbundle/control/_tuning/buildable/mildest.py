@@ -1,7 +1,5 @@
 """Among the designs that are as good as the best, the one that is easiest to build."""
 
-import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,9 +10,8 @@ from ..._blocks.structures import FixedOrder
 from ..._systems.connect import matrices
 from ..._systems.modal import modal_form
 from ..._systems.state_space import StateSpace
-from ..assessment import FEASIBLE, assess
-from ..criterion import MARGIN
-from ..posing.task import Point, Task
+from ..criterion import FEASIBLE
+from ..posing.task import MARGIN, Task
 from ..runs import ROUGH, Outcome, Runner
 from .digits import FEW_DIGITS, digits_needed, roundable_points
 
@@ -66,15 +63,9 @@ def in_modal_form(task: Task, outcome: Outcome) -> Outcome:
     values = task.coordinates.values_of(new, outcome.x)
     if np.array_equal(values, task.coordinates.values_of(block, outcome.x)):
         return outcome
-    found = assess(task, x := task.coordinates.point(values))
-    allowed = outcome.rank[0], outcome.rank[1] + SAME_VALUE
-    if (
-        found.rank > allowed
-        or found.rank[1] == np.inf
-        or _misses_target(task, outcome, found.gamma)
-    ):
-        return outcome
-    return dataclasses.replace(outcome, rank=found.rank, x=x, assessment=found)
+    found = outcome.moved(task, task.coordinates.point(values))
+    worse = found.rank > (outcome.rank[0], outcome.rank[1] + SAME_VALUE) or found.rank[1] == np.inf
+    return outcome if worse or _misses_target(task, outcome, found.gamma) else found
 
 
 def _misses_target(task: Task, best: Outcome, gamma: float) -> bool:
@@ -90,14 +81,9 @@ def _is_as_good(task: Task, other: Outcome, best: Outcome) -> bool:
     return other.gamma <= ceiling and not _misses_target(task, best, other.gamma)
 
 
-def best_of(outcomes: Sequence[Outcome]) -> Outcome:
-    # The last of equals, because a refinement has the stricter reason for stopping.
-    return min(reversed(outcomes), key=lambda outcome: outcome.rank)
-
-
-def _mildest_first(task: Task, outcomes: Sequence[Outcome]) -> list[Outcome]:
+def _mildest_first(runner: Runner) -> list[Outcome]:
     """The designs that are as good as the best, which has a head start of `WORTHWHILE`."""
-    best = best_of(outcomes)
+    task, outcomes, best = runner.task, runner.outcomes, runner.best
     others = [o for o in outcomes if o is not best and _is_as_good(task, o, best)]
     best, *others = (in_modal_form(task, outcome) for outcome in (best, *others))
     if not others:
@@ -105,12 +91,12 @@ def _mildest_first(task: Task, outcomes: Sequence[Outcome]) -> list[Outcome]:
     return sorted([best, *others], key=lambda o: harshness_of(task, o) - WORTHWHILE * (o is best))
 
 
-def chosen(task: Task, outcomes: Sequence[Outcome]) -> tuple[Outcome, int | None, bool]:
+def chosen(runner: Runner) -> tuple[Outcome, int | None, bool]:
     """The design to return, the digits that it needs, and whether its last ones were searched for.
 
     It is the mildest of those that need few digits, or else the mildest of all.
     """
-    best, candidates = best_of(outcomes), _mildest_first(task, outcomes)[:MAX_CANDIDATES]
+    task, best, candidates = runner.task, runner.best, _mildest_first(runner)[:MAX_CANDIDATES]
     first = candidates[0].assessment
     if first is None or not first.abscissa < -task.min_decay:
         return candidates[0], None, False
@@ -121,13 +107,11 @@ def chosen(task: Task, outcomes: Sequence[Outcome]) -> tuple[Outcome, int | None
         if needs[-1] <= FEW_DIGITS or not _is_as_good(task, candidate, best):
             return candidate, needs[-1], False
         for x in roundable_points(task, candidate.x):
-            found = assess(task, x)
-            near = dataclasses.replace(candidate, rank=found.rank, x=x, assessment=found)
-            if (
-                _is_as_good(task, near, best)
-                and (digits := digits_needed(task, x, found)) <= FEW_DIGITS
-            ):
-                return near, digits, True
+            near = candidate.moved(task, x)
+            if near.assessment and _is_as_good(task, near, best):
+                digits = digits_needed(task, x, near.assessment)
+                if digits <= FEW_DIGITS:
+                    return near, digits, True
     return candidates[0], needs[0], False
 
 
@@ -146,18 +130,18 @@ def seek_milder(runner: Runner) -> bool:
     penalty = FIRST_PENALTY * spare
     start = _mild_start(runner, best, penalty)
     for _ in range(MAX_PENALISED_RUNS):
-        runner.descend([start], ROUGH, penalty)
+        runner.descend(start, ROUGH, penalty)
         end = in_modal_form(task, runner.outcomes[-1])
         loss = end.rank[1] - runner.best.rank[1]
         if runner.finished or end.rank[0] != FEASIBLE or loss <= spare:
             break
         penalty, start = penalty * AIM * spare / loss, end
-    mildest = _mildest_first(task, runner.outcomes)[0]
+    mildest = _mildest_first(runner)[0]
     if not runner.finished and (excess := harshness_of(task, mildest)) > VERY_HARSH:
         # Going up a valley is easier than coming down it.
         low = task.coordinates.within_bounds(task.coordinates.times(mildest.x, np.exp(-excess)))
         runner.from_points([low], penalty=penalty, origin=best)
-        mildest = _mildest_first(task, runner.outcomes)[0]
+        mildest = _mildest_first(runner)[0]
     return mildest.rank[1] > runner.best.rank[1] + SAME_VALUE
 
 
@@ -172,14 +156,11 @@ def _mild_start(runner: Runner, best: Outcome, penalty: float) -> Outcome:
         feasible = outcome.rank[0] == FEASIBLE
         return outcome.rank[1] + penalty * harshness_of(task, outcome) if feasible else np.inf
 
-    def at(x: Point) -> Outcome:
-        found = assess(task, x)
-        return dataclasses.replace(best, rank=found.rank, x=x, assessment=found)
-
     start = min([best, *runner.outcomes], key=merit)
     origin = start.x
     for factor in RETREATS:
-        lower = at(task.coordinates.within_bounds(task.coordinates.times(origin, factor)))
+        x = task.coordinates.within_bounds(task.coordinates.times(origin, factor))
+        lower = best.moved(task, x)
         if not merit(lower) < merit(start):
             break
         start = lower

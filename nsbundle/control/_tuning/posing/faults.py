@@ -5,9 +5,8 @@ import numpy as np
 from ..._blocks.block import example_of, system_of
 from ..._blocks.structures import NamedBlocks
 from ..._diagrams.names import listed
-from .batches import STABILITY
 from .hidden_modes import fixed_modes, hidden_modes, owners_in
-from .task import Task
+from .task import STABILITY, Task
 from .template import random_controllers
 
 # Under so many random controllers, a pole stays put only if the structure holds it.

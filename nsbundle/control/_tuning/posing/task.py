@@ -15,25 +15,15 @@ from ..._goals.classical import LoopShape
 from ..._goals.custom import Custom
 from ..._goals.goal import Goal, Measure
 from ..._goals.norms import H2, Hinf
-from ..._goals.poles import WorstPoles
 from ..._goals.scalings import POWER, SAFETY, Scaling
-from ..._systems.axis import in_s
 from ..._systems.plant import Plant
 from ..._systems.precision import EPS, TINY
 from ..._systems.units import Units
-from ..criterion import MARGIN, Criterion, Phase
 from ..harshness import Harshness
-from .arguments import (
-    check_blocks_matter,
-    checked_block,
-    checked_families,
-    checked_goals,
-    has_foreign_code,
-)
-from .batches import STABILITY, Key, Row, batches_of, places_for
+from ..rows import Programs
+from .arguments import check_blocks_matter, checked_block, checked_families, checked_goals
 from .blocks import Blocks
 from .family import Model
-from .schedule import Schedule
 from .setting import Setting
 from .template import Controllers, random_values
 
@@ -48,8 +38,26 @@ TARGET_MARGIN = 2e-6
 # infimum lies at infinite gain, the search would otherwise end only at overflow. From about
 # 5e7, python-control refuses to close a loop.
 MAX_GAIN = 1e7
+# Hard goals are tightened by this, relatively, so that what the solver tolerates still meets them.
+MARGIN = 1e-4
 
 Point = Float[np.ndarray, " n"]
+Key = tuple[int, int]  # the numbers of a goal and of a model
+# In place of a goal's number, for the poles of a whole loop. Those of the loop that goal k opens
+# have STABILITY - 1 - k.
+STABILITY = -1
+
+
+@dataclasses.dataclass(frozen=True)
+class Phase:
+    """What a run minimises."""
+
+    stabilising: bool  # the spectral abscissa, and not the goals
+    floor: float  # good enough: the objective is flat below it
+    min_decay: float
+    farthest: float  # trials with a larger coordinate are rejected
+    certify: bool = False  # H-infinity norms, or else only screen them
+    penalty: float = 0.0  # the weight of the controller's harshness
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,14 +71,14 @@ class Task:
     min_decay: float
     target: float | None
     infinite: str  # why a goal is, for every controller; empty if none is
-    call: object  # as for a `Criterion`
+    programs: Programs
     # The rest, and the setting's approximants, change from one round of tuning to the next.
     scenarios: list[list[Model]]  # of each family
     tightened: dict[Key, float]  # what a goal's bound is lowered by, for a family
     corrected: dict[tuple[int, Model], Measure]  # what stands for a goal's measure on a model
     power: float = POWER
     safety: float = SAFETY
-    traced: list = dataclasses.field(init=False, default_factory=list)  # kept by `assess`
+    criteria: dict = dataclasses.field(init=False, default_factory=dict)  # kept by `Criterion.of`
 
     @classmethod
     def of(
@@ -91,7 +99,6 @@ class Task:
                 "floating-point arrays."
             )
         check_blocks_matter(families, goals, setting.structure)
-        written = [model.diagram.blocks for family in families for model in family.first]
         scalings, count = setting.scalings(goals)
         return cls(
             setting=setting,
@@ -102,9 +109,7 @@ class Task:
             min_decay=min_decay,
             target=target,
             infinite=infinite,
-            call=object()
-            if has_foreign_code((template, goals, [[*b.values()] for b in written]))
-            else None,
+            programs=Programs(),
             scenarios=[family.first for family in families],
             tightened={},
             corrected={},
@@ -140,6 +145,16 @@ class Task:
             goal.bound is None if self.has_soft_goals else isinstance(goal, Hinf | H2 | LoopShape)
         )
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether there are hard goals beside soft ones."""
+        return self.has_soft_goals and any(goal.bound is not None for goal in self.goals)
+
+    @property
+    def differ(self) -> bool:
+        """Whether the models' controllers do."""
+        return any(own is not self.blocks.coordinates for own in self.own.values())
+
     @cached_property
     def models(self) -> dict[int, Model]:
         count = len(self.scenarios)
@@ -149,22 +164,9 @@ class Task:
         return dict(sorted(each, key=lambda pair: pair[0]))
 
     @cached_property
-    def _own(self) -> dict[Model, Coordinates]:
+    def own(self) -> dict[Model, Coordinates]:
         """Of each model's blocks, without the scalings."""
         return {model: self.blocks.coordinates_for(model) for model in self.models.values()}
-
-    @cached_property
-    def schedule(self) -> Schedule | None:
-        """None if all models have the same controller."""
-        if all(own is self.blocks.coordinates for own in self._own.values()):
-            return None
-        own = {i: (self._own[model], self._order(i)) for i, model in self.models.items()}
-        most, count = max(map(len, self.scenarios)), len(self.scenarios)
-        places = count * (places_for(most) if self.setting.is_uncertain else 1)
-        return Schedule.of(own, places, count)
-
-    def _order(self, i: int) -> int:
-        return len(self.setting.structure.example(self.models[i]).A)
 
     def family(self, i: int) -> int:
         return i % len(self.scenarios)
@@ -215,55 +217,19 @@ class Task:
     def plants(self) -> list[Plant]:
         return [view.plant for (k, _), view in self.guards.items() if k == STABILITY]
 
-    @cached_property
-    def rows(self) -> dict[Key, Row]:
-        return {(k, i): self._on_model(i, self._row(k, i)) for k, i in self.views}
-
-    def _on_model(self, i: int, row: Row) -> Row:
-        return dataclasses.replace(row, model=i, order=self._order(i))
-
-    @cached_property
-    def everything(self) -> Criterion:
-        """All goals in one, so that assessing a design compiles each kind of goal once."""
-        return self._criterion(self.rows, guarded=True)
-
-    @cached_property
-    def objective(self) -> Criterion:
-        """The soft goals, or the hard ones if there are no others."""
-        if self.constraint is None:
-            return self.everything
-        return self._criterion({key: r for key, r in self.rows.items() if r.soft}, guarded=True)
-
-    @cached_property
-    def constraint(self) -> Criterion | None:
-        hard = {key: row for key, row in self.rows.items() if not row.soft}
-        return self._criterion(hard, guarded=False) if hard and self.has_soft_goals else None
-
-    def _criterion(self, rows: dict[Key, Row], guarded: bool) -> Criterion:
-        guards = {
-            (k, i): self._on_model(i, Row(view, WorstPoles(0)))
-            for (k, i), view in self.guards.items()
-            if guarded
-        }
-        families = zip(self.setting.families, self.scenarios, strict=True)
-        used = [len(own) if family.uncertain else 0 for family, own in families]
-        batches = batches_of(rows, guards, self.setting.idle, used)
-        harshness = Harshness.of(self.units) if guarded else None
-        return Criterion(batches, harshness, self.schedule, self.call)
-
     def measure(self, k: int, model: Model) -> Measure:
         return self.corrected.get((k, model)) or self.goals[k]._measure()
 
-    def _row(self, k: int, i: int) -> Row:
-        goal, key = self.goals[k], (k, self.family(i))
-        if (scaling := self.scalings.get(key)) is not None:
-            scaling = dataclasses.replace(scaling, power=self.power, safety=self.safety)
-        parts = self.views[k, i], self.measure(k, self.models[i]), scaling
-        if goal.bound is None:
-            return Row(*parts, unit=_knee(self.goals), soft=True)
-        unit = goal._unit(self.units.speed)
-        offset = goal.bound - MARGIN * unit - self.tightened.get(key, 0.0)
-        return Row(*parts, offset=offset, unit=unit)
+    def scaling(self, key: Key) -> Scaling | None:
+        own = self.scalings.get((key[0], self.family(key[1])))
+        return own and dataclasses.replace(own, power=self.power, safety=self.safety)
+
+    def offset_and_unit(self, key: Key) -> tuple[float, float]:
+        """The solver sees asinh((measure - offset) / unit)."""
+        if (goal := self.goals[key[0]]).bound is None:
+            return 0.0, _knee(self.goals)
+        unit, lowered = goal._unit(self.units.speed), (key[0], self.family(key[1]))
+        return float(goal.bound - MARGIN * unit - self.tightened.get(lowered, 0.0)), unit
 
     def level(self, gamma: float) -> float:
         """The objective's value where the worst soft goal is `gamma`."""
@@ -280,29 +246,10 @@ class Task:
         else:
             floor = -np.inf if self.has_soft_goals else 0.0
         given = self.coordinates.point(self.coordinates.values)
-        return Phase(
-            stabilising=stabilising,
-            certify=False,
-            floor=floor,
-            min_decay=self.min_decay,
-            farthest=max(MAX_GAIN, 2 * np.abs(given).max()),
-            penalty=0.0,
-        )
+        return Phase(stabilising, floor, self.min_decay, max(MAX_GAIN, 2 * np.abs(given).max()))
 
     def controllers(self, x: Point) -> Controllers:
-        return Controllers(self.blocks, self.coordinates.shared_values(x), self._own)
-
-    def abscissa(self, x: Point) -> float:
-        """The largest of all loops, by NumPy and with no regard to rounding."""
-        controller = self.controllers(x)
-        try:
-            poles = [
-                np.linalg.eigvals(view.unweighted(controller(self.models[i])).A)
-                for (_, i), view in self.guards.items()
-            ]
-        except ValueError:  # The loop is ill-posed.
-            return np.inf
-        return float(in_s(np.concatenate(poles), self.units.dt).real.max(initial=-np.inf))
+        return Controllers(self.blocks, self.coordinates.shared_values(x), self.own)
 
     def harshness(self, x: Point, abscissa: float) -> float:
         """The mean over the nominal models."""

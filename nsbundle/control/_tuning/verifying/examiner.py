@@ -11,9 +11,8 @@ from ..._goals.goal import Estimate
 from ..._goals.norms import Peak
 from ..._goals.poles import PoleLimit
 from ..._systems.precision import TINY
-from ..posing.batches import Key
 from ..posing.family import Model
-from ..posing.task import Point, Task
+from ..posing.task import Key, Point, Task
 from ..posing.template import Controllers
 
 

@@ -6,10 +6,8 @@ import numpy as np
 
 from ..._goals.scalings import NONE, POWER
 from ..._goals.steps import Transient
-from ..assessment import FEASIBLE
-from ..criterion import MARGIN
-from ..posing.batches import Key
-from ..posing.task import Task
+from ..criterion import FEASIBLE
+from ..posing.task import MARGIN, Key, Task
 from ..runs import Outcome
 from .examiner import Examiner
 from .verdict import NEGLIGIBLE, Verdict, limit_of, unit_of

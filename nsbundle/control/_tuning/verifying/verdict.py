@@ -11,10 +11,9 @@ from ..._diagrams.channel import Channel
 from ..._goals.goal import Estimate
 from ..._goals.scalings import NONE
 from ..._systems.precision import TINY
-from ..assessment import FEASIBLE, INFEASIBLE, UNSTABLE, Assessment, Rank, assess
-from ..posing.batches import Key
+from ..criterion import FEASIBLE, INFEASIBLE, UNSTABLE, Assessment, Rank, assess
 from ..posing.family import Model
-from ..posing.task import Point, Task
+from ..posing.task import Key, Point, Task
 from ..runs import Outcome
 from .examiner import Examiner
 from .worst_case import STARTS, Search

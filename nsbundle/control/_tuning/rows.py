@@ -1,0 +1,211 @@
+"""One goal on one model, as three compiled programs: close the loop, measure it, pull back.
+
+The measure is by far the largest of them, and sees nothing but a padded closed loop. So one copy
+serves every goal of its kind, in this design and in the next.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._interop.told import Planes
+from ..._objectives.lifting import as_it_is_now
+from ..._runtime.arrays import on_device
+from ..._runtime.cache import form_of
+from ..._runtime.compile import program
+from .._blocks.block import system_of
+from .._blocks.parameters import Layout
+from .._diagrams.view import View
+from .._goals.goal import Measure
+from .._goals.poles import read_poles
+from .._goals.scalings import Scaling
+from .._norms.objective import linearise
+from .._systems.connect import matrices, transposed
+from .._systems.plant import with_more_states
+from .._systems.state_space import StateSpace, assembled
+from .posing.arguments import has_foreign_code
+
+# States come in multiples of the first number, and a loop's longer side in those of the second.
+STATES, SIGNALS = 8, 4
+# A loop is padded to a larger one's size if that has at most this multiple of its states, plus so
+# many. Beyond that, the time that each evaluation loses outweighs what compiling saves.
+GROWTH, SPARE_STATES = 1.5, 20
+
+Joined = Float[Array, "rows columns"]  # a system as the one matrix [[A, B], [C, D]]
+
+
+class Size(NamedTuple):
+    states: int
+    outputs: int
+    inputs: int
+
+
+class Closing(eqx.Module):
+    """The closed loop as a function of all parameters: the blocks', and then the scalings'."""
+
+    layout: Layout
+    view: View
+    scaling: Scaling | None
+    transpose: bool = eqx.field(static=True, default=False)
+    signals: tuple[int, int] | None = eqx.field(static=True, default=None)  # to pad to
+
+    def __call__(self, values: Float[Array, " all"]) -> Joined:
+        loop = self.view.close(system_of(self.layout.block(values)))
+        if self.scaling is not None:
+            loop = self.scaling.applied(loop, values[self.layout.size :])
+        A, B, C, D = matrices(transposed(loop) if self.transpose else loop, jnp)
+        more = np.subtract(self.signals or D.shape, D.shape)
+        return jnp.pad(jnp.block([[A, B], [C, D]]), [(0, count) for count in more])
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """`order` is the controller's. If `padded`, the measure takes no notice of idle states."""
+
+    closing: Closing
+    measure: Measure
+    order: int
+    padded: bool
+
+    @property
+    def size(self) -> Size:
+        """Of the closed loop. It is the taller way up, if the measure cannot tell."""
+        view, scaling = self.closing.view, self.closing.scaling
+        states = view.states_with(self.order) + (scaling.states if scaling else 0)
+        shape = sorted(view.shape, reverse=True) if self.measure.is_norm else view.shape
+        return Size(states, *shape)
+
+    def grown(self, size: Size, idle: float) -> "Row":
+        view = self.closing.view
+        plant = with_more_states(view.plant, size.states - self.size.states, idle)
+        closing = dataclasses.replace(
+            self.closing,
+            view=dataclasses.replace(view, plant=plant),
+            transpose=view.shape != self.size[1:],
+            signals=size[1:],
+        )
+        return dataclasses.replace(self, closing=closing)
+
+
+def in_few_sizes(rows: dict[Any, Row], idle: float) -> dict[Any, Row]:
+    """With idle states and signals added, so that rows of one kind share their measure's code."""
+    groups: list[list[Any]] = []
+    for key in sorted((k for k in rows if rows[k].padded), key=lambda k: -rows[k].size.states):
+        group = next((g for g in groups if _fits(rows[key], rows[g[0]])), None)
+        groups.append([key]) if group is None else group.append(key)
+    grown = dict(rows)
+    for group in groups:
+        states, outputs, inputs = np.max([rows[key].size for key in group], axis=0).tolist()
+        outputs += -outputs % SIGNALS if rows[group[0]].measure.is_norm else 0
+        size = Size(states + -states % STATES, outputs, inputs)
+        grown |= {key: rows[key].grown(size, idle) for key in group}
+    return grown
+
+
+def _fits(row: Row, larger: Row) -> bool:
+    return (
+        form_of(row.measure) == form_of(larger.measure)
+        and (row.measure.is_norm or row.size[1:] == larger.size[1:])
+        and larger.size.states <= GROWTH * row.size.states + SPARE_STATES
+    )
+
+
+# Each array that crosses to or from a program costs as much as a hundred of its operations. So a
+# row is `asked` one vector, its parameters followed by the limit and `certify`, and gives one back.
+
+
+def _closed(closing: Closing, asked: Array) -> tuple[Joined, Array]:
+    return closing(asked[:-2]), asked[-2:]
+
+
+def _measured(
+    measure: Measure, states: int, dt: float, loop: Joined, options: Float[Array, " 2"]
+) -> tuple[Array, Float[Array, "k rows columns"]]:
+
+    def system(M: Joined) -> StateSpace:
+        n = states
+        return assembled(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:], dt)
+
+    found, slopes = linearise(lambda M: measure.read(system(M), options[0], options[1] > 0), loop)
+    pieces = found.pieces
+    if found.modes is not None:
+        # The measure has found the poles anyway. Apart, a NaN in one gradient stays out of others.
+        poles, rates = linearise(lambda M: read_poles(system(M), modes=found.modes), loop)
+        pieces, slopes = jnp.concatenate([pieces, poles.pieces]), jnp.concatenate([slopes, rates])
+    numbers = found.upper, found.stopped_early, found.eigensolves, len(found.pieces), len(pieces)
+    head = jnp.stack([jnp.asarray(number, float) for number in numbers])
+    return jnp.concatenate([head, pieces, found.frequencies, found.gains]), slopes
+
+
+def _pulled_back(closing: Closing, asked: Array, summary: Array, slopes: Array) -> Array:
+    return jnp.append(summary, jax.vmap(jax.vjp(closing, asked[:-2])[1])(slopes)[0])
+
+
+class Found(NamedTuple):
+    """A `Reading` in NumPy. Slopes are in all parameters."""
+
+    pieces: Planes
+    poles: Planes  # the real parts of the slowest, if the measure finds them
+    upper: float
+    stopped_early: bool
+    eigensolves: int
+    frequencies: Float[np.ndarray, " peaks"]
+    gains: Float[np.ndarray, " peaks"]
+
+    @classmethod
+    def of(cls, given: Array, parameters: int) -> "Found":
+        vector = np.asarray(given)
+        upper, early, eigensolves, own, count = vector[:5].tolist()
+        own, count = int(own), int(count)
+        heights, end = vector[5 : 5 + count], len(vector) - count * parameters
+        slopes, peaks = vector[end:].reshape(count, parameters), vector[5 + count : end]
+        planes = Planes(heights[:own], slopes[:own]), Planes(heights[own:], slopes[own:])
+        return cls(*planes, upper, early > 0, int(eigensolves), *peaks.reshape(2, len(peaks) // 2))
+
+
+class Programs:
+    """Compiled code, for one call of `tune`."""
+
+    def __init__(self) -> None:
+        self._traced: dict[Hashable, Callable[..., Any]] = {}
+
+    def of(self, fn: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+        """The trace of our own code is kept. The user's may read anything, so each call of `tune`
+        traces it again, and compiles it if it is new."""
+        fixed = on_device(fixed)
+        if not has_foreign_code(fixed):
+            return program(fn, fixed, light=fn is not _measured)
+        (arrays, rest), key = eqx.partition(fixed, eqx.is_array), (fn, form_of(fixed))
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def whole(leaves: list[Array], *more: Any) -> Any:
+            return fn(*eqx.combine(structure.unflatten(leaves), rest), *more)
+
+        def call(*more: Any) -> Any:
+            if (own := (*key, *map(np.shape, more))) not in self._traced:
+                self._traced[own] = as_it_is_now(whole, leaves, *more)
+            return self._traced[own](leaves, *more)
+
+        return call
+
+    def reader(self, row: Row) -> Callable[[np.ndarray, float, bool], Callable[[], Found]]:
+        """It sets the row's programs going, for these values, limit and `certify`.
+
+        What it returns waits for them.
+        """
+        dt = row.closing.view.plant.system.dt
+        close, pull_back = self.of(_closed, row.closing), self.of(_pulled_back, row.closing)
+        measure = self.of(_measured, row.measure, row.size.states, dt)
+
+        def read(values: np.ndarray, limit: float, certify: bool) -> Callable[[], Found]:
+            asked = np.concatenate([values, (limit, certify)])
+            given = pull_back(asked, *measure(*close(asked)))
+            return lambda: Found.of(given, len(values))
+
+        return read
