@@ -1,7 +1,9 @@
 """Linear systems, their norms, and the tuning of fixed-structure controllers."""
 
+from ._blocks.filters import LeadLag, Notch, TransferFunction
 from ._blocks.parameters import Parameter
 from ._blocks.pid import PID
+from ._blocks.scheduled import Scheduled
 from ._blocks.structures import BlockDiagonal, FixedOrder, Gain
 from ._diagrams.loop import Loop
 from ._diagrams.parts import Delay, UncertainDynamics
@@ -11,7 +13,8 @@ from ._goals.controller_poles import StableController
 from ._goals.custom import Custom
 from ._goals.norms import H2, Hinf
 from ._goals.poles import Poles
-from ._goals.steps import StepResponse, StepTracking
+from ._goals.steps.goals import StepIntegral, StepPeak, StepResponse
+from ._goals.steps.tracking import StepTracking
 from ._norms.h2 import h2_norm
 from ._norms.hinf import PeakGain, hinf_norm, peak_gain, spectral_abscissa
 from ._norms.objective import HinfObjective
@@ -32,19 +35,25 @@ __all__ = [
     "H2",
     "Hinf",
     "HinfObjective",
+    "LeadLag",
     "Loop",
     "LoopShape",
     "Margins",
+    "Notch",
     "PID",
     "Parameter",
     "PeakGain",
     "Plant",
     "Poles",
     "Run",
+    "Scheduled",
     "StableController",
     "StateSpace",
+    "StepIntegral",
+    "StepPeak",
     "StepResponse",
     "StepTracking",
+    "TransferFunction",
     "Uncertain",
     "UncertainDynamics",
     "h2_norm",

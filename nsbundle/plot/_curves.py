@@ -38,7 +38,7 @@ class Curve(NamedTuple):
 
     def step(self, duration: float) -> tuple[np.ndarray, np.ndarray]:
         if not isinstance(self.loop, StateSpace) and (delayed := self.loop.delayed) is not None:
-            times, outputs = delayed_step(delayed.system, delayed.times, duration)
+            times, outputs, _ = delayed_step(delayed.system, delayed.times, duration)
             stride = len(times) // (5 * POINTS) + 1
             return times[::stride], outputs[::stride]
         system, (n, inputs) = self.system, self.system.B.shape

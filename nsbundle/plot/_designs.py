@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..control import Design, Hinf, StateSpace
-from ..control._goals.steps import SETTLED, StepLimit, StepTracking, final_values
+from ..control import Design, Hinf, StateSpace, StepIntegral, StepPeak, StepTracking
+from ..control._goals.steps.goals import StepLimit
+from ..control._goals.steps.measures import Excursion, FinalError, final_values
 from ..control._systems.connect import matrices
 from ..control._systems.conversion.libraries import as_state_space
 from ._axes import given_or_new, legend
@@ -27,6 +28,9 @@ from ._curves import (
 
 # Up to so many responses are told apart in the legend.
 MAX_LABELS = 8
+# The goals that draw limits beside a step, and all that are about one.
+LIMITED = StepLimit, StepPeak
+STEPS = (*LIMITED, StepIntegral)
 
 
 def _of_system(subject: Any, *choices: Any) -> list[Curve]:
@@ -115,12 +119,12 @@ def step_response(
     duration: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The response of each output to a unit step at each input, within any `StepResponse`'s limits.
+    """The response of each output to a unit step at each input, within the goals' limits.
 
     Delays are the true ones. With uncertainty, it shows nominal, sampled and worst responses.
 
     Args:
-        subject: A system, or a `Design`. That stands for the channel of its first `StepResponse`,
+        subject: A system, or a `Design`. That stands for the channel of its first goal on a step,
             or else for its `transfer()`.
         inputs, outputs, opened, plant: Draw the design's loop between these, as for its `transfer`.
         goal: Or draw the system of this row of its table, by number or name.
@@ -134,25 +138,25 @@ def step_response(
         curves = _of_system(subject.closed_loops[0] if goal is None else row.system)
     else:
         study = subject._study
-        drawn = study.rows[row_of(subject, goal, StepLimit, plant)]
+        drawn = study.rows[row_of(subject, goal, STEPS, plant)]
         named = inputs is not None or outputs is not None
-        if named or (goal is None and not isinstance(drawn.goal, StepLimit)):
-            drawn = between(subject, inputs, outputs, opened, plant, (StepLimit, StepTracking))
+        if named or (goal is None and not isinstance(drawn.goal, STEPS)):
+            drawn = between(subject, inputs, outputs, opened, plant, (*STEPS, StepTracking))
         elif goal is None:
-            drawn = with_worst(subject, drawn, StepLimit)
+            drawn = with_worst(subject, drawn, STEPS)
         curves, diagram = curves_of(study, drawn, with_start=False), drawn.worst.diagram
         ends, title = drawn.goal._ends(diagram), titled(subject, drawn.family)
-        rows = [study.rows[i] for i in sorted(rows_about(subject, drawn, StepLimit))]
-        limits = [row.goal for row in rows if isinstance(row.goal, StepLimit)]
+        rows = [study.rows[i] for i in sorted(rows_about(subject, drawn, LIMITED))]
+        limits = [row.goal for row in rows]
         for row in rows:  # Each limit is drawn beside the response that comes closest to it.
             if row.worst is not drawn.worst:
-                style = {"color": "C2", "label": f"worst for {row.goal._quantity()}"}
+                style = {"color": "C2", "label": f"worst for {row.goal._quantity() or 'peak'}"}
                 curves.insert(-2, Curve(curves_of(study, row, with_start=False)[-1].loop, style))
         if not diagram.is_plant and tuple(map(len, ends)) == curves[-1].system.D.shape[::-1]:
             names = [[diagram.labels[i] for i in side] for side in ends]
     system, ax = curves[-1].system, given_or_new(ax)
     if duration is None:
-        asked = [1.5 * float(limit.time) for limit in limits if limit.time]
+        asked = [1.5 * t for limit in limits if (t := getattr(limit._measure(), "start", 0))]
         duration = max(asked or [_duration(curve.system) for curve in curves[-2:]])
     names = names or [
         [f"{n} {i}" for i in range(size)]
@@ -172,17 +176,24 @@ def step_response(
     return ax
 
 
-def _draw_limits(ax: Any, system: StateSpace, limits: list[StepLimit], duration: float) -> None:
+def _draw_limits(ax: Any, system: StateSpace, limits: list[Any], duration: float) -> None:
+    sides, solid = np.array([1, 1, -1, -1]), LIMIT | {"linestyle": "-"}
     for limit in limits:
-        for final in final_values(system):
-            if limit.time is None:
-                ax.plot(
-                    [0, duration], [final * (1 + limit.bound)] * 2, **LIMIT, label="overshoot limit"
-                )
-                continue
-            times = [duration, float(limit.time), float(limit.time), duration]
-            band = final * (1 + SETTLED * np.array([1, 1, -1, -1]))
-            ax.plot(times, band, **LIMIT | {"linestyle": "-"}, label="settled")
+        measure = limit._measure()
+        if isinstance(limit, StepPeak):
+            for side in (1, -1) if limit.bound else ():
+                ax.axhline(side * limit.bound, **LIMIT, label="peak limit")
+        elif isinstance(measure, FinalError):
+            ends = measure.target + limit.most * sides[1:3]
+            ax.plot([duration] * 2, ends, **solid | {"linewidth": 4}, label="final value")
+        elif isinstance(measure, Excursion):
+            for final in final_values(system):
+                width, start = limit.most * (final if measure.relative else 1), measure.start
+                if measure.both:
+                    times = [duration, start, start, duration]
+                    ax.plot(times, final + width * sides, **solid, label="settled")
+                else:
+                    ax.plot([0, duration], [final + width] * 2, **LIMIT, label="overshoot limit")
 
 
 def pole_map(subject: Any, *, ax: Any = None) -> Any:
@@ -192,7 +203,10 @@ def pole_map(subject: Any, *, ax: Any = None) -> Any:
     systems = list(
         subject.closed_loops if isinstance(subject, Design) else [as_state_space(subject)]
     )
-    ax = given_or_new(ax)
+    return draw_poles(given_or_new(ax), systems)
+
+
+def draw_poles(ax: Any, systems: list[Any]) -> Any:
     for index, system in enumerate(systems):
         poles = np.linalg.eigvals(np.asarray(system.A, float))
         ax.plot(poles.real, poles.imag, "x", label=f"plant {index}" if len(systems) > 1 else None)

@@ -1,7 +1,6 @@
 """The open loop at a signal, against its target and with its margins."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,7 +10,7 @@ from ..control._diagrams.names import listed
 from ..control._exact.frequency import Response
 from ..control._goals.classical import AtSignal
 from ..control._tuning.study import Subject
-from ._axes import given_or_new, legend
+from ._axes import given_or_new, legend, panels
 from ._curves import (
     LIMIT,
     Curve,
@@ -29,6 +28,102 @@ from ._curves import (
 BEYOND = 100.0
 
 
+# A Nyquist plot shows gains up to this. Its curve turns by at most this between points, in radians.
+FARTHEST, TURN = 3.0, 0.1
+FREQUENCY = "frequency (rad per unit of time)"
+
+
+def _gain(curve: Curve, w: Any) -> np.ndarray:
+    """Of the open loop, for negative feedback, from its sensitivity."""
+    S = curve.response(np.atleast_1d(w))
+    return np.linalg.inv(S) - np.eye(S.shape[1])
+
+
+class _OpenLoop(NamedTuple):
+    goal: AtSignal
+    curves: list[Curve]
+    w: np.ndarray
+    title: str
+
+    @classmethod
+    def of(cls, design: Design, at: Any, opened: Any, plant: int, goal: Any, w: Any) -> "_OpenLoop":
+        study = study_of(design)
+        rows = [row for row in study.rows if isinstance(row.goal, AtSignal) and row.family == plant]
+        rows.sort(key=lambda row: not isinstance(row.goal, LoopShape))
+        if goal is not None:
+            rows = [study.rows[row_of(design, goal, plant=plant)]]
+        if at is None and goal is None and not rows:
+            at = "input"
+        if at is not None:
+            own = Margins(gain_db=1, at=at, opened=opened or ())
+            rows = [r for r in rows if getattr(r.goal, "at", None) == own.at]
+            rows = [r for r in rows if opened is None or r.goal.opened == own.opened]
+            nominal = study.family(plant).nominal
+            rows.append(with_worst(design, Subject(own, plant, nominal), AtSignal))
+        if not isinstance(shown := rows[0].goal, AtSignal):
+            raise ValueError("Name the signal to break the loop at: this goal gives none.")
+        curves = curves_of(study, rows[0], with_start=False, shaped=False)
+
+        if w is None:
+            w = frequencies_for(curves, np.zeros(0))
+            above = gains_of(_gain(curves[-1], w)) > 1
+            if len(crossovers := w[1:][(above[1:] != above[:-1]).any(1)]):
+                w = w[(w >= crossovers.min() / BEYOND) & (w <= crossovers.max() * BEYOND)]
+        title = f"open loop at {listed(shown.at)}"
+        title += f", {listed(shown.opened)} open" * bool(shown.opened)
+        return cls(shown, curves, np.asarray(w, float), titled(design, rows[0].family, title))
+
+    def scalar(self) -> "_OpenLoop":
+        """With frequencies added where its phase turns quickly, as a delay's does."""
+        if self.curves[-1].system.D.shape != (1, 1):
+            raise ValueError(f'The {self.title} has several signals. Name one, as in at="u[0]".')
+        w = self.w
+        for _ in range(6):
+            L = _gain(self.curves[-1], w)[:, 0, 0]
+            wide = np.abs(np.angle(L[1:] * L[:-1].conj())) > TURN
+            w = np.union1d(w, (w[1:] + w[:-1])[wide] / 2)
+        return self._replace(w=w)
+
+    def margins(self) -> list[tuple[float, complex, dict[str, Any]]]:
+        """The least phase margin and gain margin: where each is, the loop there, and a style."""
+        w, found = self.w, []
+
+        def L(w: Any) -> np.ndarray:
+            return _gain(self.curves[-1], w)[:, 0, 0]
+
+        def roots(fn: Any) -> np.ndarray:
+            changes = np.flatnonzero(np.diff(fn(L(w)) > 0))
+            return np.array([brentq(lambda x: fn(L(x))[0], w[i], w[i + 1]) for i in changes])
+
+        if len(at := roots(lambda values: np.abs(values) - 1)):
+            i = (margins := np.degrees(np.abs(np.angle(-L(at))))).argmin()
+            found.append((at[i], {"color": "C2", "label": f"phase margin {margins[i]:.1f}°"}))
+        at = roots(np.imag)
+        if (dt := self.curves[-1].system.dt) and w[-1] >= np.pi / dt:  # The loop is real there.
+            at = np.append(at, np.pi / dt)
+        if len(at) and len(at := at[np.real(L(at)) < 0]):
+            i = (margins := np.abs(20 * np.log10(np.abs(L(at))))).argmin()
+            found.append((at[i], {"color": "C4", "label": f"gain margin {margins[i]:.1f} dB"}))
+        return [(at, L(at)[0], style) for at, style in found]
+
+    def draw_gain(self, ax: Any) -> None:
+        w = self.w
+        ax.axhline(1, color="0.5", linewidth=0.8)
+        for curve in self.curves:
+            draw_gains(ax, w, gains_of(_gain(curve, w)), curve.style)
+        if isinstance(self.goal, LoopShape):
+            weight = self.goal._weights(dt := self.curves[-1].system.dt)[0]
+            weight = weight if weight.is_continuous else weight.fitted("target", 1, dt)
+            target = Response(weight.proper)(1j * w)[:, 0, 0]
+            target += np.polyval([*weight.polynomial[::-1, 0, 0], 0], 1j * w)
+            ax.loglog(w, np.abs(target), **LIMIT, label="target")
+        for at, value, style in self.margins() if self.curves[-1].system.D.size == 1 else ():
+            ax.plot([at] * 2, [abs(value), 1], marker="o", markersize=4, linewidth=2, **style)
+        ax.set(ylabel="gain", title=self.title)
+        ax.margins(x=0)
+        legend(ax)
+
+
 def loop_shape(
     design: Design,
     at: Any = None,
@@ -44,71 +139,81 @@ def loop_shape(
     For a single loop, the least gain and phase margins are marked where they occur.
 
     Args:
-        at: The signal, or a list; by default that of the first `LoopShape`, or else `Margins`.
+        at: The signal, or a list; by default that of the first `LoopShape`, or else `Margins`,
+            or else the controls.
         opened: Other signals to cut; by default those of the first such goal at that signal.
         plant: Its index in a list.
         goal: Instead of these, a row of the design's table, by number or name.
         frequencies: In radians per unit of time; by default, around the crossover.
     """
-    study = study_of(design)
-    rows = [row for row in study.rows if isinstance(row.goal, AtSignal) and row.family == plant]
-    rows.sort(key=lambda row: not isinstance(row.goal, LoopShape))
-    if goal is not None:
-        rows = [study.rows[row_of(design, goal, plant=plant)]]
-    if at is not None:
-        own = Margins(gain_db=1, at=at, opened=opened or ())
-        rows = [r for r in rows if getattr(r.goal, "at", None) == own.at]
-        rows = [r for r in rows if opened is None or r.goal.opened == own.opened]
-        nominal = study.family(plant).nominal
-        rows.append(with_worst(design, Subject(own, plant, nominal), AtSignal))
-    if not rows or not isinstance(shown := rows[0].goal, AtSignal):
-        raise ValueError("Name the signal to break the loop at: no LoopShape or Margins gives one.")
-    curves = curves_of(study, rows[0], with_start=False, shaped=False)
-
-    def open_loop(curve: Curve, w: np.ndarray) -> np.ndarray:
-        S = curve.response(w)
-        return np.linalg.inv(S) - np.eye(S.shape[1])
-
-    w = np.asarray(
-        frequencies_for(curves, np.zeros(0)) if frequencies is None else frequencies, float
-    )
-    above = gains_of(open_loop(curves[-1], w)) > 1
-    if frequencies is None and len(crossovers := w[1:][(above[1:] != above[:-1]).any(1)]):
-        w = w[(w >= crossovers.min() / BEYOND) & (w <= crossovers.max() * BEYOND)]
-    ax = given_or_new(ax)
-    ax.axhline(1, color="0.5", linewidth=0.8)
-    for curve in curves:
-        draw_gains(ax, w, gains_of(open_loop(curve, w)), curve.style)
-    if isinstance(shown, LoopShape):
-        weight = shown._weights(dt := curves[-1].system.dt)[0]
-        weight = weight if weight.is_continuous else weight.fitted("target", 1, dt)
-        target = Response(weight.proper)(1j * w)[:, 0, 0]
-        target += np.polyval([*weight.polynomial[::-1, 0, 0], 0], 1j * w)
-        ax.loglog(w, np.abs(target), **LIMIT, label="target")
-    if above.shape[1] == 1:
-        _mark_margins(ax, lambda w: open_loop(curves[-1], np.atleast_1d(w))[:, 0, 0], w)
-    title = f"open loop at {listed(shown.at)}" + f", {listed(shown.opened)} open" * bool(
-        shown.opened
-    )
-    title = titled(design, rows[0].family, title)
-    ax.set(xlabel="frequency (rad per unit of time)", ylabel="gain", title=title)
-    ax.margins(x=0)
-    legend(ax)
+    loop = _OpenLoop.of(design, at, opened, plant, goal, frequencies)
+    loop.draw_gain(ax := given_or_new(ax))
+    ax.set(xlabel=FREQUENCY)
     return ax
 
 
-def _mark_margins(ax: Any, L: Callable[[Any], np.ndarray], w: np.ndarray) -> None:
-    def roots(fn: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        changes = np.flatnonzero(np.diff(fn(L(w)) > 0))
-        return np.array([brentq(lambda x: fn(L(x))[0], w[i], w[i + 1]) for i in changes])
+def bode(
+    design: Design,
+    at: Any = None,
+    *,
+    opened: Any = None,
+    plant: int = 0,
+    goal: int | str | None = None,
+    frequencies: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The gain and the phase of the open loop at one signal, with its margins, on two axes.
 
-    if len(found := roots(lambda values: np.abs(values) - 1)):
-        margins = np.degrees(np.abs(np.angle(-L(found))))
-        label = f"phase margin {margins.min():.1f}°"
-        ax.plot(found[margins.argmin()], 1, "C2o", markersize=5, label=label)
-    found = roots(np.imag)
-    if len(found) and len(found := found[np.real(L(found)) < 0]):
-        gains = np.abs(L(found))
-        i = np.abs(np.log(gains)).argmin()
-        label = f"gain margin {abs(20 * np.log10(gains[i])):.1f} dB"
-        ax.plot([found[i]] * 2, [gains[i], 1], "C4", linewidth=2, label=label)
+    The arguments are those of `loop_shape`.
+    """
+    loop = _OpenLoop.of(design, at, opened, plant, goal, frequencies).scalar()
+    (upper, lower), w, margins = (axes := panels(ax, 2, columns=1)), loop.w, loop.margins()
+    loop.draw_gain(upper)
+    # Whole turns are taken off so that the phase lies between -360° and 0° at the crossover.
+    middle = np.searchsorted(w, margins[0][0]) if margins else 0
+    phase = w
+    for curve in loop.curves:
+        phase = np.degrees(np.unwrap(np.angle(_gain(curve, w)[:, 0, 0])))
+        phase -= 360 * np.ceil(phase[min(middle, len(w) - 1)] / 360 - 1e-3)
+        lower.semilogx(w, phase, **curve.style)
+    lower.axhline(-180, color="0.5", linewidth=0.8)
+    for at, _, style in margins:
+        here = np.interp(at, w, phase)
+        lower.plot([at] * 2, [here, here // 360 * 360 + 180], marker="o", markersize=4, **style)
+    lower.sharex(upper)
+    lower.set(xlabel=FREQUENCY, ylabel="phase (degrees)")
+    lower.set_ylim(max(phase.min(), -450) - 20, max(phase.max(), -180) + 20)
+    return axes
+
+
+def nyquist(
+    design: Design,
+    at: Any = None,
+    *,
+    opened: Any = None,
+    plant: int = 0,
+    goal: int | str | None = None,
+    frequencies: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The open loop at one signal around the critical point -1, with its margins.
+
+    A circle shows the least distance from that point. The arguments are those of `loop_shape`.
+    """
+    loop = _OpenLoop.of(design, at, opened, plant, goal, frequencies).scalar()
+    ax, circle, L = given_or_new(ax), np.exp(2j * np.pi * np.linspace(0, 1, 200)), np.zeros(1)
+    ax.plot(circle.real, circle.imag, color="0.8", linewidth=0.8)
+    for curve in loop.curves:
+        L = _gain(curve, loop.w)[:, 0, 0]
+        ax.plot(L.real, L.imag, **curve.style)
+    ax.plot(L.real, -L.imag, **loop.curves[-1].style | {"linewidth": 0.6, "label": None})
+    nearest = np.abs(1 + L).min()
+    label = f"peak sensitivity {1 / nearest:.3g}"
+    ax.plot(nearest * circle.real - 1, nearest * circle.imag, **LIMIT, label=label)
+    ax.plot(-1, 0, "C3+")
+    for _, value, style in loop.margins():
+        ax.plot(np.real(value), np.imag(value), "o", markersize=5, **style)
+    ax.set(xlim=(-FARTHEST, FARTHEST / 2), ylim=(-FARTHEST * 2 / 3, FARTHEST * 2 / 3))
+    ax.set(xlabel="real part", ylabel="imaginary part", title=loop.title, aspect="equal")
+    legend(ax)
+    return ax

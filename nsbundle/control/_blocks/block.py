@@ -41,6 +41,20 @@ class Block(eqx.Module):
     def _sizes(self) -> Sizes:
         """As far as its own parameters tell."""
 
+    def to_scipy(self) -> Any:
+        """The controller as a `scipy.signal` system."""
+        return system_of(self).to_scipy()
+
+    def __str__(self) -> str:
+        """Its values, as a design prints them, once it has any."""
+        from .describe import describe  # That knows the blocks which derive from this.
+
+        try:
+            lines = describe(self, system_of(self), 0)
+        except (TypeError, ValueError):
+            return repr(self)
+        return "\n  ".join([type(self).__name__, *lines])
+
     def _with(self, **fields: Any) -> Any:
         new = copy.copy(self)
         for name, value in fields.items():

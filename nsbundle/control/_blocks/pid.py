@@ -14,6 +14,7 @@ from .block import Block, Generator, Sizes, matrix_sizes, values_of
 from .parameters import Parameter, Slot, parameter_field, slots_of
 
 # A free derivative filter's typical and least time constant, in units of the plant's time scale.
+# The least also stands for no filter. Shorter, it would cost more digits than it gains.
 FILTER_TIME, MIN_FILTER_TIME = 1e-2, 1e-6
 
 
@@ -52,7 +53,8 @@ class PID(Block):
     Args:
         kp, ki, kd, tf: starting values, or `Parameter`s. A gain fixed at zero takes its states
             away: `PID(kd=Parameter(fixed=True))` is a PI controller. A number for a matrix gain
-            goes on its diagonal. `tf` is always one number.
+            goes on its diagonal. `tf` is always one number. Fixed at zero, it gives the ideal
+            derivative, which in continuous time needs a loop and goals that are proper with it.
     """
 
     kp: Any = parameter_field("kp")
@@ -61,10 +63,16 @@ class PID(Block):
     tf: Any = parameter_field("tf")
     dt: float = eqx.field(default=0.0, static=True, kw_only=True)
     _terms: tuple[_Term, ...] = eqx.field(init=False, static=True, repr=False)
+    # A state-space system is proper, so it has 2 to this power in place of a `tf` of zero.
+    _ideal: int | None = eqx.field(default=None, init=False, static=True, repr=False)
 
     def __post_init__(self) -> None:
         shape = tuple(size or 1 for size in matrix_sizes(self.kp, self.ki, self.kd))
         self._terms = _term(self.ki, shape), _term(self.kd, shape)
+
+    @property
+    def _lag(self) -> float:
+        return 0.0 if self._ideal is None else 2.0**self._ideal
 
     def __call__(self) -> StateSpace:
         given = dict(zip(self._names(), values_of(self, *self._names()), strict=True))
@@ -73,7 +81,7 @@ class PID(Block):
         m, p = (size or 1 for size in self._sizes())
         kp, ki, kd = (xp.asarray(given.get(name, 0.0)) for name in ("kp", "ki", "kd"))
         kp, ki, kd = (k.reshape(m, p) if k.ndim else k * np.eye(m, p) for k in (kp, ki, kd))
-        rate = 1 / (tf + dt)
+        rate = 1 / (tf + dt + self._lag)
         poles, inputs = ([1.0, tf * rate], [dt, dt * rate]) if dt else ([0.0, -rate], [1.0, rate])
         A, B, C = [], [], []
         for term, pole, b, gain in zip(self._terms, poles, inputs, (ki, -kd * rate), strict=True):
@@ -83,6 +91,14 @@ class PID(Block):
             C.append(chosen.T if term.on_outputs else gain @ chosen.T)
         A = xp.diag(xp.concatenate(A))
         return StateSpace(A, xp.vstack(B), xp.hstack(C), kp + kd * rate, dt)
+
+    def to_scipy(self) -> Any:
+        """This block as a `scipy.signal` system. A scalar one with an ideal derivative has that."""
+        if not (self._lag and np.ndim(self.kd) == 0):
+            return super().to_scipy()
+        from scipy.signal import TransferFunction
+
+        return TransferFunction([float(k) for k in (self.kd, self.kp, self.ki)], [1, 0])
 
     def _names(self) -> list[str]:
         """The parameters that have an effect."""
@@ -99,12 +115,18 @@ class PID(Block):
         slots = {name: Slot(name, given[name], scale) for name, scale in scales.items()}
         terms = tuple(_term(given[name], units.gains.shape) for name in ("ki", "kd"))
         tf = Slot("tf", self.tf, FILTER_TIME / speed)
-        if (tf.given and tf.value <= 0) or tf.upper <= 0 or (tf.fixed and not tf.given):
-            raise ValueError("tf, the time constant of the derivative filter, must be positive.")
-        tf.value = tf.value if tf.given else np.clip(tf.scale, tf.lower, tf.upper)
-        tf.lower = np.maximum(tf.lower, min(MIN_FILTER_TIME / speed, tf.value))
+        ideal = bool(tf.fixed and tf.value == 0)
+        if not ideal:
+            if (tf.given and tf.value <= 0) or tf.upper <= 0:
+                raise ValueError(
+                    "tf, the time constant of the derivative filter, must be positive. For no "
+                    "filter, fix it at zero: tf=Parameter(0, fixed=True)."
+                )
+            tf.value = tf.value if tf.given else np.clip(tf.scale, tf.lower, tf.upper)
+            tf.lower = np.maximum(tf.lower, min(MIN_FILTER_TIME / speed, tf.value))
+        power = round(np.log2(MIN_FILTER_TIME / speed)) if ideal and not units.dt else None
         tf.fixed = tf.fixed | (not terms[1].signals)
-        return self._with(**slots, tf=tf, dt=units.dt, _terms=terms)
+        return self._with(**slots, tf=tf, dt=units.dt, _terms=terms, _ideal=power)
 
     def _draw(self, units: Units, rng: Generator, size: float) -> list[np.ndarray]:
         # Gains of one sign, with the two corners on either side of the plant's poles.

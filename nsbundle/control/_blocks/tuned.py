@@ -79,3 +79,10 @@ def with_limits(block: PyTree) -> PyTree:
         return Parameter(value, fixed=limits.fixed, lower=limits.lower, upper=limits.upper)
 
     return jax.tree.map(leaf, block)
+
+
+def limited_as(tuned: Any, value: Any) -> Any:
+    """`value`, remembering the fixed entries and the bounds that a tuned one does."""
+    if not isinstance(tuned, _Array | _Number):
+        return value
+    return _remembering(np.array(value)[()], tuned.limits)

@@ -12,7 +12,7 @@ from .._systems.hidden import hidden_integrators, without_hidden_unstable
 from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
 from .._systems.weighting.weight import Weight
-from .pade import approximants
+from .pade import FIRST_LAG, approximants, orders_for
 from .view import View
 
 
@@ -67,14 +67,21 @@ class Channel:
         mixing = static_gain(np.hstack([outputs, inputs]), self.dt)
         return self.with_inputs_as_outputs().weighted(Weight.of(mixing))
 
-    def with_inputs_as_outputs(self) -> "Channel":
-        """With the outputs (z, w)."""
+    def with_inputs_as_outputs(self, delay: float = 0.0) -> "Channel":
+        """With the outputs (z, w), and the latter so much later."""
         A, B, C, D = matrices(self.system, np)
-        z, w = self.weight.proper.D.shape[1], self.sizes[1]
-        C = np.vstack([C[:z], np.zeros((w, len(A))), C[z:]])
-        D = np.vstack([D[:z], np.eye(w, D.shape[1]), D[z:]])
-        weight = Weight.of(beside(self.weight.proper, after=w))
-        return dataclasses.replace(self, system=StateSpace(A, B, C, D, self.dt), weight=weight)
+        z, w, times = self.weight.proper.D.shape[1], self.sizes[1], self.times
+        passed = np.eye(w, D.shape[1])
+        if delay:  # There are no doubts then, so the last inputs and outputs are the delays'.
+            B, C = np.pad(B, [(0, 0), (0, w)]), np.pad(C, [(0, w), (0, 0)])
+            D, times = np.pad(np.vstack([D, passed]), [(0, 0), (0, w)]), np.r_[times, [delay] * w]
+            passed = np.eye(w, D.shape[1], D.shape[1] - w)
+        C, D = np.vstack([C[:z], np.zeros((w, len(A))), C[z:]]), np.vstack([D[:z], passed, D[z:]])
+        weight, system = (
+            Weight.of(beside(self.weight.proper, after=w)),
+            StateSpace(A, B, C, D, self.dt),
+        )
+        return dataclasses.replace(self, system=system, weight=weight, times=times)
 
     def driven_by(self, source: StateSpace) -> "Channel":
         system = series(beside(source, after=self._around[1]), self.system)
@@ -117,12 +124,17 @@ class Channel:
         hidden = hidden_integrators(loop, idle) if len(loop.A) else np.zeros(2)
         return dataclasses.replace(new, hidden=hidden if hidden.any() else None)
 
+    def orders(self, given: Int[np.ndarray, " k"]) -> Int[np.ndarray, " d"]:
+        """Those of the diagram's approximants, and then of any delay that a goal has added."""
+        own = given.max(initial=orders_for(np.array([FIRST_LAG]))[0])
+        return np.append(given, np.full(len(self.times) - len(given), own))
+
     def view(self, orders: Int[np.ndarray, " d"]) -> View:
         """With Padé approximants of these orders for the delays."""
         view = self.cut()
         if not len(self.times):
             return view
-        system = feedback(view.plant.system, approximants(self.times, orders))
+        system = feedback(view.plant.system, approximants(self.times, self.orders(orders)))
         return dataclasses.replace(view, plant=Plant(system, self.n_meas, self.n_ctrl))
 
     def cut(self) -> View:

@@ -9,11 +9,12 @@ import scipy.linalg
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from .._systems.connect import MAX_LOOP_CONDITION, beside, matrices, series, static_gain
+from .._systems.connect import MAX_LOOP_CONDITION, beside, feedback, matrices, series, static_gain
 from .._systems.state_space import StateSpace
 from .._systems.weighting.weight import Weight
 from .channel import Channel, reached
 from .names import Signals, Table, looked_up
+from .sampling import Entangled, linked, sampled
 
 
 class Link(NamedTuple):
@@ -23,7 +24,16 @@ class Link(NamedTuple):
     outputs: list[int]
 
 
-def _joined(links: Sequence[Link]) -> Link:
+class Digital(NamedTuple):
+    """What a sampled diagram has beside its continuous parts."""
+
+    system: StateSpace  # the fixed parts that are sampled, side by side
+    link: Link
+    periods: Float[np.ndarray, " d"]  # of each continuous delay
+    delays: Link
+
+
+def joined(links: Sequence[Link]) -> Link:
     return Link(*([i for link in links for i in link[side]] for side in (0, 1)))
 
 
@@ -45,14 +55,16 @@ class Diagram:
     # A weight with integrators and the signals that it reads. Its outputs follow the last signal.
     weight: tuple[StateSpace, list[int]] | None = None
 
+    digital: Digital | None = None  # With this, `system` is continuous but the diagram sampled.
+
     @property
     def dt(self) -> float:
-        return self.system.dt
+        return (self.digital or self).system.dt
 
     @property
     def controlled(self) -> Link:
         """The measurements and the controls."""
-        return _joined(list(self.links.values()))
+        return joined(list(self.links.values()))
 
     @property
     def block_sizes(self) -> dict[Any, tuple[int, int]]:
@@ -111,7 +123,9 @@ class Diagram:
         A, B, C, D = matrices(self.system, np)
         each = np.eye(len(D))
         passed = 1 - each[opened].max(0, initial=0)[:, None]
-        around = _joined([self.controlled, self.delays, *(self.doubts if uncertain else ())])
+        around = joined([self.controlled, self.delays, *(self.doubts if uncertain else ())])
+        if (digital := self.digital) is not None:
+            around = joined([around, digital.link, digital.delays])
         # Each signal, from the states, the disturbances and what comes from around.
         own = np.hstack([C, 0 * each[:, inputs], each[:, around.outputs]])
         added = np.hstack([0 * C, each[:, inputs], 0 * each[:, around.outputs]])
@@ -119,7 +133,18 @@ class Diagram:
         read = np.where(passed, signals, own + D @ signals + added)
         rows, n = np.vstack([read[outputs], signals[around.inputs]]), len(A)
         states = B @ signals
-        return StateSpace(A + states[:, :n], states[:, n:], rows[:, :n], rows[:, n:], self.dt)
+        parts = A + states[:, :n], states[:, n:], rows[:, :n], rows[:, n:]
+        if digital is None:
+            return StateSpace(*parts, self.dt)
+        try:
+            system = sampled(StateSpace(*parts), digital.periods, self.dt)
+        except Entangled:
+            raise ValueError(
+                f"The Delay at {self.named(digital.delays.outputs)} cannot be sampled exactly: it "
+                "lies in a loop with no sampled part, or on one of two paths between the same "
+                "continuous states. Put a Padé approximant in its place, or sample a part there."
+            ) from None
+        return feedback(system, digital.system) if digital.link.inputs else system
 
     def _solved(self, D: np.ndarray, given: np.ndarray) -> np.ndarray:
         """(I - D)⁻¹ given. One algebraic loop at a time, so that zeros stay exact."""
@@ -168,6 +193,10 @@ class Diagram:
         for link in (*self.links.values(), *self.doubts):
             edges[np.ix_(link.outputs, link.inputs)] = True
         edges[self.delays.outputs, self.delays.inputs] = True
+        if (digital := self.digital) is not None:
+            passes = np.abs(digital.system.C) @ linked(digital.system.A) @ np.abs(digital.system.B)
+            edges[np.ix_(*digital.link[::-1])] |= passes + np.abs(digital.system.D) > 0
+            edges[digital.delays.outputs, digital.delays.inputs] = True
         edges[list(opened)] = False
         return edges
 

@@ -1,12 +1,14 @@
 """The block diagram as the user writes it."""
 
 import itertools
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..._runtime.compile import is_traced
 from .._blocks.block import Block, is_block, timebases_of
+from .._blocks.scheduled import Scheduled
 from .._blocks.structures import BlockDiagonal
 from .._systems.conversion.libraries import system_or_gain
 from .._systems.periods import common_timebase, period_of
@@ -30,9 +32,13 @@ class Loop:
             such as `"r - 2*y"`, or a pair `(part, input)`, whose input is a name or a tuple of
             names to stack. A part is a number, a matrix, a system, a `Delay`, `UncertainDynamics`,
             or a tunable block.
+        dt: the period at which the blocks are sampled. The continuous parts between them are
+            sampled together, behind a zero-order hold. Goals then see the sampling instants alone.
     """
 
-    def __init__(self, diagram: Mapping[Any, Any]) -> None:
+    def __init__(self, diagram: Mapping[Any, Any], *, dt: float | None = None) -> None:
+        if dt is not None and (dt is True or not is_number(dt) or not 0 <= dt < math.inf):
+            raise ValueError(f"The dt of a Loop must be a sampling period, not {dt!r}.")
         if not isinstance(diagram, Mapping) or not diagram:
             raise TypeError('Loop takes a dict such as {"e": "r - y", "y": (G, "e")}.')
         entries = [_entry(key, value) for key, value in diagram.items()]
@@ -44,12 +50,14 @@ class Loop:
         demands = [demand for need in needs for demand in need.demands]
         wishes = [wish for need in needs for wish in need.wishes]
         sizes = sizes_of([*dict.fromkeys(external), *defined], demands, wishes)
-        self._entries, self._sizes, self._timebase = entries, sizes, _timebase(entries)
-        self._diagram: Diagram = wired(entries, sizes, period_of(self._timebase))
+        self._entries, self._sizes = entries, sizes
+        self._timebase, self._mixed = _timebase(entries, dt)
+        self._diagram: Diagram = wired(entries, sizes, period_of(self._timebase), self._mixed)
 
     def _at(self, dt: float) -> Diagram:
         """At the period that `tune` has settled on, on which delays and weights depend."""
-        return self._diagram if dt == self._diagram.dt else wired(self._entries, self._sizes, dt)
+        same = dt == self._diagram.dt
+        return self._diagram if same else wired(self._entries, self._sizes, dt, self._mixed)
 
     def __repr__(self) -> str:
         d = self._diagram
@@ -125,18 +133,28 @@ def _needs(entry: Entry) -> _Needs:
     return _Needs([], [])
 
 
-def _timebase(entries: list[Entry]) -> Timebase:
-    """That of the parts with states, and of the blocks that were given one."""
-    required, offered, blocks = {}, [], []
+def _timebase(entries: list[Entry], dt: float | None) -> tuple[Timebase, bool]:
+    """That of the Loop, of its blocks and of its parts; and whether it samples continuous ones."""
+    stated: dict[str, Timebase] = {"the Loop": None if dt is None else float(dt)}
+    fixed, offered, blocks = {}, [], []
     for entry in entries:
         part = entry.part.G if isinstance(entry.part, Delay) else entry.part
         name = f"the part of {entry.key!r}"
         if isinstance(part, UncertainDynamics):  # A continuous weight is sampled to suit.
             part = part.weight if part.weight.dt else None
         if isinstance(part, StateSpace):
-            required[name] = part._timebase if len(part.A) else None
+            fixed[name] = part._timebase if len(part.A) else None
             offered.append(part._timebase)
         elif is_block(part):
-            required[name] = (getattr(part, "dt", 0) or None) if isinstance(part, Block) else None
+            own = part.blocks[0] if isinstance(part, Scheduled) else part
+            stated[name] = (getattr(own, "dt", 0) or None) if isinstance(own, Block) else None
             blocks.append(part)
-    return common_timebase(required, itertools.chain(offered, *map(timebases_of, blocks)))
+    period = common_timebase(stated)
+    mixed = bool(period) and period is not True and (bool(dt) or 0 in fixed.values())
+    fixed = {name: own for name, own in fixed.items() if not (mixed and own == 0)}
+    offered = itertools.chain(offered, *map(timebases_of, blocks))
+    try:
+        return common_timebase(stated | fixed, offered), mixed
+    except ValueError as error:
+        hint = " Loop(..., dt=) samples the continuous parts." * (0 in fixed.values())
+        raise ValueError(f"{error}{hint}") from None

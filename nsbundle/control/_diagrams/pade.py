@@ -9,6 +9,9 @@ from .._systems.state_space import StateSpace
 
 # An approximant serves up to the frequency at which it errs by this.
 ACCURACY = 1e-5
+# Approximants first serve up to this phase lag of the longest delay: four times as far as a loop
+# around it can cross over.
+FIRST_LAG = 6.0
 # Below, a fast loop around a short delay would be misjudged. Above, the poles have no digits left.
 MIN_ORDER, MAX_ORDER = 3, 24
 

@@ -23,7 +23,8 @@ class Delay:
     a continuous loop has a Padé approximant in its place.
 
     Args:
-        time: the dead time. In a sampled loop it must be a whole number of periods.
+        time: the dead time. In a sampled loop it need not be a whole number of periods. A sampled
+            `G` is then taken for a continuous system behind a zero-order hold.
         G: a number, a matrix or a system. A number suits signals of any size.
     """
 

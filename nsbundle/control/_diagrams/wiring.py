@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._systems.connect import diagonal, matrices, series, static_gain
-from .._systems.periods import are_one, retimed
+from .._systems.periods import retimed
 from .._systems.plant import Plant
 from .._systems.state_space import StateSpace
-from .diagram import Diagram, Link
+from .diagram import Diagram, Digital, Link, joined
 from .names import table_of
 from .pade import MIN_ORDER
 from .parts import Delay, UncertainDynamics, is_number
+from .sampling import delayed_at_period, in_periods
 
-# Each period of a delay is a state, and an evaluation costs the cube of all states.
-MAX_PERIODS, MAX_STATES = 1000, 2000
+# An evaluation costs the cube of all states.
+MAX_STATES = 2000
 
 
 class Entry(NamedTuple):
@@ -41,19 +42,31 @@ class _Wiring:
             system = static_gain(float(system) * np.eye(len(inputs)), self.dt)
         self.parts.append((system, Link(inputs, outputs), owner))
 
+    def side_by_side(self) -> tuple[StateSpace, Link]:
+        systems = [static_gain(np.zeros((0, 0)), self.dt), *(part for part, _, _ in self.parts)]
+        return diagonal(systems, self.dt), joined([link for _, link, _ in self.parts])
+
     def joined(self) -> dict[str, Any]:
         """The fields of a `Diagram` that follow from the parts."""
-        each, dt = np.eye(len(self.labels)), self.dt
-        parts = [(static_gain(np.zeros((0, 0)), dt), Link([], []), ""), *self.parts]
-        inputs = static_gain(each[[i for _, link, _ in parts for i in link.inputs]], dt)
-        outputs = static_gain(each[:, [i for _, link, _ in parts for i in link.outputs]], dt)
-        system = series(series(inputs, diagonal([part for part, _, _ in parts], dt)), outputs)
-        owners = [owner for part, _, owner in parts for _ in part.A]
+        each, (system, link) = np.eye(len(self.labels)), self.side_by_side()
+        inputs, outputs = (
+            static_gain(M, self.dt) for M in (each[link.inputs], each[:, link.outputs])
+        )
+        system = series(series(inputs, system), outputs)
+        owners = [owner for part, _, owner in self.parts for _ in part.A]
         return {"system": system, "owners": owners, "labels": self.labels}
 
 
-def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
-    wiring = _Wiring(dt)
+def wired(entries: list[Entry], sizes: dict[str, int], dt: float, mixed: bool) -> Diagram:
+    """If `mixed`, parts may be continuous although the diagram is sampled."""
+    wiring = _Wiring(0.0 if mixed else dt)
+    digital = _Wiring(dt) if mixed else wiring
+
+    def is_digital(part: Any) -> bool:
+        return bool(dt) and (
+            not mixed or (bool(len(getattr(part, "A", ()))) and part._timebase != 0)
+        )
+
     numbers = {name: wiring.new(name, size) for name, size in sizes.items()}
     table = table_of(wiring.labels, range(len(wiring.labels))) | numbers
     blocks, links, delays, doubts = {}, {}, [], []
@@ -63,28 +76,36 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
         if isinstance(part, dict):
             for name, factor in part.items():
                 wiring.add(factor, numbers[name], outputs, owner)
+        elif isinstance(part, Delay) and is_digital(part.G):
+            G = (
+                static_gain(float(part.G) * np.eye(len(inputs)), dt)
+                if is_number(part.G)
+                else part.G
+            )
+            G = G if len(G.A) else retimed(G, dt)
+            digital.add(delayed_at_period(repr(key), G, part.time, dt), inputs, outputs, owner)
         elif isinstance(part, Delay):
             # Behind G its signal is smoother, but each signal costs an approximant's states.
             before = len(inputs) < len(outputs)
             inner = wiring.new(sides[0][0], min(len(inputs), len(outputs)))
             link = Link(inputs, inner) if before else Link(inner, outputs)
             wiring.add(part.G, *((inner, outputs) if before else (inputs, inner)), owner)
-            for source, target in zip(*link, strict=True):
-                if dt:
-                    wiring.add(_shift(key, part.time, dt), [source], [target], owner)
-                else:
-                    delays.append((part.time, source, target))
+            time = in_periods(repr(key), part.time, dt) if dt else part.time
+            delays += [(time, *ends) for ends in zip(*link, strict=True)]
         elif isinstance(part, UncertainDynamics):
             size = len(outputs) if part.weight.D.shape == (1, 1) else part.weight.D.shape[1]
             inner = wiring.new(sides[0][0], size)
-            wiring.add(part._fitted(owner, size, dt), inner, outputs, owner)
+            digital.add(part._fitted(owner, size, dt), inner, outputs, owner)
             doubts.append(Link(inputs, inner))
         elif isinstance(part, float | StateSpace):
-            wiring.add(part, inputs, outputs, owner)
+            (digital if is_digital(part) else wiring).add(part, inputs, outputs, owner)
         else:
             blocks[key], links[key] = part, Link(inputs, outputs)
     scaled = sum(len(link.inputs) + len(link.outputs) for link in doubts)
-    states = sum(len(part.A) for part, _, _ in wiring.parts) + MIN_ORDER * len(delays) + 4 * scaled
+    times = np.array([time for time, _, _ in delays])
+    delayed = Link([source for _, source, _ in delays], [target for _, _, target in delays])
+    states = sum(len(part.A) for own in {wiring, digital} for part, _, _ in own.parts) + 4 * scaled
+    states += int(np.ceil(times).sum()) if mixed else MIN_ORDER * len(delays)
     if states > MAX_STATES:
         raise ValueError(
             f"With its delays and scalings this Loop has at least {states} states, and at most "
@@ -103,25 +124,13 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float) -> Diagram:
         default=Link(external or signals, signals),
         blocks=blocks,
         links=links,
-        times=np.array([time for time, _, _ in delays]),
-        delays=Link([source for _, source, _ in delays], [target for _, _, target in delays]),
+        times=times[:0] if mixed else times,
+        delays=Link([], []) if mixed else delayed,
+        digital=Digital(*digital.side_by_side(), times, delayed) if mixed else None,
         doubts=doubts,
     )
     diagram.connected([], [], [])  # It raises if the diagram is ill-posed.
     return diagram
-
-
-def _shift(key: Any, time: float, dt: float) -> Any:
-    periods = round(time / dt)
-    if not are_one(time, periods * dt) or periods > MAX_PERIODS:
-        raise ValueError(
-            f"The Delay of {key!r} is {time / dt:.6g} periods of {dt:g}, but must be a whole "
-            f"number, at most {MAX_PERIODS}."
-        )
-    if not periods:
-        return 1.0
-    ends = np.eye(periods)
-    return StateSpace(np.eye(periods, k=-1), ends[:, :1], ends[-1:], dt=dt)
 
 
 def diagram_of(plant: Plant, dt: float) -> Diagram:

@@ -119,7 +119,7 @@ class ClosedLoop:
             return step
         longest = self.delayed.times.max()
         duration = min(max(SIMULATED_DELAYS * longest, at_least), step.times[-1] + 2 * longest)
-        times, outputs = delayed_step(self.delayed.system, self.delayed.times, duration)
-        later = step.times > times[-1]
-        outputs = np.concatenate([outputs, step.outputs[later]])
-        return Step(np.append(times, step.times[later]), outputs, step.final)
+        times, outputs, spans = delayed_step(self.delayed.system, self.delayed.times, duration)
+        rest = step.after(spans.sum())
+        outputs = np.concatenate([outputs, rest.outputs])
+        return Step(np.append(times, rest.times), outputs, step.final, np.append(spans, rest.spans))

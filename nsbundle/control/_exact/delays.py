@@ -44,7 +44,7 @@ class Delayed:
         system = channel(system, order(w, of.n_ctrl), order(z, of.n_meas))
         # From w and the delays' outputs to z and the delays' inputs.
         self.system = feedback(system, beside(view.kept(controller), after=int(np.sum(~real))))
-        self.times, self.orders, self.weight = of.times[real], orders[real], view.weight
+        self.times, self.orders, self.weight = of.times[real], of.orders(orders)[real], view.weight
         self.open, self.count = Response(self.system), int(real.sum())
         self.exact_below = float((reach(self.orders, SAME) / self.times).min())
         self.step = PHASE_STEP / self.times.sum()

@@ -25,28 +25,39 @@ MAX_SUMMITS, CONTENDER = 40, 0.7
 ZOOMS, ZOOM_POINTS = 5, 17
 # Points are taken so many at a time, which bounds the memory.
 CHUNK = 4096
+# Where poles are this many times as fast as others, the Schur form can blur the slow ones by the
+# square of that times the rounding unit. Each solution is then corrected by its residual.
+STIFF = 1e4
 
 
 class Response:
     """One Schur form makes each point cost O(n²), and unlike a modal form loses no digits."""
 
     def __init__(self, system: StateSpace) -> None:
-        A, B, C, self.D = matrices(balanced(system), np)
-        self.T, Q = scipy.linalg.schur(A, output="complex") if len(A) else (A, A)  # pyright: ignore
-        self.B, self.C, self.dt = Q.conj().T @ B, C @ Q, system.dt
-        self.poles = in_s(np.diagonal(self.T).astype(complex), self.dt)
+        self.A, self.B, self.C, self.D = A, _, _, _ = matrices(balanced(system), np)
+        self.T, self.Q = scipy.linalg.schur(A, output="complex") if len(A) else (A, A)  # pyright: ignore
+        self.dt, self.poles = system.dt, in_s(np.diagonal(self.T).astype(complex), system.dt)
+        speeds = np.abs(self.poles[self.poles != 0])
+        self.stiff = speeds.max(initial=0.0) > STIFF * speeds.min(initial=np.inf)
 
+    @np.errstate(all="ignore")
     def __call__(self, s: Complex[np.ndarray, " k"]) -> Responses:
         """At points of the s-plane, also for a sampled system."""
         if len(s) > CHUNK:
             return np.concatenate([self(part) for part in np.array_split(s, -(-len(s) // CHUNK))])
-        z, (n, m) = np.exp(s * self.dt) if self.dt else s, self.B.shape
-        X = np.zeros((n, len(z) * m), complex)
-        with np.errstate(all="ignore"):
-            for i in reversed(range(n)):
-                known = (self.T[i, i + 1 :] @ X[i + 1 :]).reshape(len(z), m)
-                X[i] = np.ravel((self.B[i] + known) / (z - self.T[i, i])[:, None])
-            return (self.C @ X).reshape(len(self.C), len(z), m).swapaxes(0, 1) + self.D
+        m, back = self.B.shape[1], self.Q.conj().T
+        z = np.repeat(np.exp(s * self.dt) if self.dt else s, m)
+        X = self._solved(z, np.tile(back @ self.B, len(s)))
+        if self.stiff:
+            states = self.Q @ X
+            X += self._solved(z, back @ (np.tile(self.B, len(s)) + self.A @ states - z * states))
+        return (self.C @ self.Q @ X).reshape(len(self.C), len(s), m).swapaxes(0, 1) + self.D
+
+    def _solved(self, z: Complex[np.ndarray, " k"], B: Complex[np.ndarray, "n k"]) -> np.ndarray:
+        X = B.astype(complex)
+        for i in reversed(range(len(X))):
+            X[i] = (X[i] + self.T[i, i + 1 :] @ X[i + 1 :]) / (z - self.T[i, i])
+        return X
 
     def grid(self) -> Frequencies:
         """Ascending, and fine enough to show every peak."""

@@ -13,7 +13,7 @@ from .._systems.connect import zeros_and_gain
 from .._systems.conversion.libraries import fractions_of, system_or_gain
 from .._systems.state_space import StateSpace, Timebase
 from .._systems.weighting.weight import Weight, side_by_side, weight_of_fractions
-from .goal import Goal, Measure, number
+from .goal import Goal, Measure, flag, number
 from .norms import WHOLE_AXIS, Peak
 
 # A root is beyond the axis if it is this far over it, relatively.
@@ -50,7 +50,7 @@ class AtSignal(Goal):
 
 
 class Margins(AtSignal):
-    """Disk-based gain and phase margins: a hard goal.
+    """Disk-based gain and phase margins: a hard goal, unless `soft`.
 
     The value shown is the disk margin α = 1 / |S - I/2|∞. The loop stays stable if its gain
     changes by a factor up to (2 + α) / (2 - α), either way, or its phase by 2 atan(α / 2). At
@@ -62,10 +62,12 @@ class Margins(AtSignal):
         phase_deg: the phase margin wanted, in degrees.
         at: the signal at which the loop is broken, or a list. "input" stands for all controls,
             and "output" for all measurements.
+        soft: make it a soft goal. Its value is then the disk margin wanted over that reached.
         plants, name, opened: as for `Hinf`.
     """
 
-    _relation: ClassVar[str] = ">="
+    _scale: Any  # of S - I/2
+
     _diagonal: ClassVar[bool] = True
 
     def __init__(
@@ -74,6 +76,7 @@ class Margins(AtSignal):
         gain_db: float | None = None,
         phase_deg: float | None = None,
         at: Any = "input",
+        soft: bool = False,
         plants: Any = None,
         name: str | None = None,
         opened: Any = (),
@@ -82,18 +85,24 @@ class Margins(AtSignal):
             raise ValueError("Margins needs gain_db, phase_deg or both.")
         gain = np.tanh((number("gain_db", gain_db, 0) or 0) * np.log(10) / 40)
         phase = np.tan(np.radians(number("phase_deg", phase_deg, 0, 180) or 0) / 2)
-        self._set(np.asarray(1 / (2 * max(gain, phase))), plants, name, opened)
+        disk, soft = np.float64(2 * max(gain, phase)), flag("soft", soft)
+        self._set(None if soft else np.asarray(1 / disk), plants, name, opened)
         self._set_at(at)
+        self._scale = disk if soft else np.float64(1)
+
+    @property
+    def _relation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return "<=" if self.bound is None else ">="
 
     def _shaped(self, channel: Channel) -> Channel:
-        identity = np.eye(channel.sizes[0])
+        identity = self._scale * np.eye(channel.sizes[0])
         return channel.mixed(identity, -identity / 2)
 
     def _description(self) -> str:
         return f"Margins: disk at {listed(self.at)}"
 
     def _shown(self, value: float) -> float:
-        return 1 / value if value else np.inf
+        return value if self.bound is None else 1 / value if value else np.inf
 
 
 class LoopShape(AtSignal):

@@ -38,9 +38,14 @@ def held_on_the_axis(example: StateSpace) -> Bool[np.ndarray, " states"]:
 class ControllerLimit(PoleLimit):
     blocks: tuple[Any, ...] | None = eqx.field(static=True)
 
-    def __init__(self, measure: str, bound: Any, blocks: Any, name: str | None) -> None:
-        super().__init__(measure, bound, 0, name, ())
+    def __init__(
+        self, measure: str, bound: Any, blocks: Any, name: str | None, plants: Any = 0
+    ) -> None:
+        super().__init__(measure, bound, False, plants, name, ())
         self.blocks = blocks
+
+    def on_all_plants(self) -> "ControllerLimit":
+        return ControllerLimit(self.measure, self.bound, self.blocks, self.name, None)
 
     def _chosen(self, diagram: Diagram) -> list[bool]:
         """For each of the diagram's blocks, whether it is judged."""

@@ -1,7 +1,7 @@
 """A goal that the user writes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,8 +12,6 @@ from jaxtyping import Array, Bool, Float
 
 from ... import pin_kinks
 from ..._reading.reader import pieces_of_maxima
-from .._diagrams.channel import Channel
-from .._diagrams.diagram import Diagram
 from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
 from .._systems.state_space import StateSpace
@@ -56,11 +54,13 @@ class Custom(OnChannel):
         fn: a JAX function of the closed loop, a `StateSpace` from w to z. It returns a number, or
             an array whose largest entry counts. It may be nonsmooth, and inf or NaN where the
             loop is unstable.
-            With a continuous `Delay` there is no such system, so the goal is refused.
+            Beside a continuous `Delay` it gets the loop with Padé's approximant.
         inputs, outputs, bound, plants, name, opened: as for `Hinf`.
     """
 
     fn: Callable[[StateSpace], Any]
+
+    _knee: ClassVar[float] = 1.0  # It may pass through zero.
 
     def __init__(
         self,
@@ -78,13 +78,6 @@ class Custom(OnChannel):
         self._set(number("bound", bound), plants, name, opened)
         self._set_ends(inputs, outputs)
         self.fn = fn
-
-    def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
-        if channel.times.any():
-            raise ValueError(
-                f"{self._label()} is a function of a StateSpace, which cannot hold the true Delay. "
-                "Put a Padé approximant in the loop yourself, or sample it."
-            )
 
     def _measure(self) -> Measure:
         return _Function(self.fn, self._label())

@@ -39,6 +39,12 @@ def number(name: str, value: Any, least: float = -np.inf, most: float = np.inf) 
     return np.asarray(value, float)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 class Estimate(NamedTuple):
     value: float
     frequencies: Float[np.ndarray, " peaks"] = np.zeros(0)  # highest peak first
@@ -81,6 +87,9 @@ class Goal(eqx.Module):
     _relation: ClassVar[str] = "<="  # between the value and the bound, as they are shown
     _robust: ClassVar[bool] = False  # whether it is the worst case over `UncertainDynamics`
     _diagonal: ClassVar[bool] = False  # whether its own signals may be scaled
+    # As a soft goal it is seen on a logarithmic scale down to this, which is below any norm.
+    _knee: ClassVar[float] = 1e-30
+    _delay: ClassVar[float] = 0.0  # of its own, beside the diagram's
 
     def _set(self, bound: Any, plants: Any, name: Any, opened: Any) -> None:
         if not isinstance(name, str | None):
@@ -153,7 +162,7 @@ class Goal(eqx.Module):
 
 
 class Limits(eqx.Module):
-    """Several hard goals that the user gives as one."""
+    """Several goals that the user gives as one."""
 
     _limits: list[Goal]
 

@@ -92,8 +92,10 @@ class Hinf(_Weighted):
         inputs, outputs: a signal's name or a list of them; for a `Plant`, also indices into w or z.
             By default all of those, and for a `Loop` the external inputs and all other signals.
         weight: a number, matrix or system that multiplies the outputs; a scalar one applies to
-            each. It may have poles on the axis, or be improper, if the closed loop cancels that.
-            A continuous one is sampled by Tustin's map to suit a sampled plant.
+            each. A list with a system in it has one for each output. python-control's `frd` is a
+            gain profile through its points. A system may have poles on the axis, or be improper,
+            if the closed loop cancels that. A continuous one is sampled by Tustin's map to
+            suit a sampled plant.
         band: `(low, high)` in radians per unit of time, to take the peak over these alone.
         bound: makes the goal hard: the weighted norm must be at most this.
         plants: the index of the plant that the goal is for, or a list. By default all.

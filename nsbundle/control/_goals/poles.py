@@ -13,10 +13,11 @@ from .._diagrams.diagram import Diagram, Link
 from .._exact.closed_loop import ClosedLoop
 from .._norms.objective import Reading
 from .._systems.axis import as_complex
+from .._systems.connect import namespace
 from .._systems.modes import Modes, find_modes, variation
 from .._systems.precision import EPS
 from .._systems.state_space import StateSpace
-from .goal import Estimate, Goal, Limits, Measure, number
+from .goal import Estimate, Goal, Limits, Measure, flag, number
 
 # The worst poles give a plane each, counting a conjugate pair once.
 POLES = 3
@@ -56,30 +57,43 @@ def read_poles(system: StateSpace, measure: Any = 0, modes: Modes | None = None)
 
 class WorstPoles(Measure):
     measure: Int[np.ndarray, ""] = eqx.field(converter=np.asarray)  # an index into `MEASURES`
+    limit: Any = eqx.field(converter=np.float64, default=0.0)  # that 1 is to stand for, if any
+
+    def _scaled(self, values: Any) -> Any:
+        """Decay and damping are negative, and more of them is better."""
+        where, limit = namespace(values).where, self.limit
+        inverse = where(values < 0, limit / where(values < 0, values, 1.0), np.inf)
+        scaled = where(limit < 0, inverse, values / where(limit > 0, limit, 1.0))
+        return where(values > -np.inf, scaled, values)
 
     def read(
         self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
     ) -> Reading:
-        return read_poles(system, self.measure)
+        return Reading.of(self._scaled(read_poles(system, self.measure).pieces))
 
     def estimate(self, loop: ClosedLoop) -> Estimate:
         if MEASURES[self.measure] == "decay":
-            return Estimate(loop.abscissa())
+            return Estimate(float(self._scaled(np.float64(loop.abscissa()))))
         speeds = np.maximum(np.abs(poles := loop.rational.poles), EPS**2)
         values = speeds if MEASURES[self.measure] == "frequency" else poles.real / speeds
-        return Estimate(float(values.max(initial=-np.inf)))
+        return Estimate(float(self._scaled(values.max(initial=-np.inf))))
 
 
 class PoleLimit(Goal):
     measure: str = eqx.field(static=True)
+    limit: Any
 
-    def __init__(self, measure: str, *common: Any) -> None:
-        self._set(*common)
-        self.measure = measure
+    def __init__(self, measure: str, limit: Any, soft: bool, *common: Any) -> None:
+        self._set(None if soft else limit, *common)
+        self.measure, self.limit = measure, limit
+
+    @property
+    def _as_it_is(self) -> bool:
+        return self.measure == "frequency" or self.bound is None
 
     @property
     def _relation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return "<=" if self.measure == "frequency" else ">="
+        return "<=" if self._as_it_is else ">="
 
     def _ends(self, diagram: Diagram) -> Link:
         if not self.opened:
@@ -100,7 +114,7 @@ class PoleLimit(Goal):
             )
 
     def _measure(self) -> Measure:
-        return WorstPoles(MEASURES.index(self.measure))
+        return WorstPoles(MEASURES.index(self.measure), self.limit if self.bound is None else 0)
 
     def _quantity(self) -> str:
         return self.measure
@@ -113,7 +127,7 @@ class PoleLimit(Goal):
         return max(abs(float(self.bound)), least)
 
     def _shown(self, value: float) -> float:
-        return value if self.measure == "frequency" else 0.0 - value
+        return value if self._as_it_is else 0.0 - value
 
 
 def pole_bounds(min_decay: Any, min_damping: Any, max_frequency: Any) -> dict[str, Any]:
@@ -132,7 +146,7 @@ def pole_bounds(min_decay: Any, min_damping: Any, max_frequency: Any) -> dict[st
 
 
 class Poles(Limits):
-    """A region for the poles of the closed loop: a hard goal.
+    """A region for the poles of the closed loop: a hard goal, unless `soft`.
 
     A discrete pole z is judged as s = log(z) / dt. Poles that no controller moves count too, such
     as those of weights built into the plant.
@@ -141,6 +155,7 @@ class Poles(Limits):
         min_decay: the least -Re(s).
         min_damping: the least -Re(s) / |s|.
         max_frequency: the largest |s|.
+        soft: make each limit a soft goal: the ratio to the value reached that is 1 at the limit.
         plants, name, opened: as for `Hinf`. With openings, the poles are those of the loops that
             stay closed.
     """
@@ -151,9 +166,12 @@ class Poles(Limits):
         min_decay: float | None = None,
         min_damping: float | None = None,
         max_frequency: float | None = None,
+        soft: bool = False,
         plants: Any = None,
         name: str | None = None,
         opened: Any = (),
     ) -> None:
         bounds = pole_bounds(min_decay, min_damping, max_frequency).items()
-        self._limits = [PoleLimit(*pair, plants, name, opened) for pair in bounds]
+        if flag("soft", soft) and min_decay == 0:
+            raise ValueError("Soft Poles are measured against min_decay, so it must not be 0.")
+        self._limits = [PoleLimit(*pair, soft, plants, name, opened) for pair in bounds]

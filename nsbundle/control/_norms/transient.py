@@ -1,20 +1,19 @@
-"""How far a step response strays from its final value, as a differentiable quantity.
+"""A step response over all time, as differentiable samples.
 
-The response is sampled over one octave of time after another, by squaring the transition matrix.
-Its highest peaks are then evaluated, and differentiated, at their own times. Matrices near the
-identity are kept as their difference from it, so that slow modes keep their digits.
+It is sampled over one octave of time after another, by squaring the transition matrix, until every
+mode has died away. Matrices near the identity are kept as their difference from it, so that slow
+modes keep their digits.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._systems.modes import balancing, variation
+from .._systems.modes import balancing
 from .._systems.state_space import StateSpace
-from .objective import PEAKS, Reading
 
 # Samples in each octave. They resolve the first twenty cycles or so of an oscillation.
 SAMPLES = 128
@@ -22,122 +21,106 @@ SAMPLES = 128
 # exponential's series reach rounding level.
 TICK, TERMS = 1 / 256, 6
 # A count of ticks stays a whole number in floating point for so many octaves.
-MAX_OCTAVES = 58
+OCTAVES = 57
 # The response has settled once the transition matrix is this small, and has diverged at this.
 SETTLED, DIVERGED = 1e-7, 1e50
 
+# Octave k is sampled from 2^k ticks on. The first have fewer ticks than samples, and repeat them.
+_TICKS, _DISTINCT = np.unique(
+    np.floor(np.outer(2.0 ** np.arange(OCTAVES), 1 + np.arange(SAMPLES) / SAMPLES)),
+    return_index=True,
+)
 
-def step_pairs(outputs: int, inputs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each input with its own output if there are as many, and otherwise with all."""
-    return np.nonzero(np.eye(inputs) if outputs == inputs else np.ones((outputs, inputs)))  # pyright: ignore
+Pairs = tuple[np.ndarray, np.ndarray]  # the output and the input of each response
 
 
-def read_transient(
-    system: StateSpace,
-    start: Float[Array, ""],
-    both: Bool[Array, ""],
-    marks: Float[Any, "k 3"] = np.zeros((0, 3)),  # noqa: B008
-) -> Reading:
-    """The peaks of y / y(∞) - 1 from the time `start` on, or of its size if `both`.
+def step_pairs(outputs: int, inputs: int, every: bool = False) -> Pairs:
+    """Each input with its own output if there are as many, and otherwise with `every` output."""
+    square = outputs == inputs and not every
+    return np.nonzero(np.eye(inputs) if square else np.ones((outputs, inputs)))  # pyright: ignore
 
-    Each of `marks` is a further time to look at, or -1; a pair's number; and what to add there.
+
+class Samples(NamedTuple):
+    times: Float[Array, " k"]
+    errors: Float[Array, "pairs k"]  # the distance from the final value
+    final: Float[Array, " pairs"]
+    settled: Bool[Array, ""]  # False if a mode does not decay
+
+
+def sampled_step(
+    system: StateSpace, pairs: Pairs, start: Any = 0.0, integrated: bool = False
+) -> Samples:
+    """In continuous time, `start` is among the times.
+
+    If `integrated`, the errors give way to their integral, less that over all time.
     """
     A, B, C, D = (jnp.asarray(M) for M in (system.A, system.B, system.C, system.D))
-    n, dt, (outputs, inputs) = len(A), system.dt, step_pairs(*D.shape)
-    if n == 0:
-        return Reading.of(jnp.zeros(1))
+    dt, (outputs, inputs) = system.dt, pairs
     d = balancing(*jax.lax.stop_gradient((A, B, C)))
-    rate, B, C = A * d[None] / d[:, None] - np.eye(n) * bool(dt), B / d[:, None], C * d[None]
-    X = jnp.linalg.solve(rate, B)
-    # The error of a pair at time t is c Φ(t) x.
-    x, c = X.T[inputs], C[outputs] / (D - C @ X)[outputs, inputs][:, None]
-    fixed, x0, c0 = jax.lax.stop_gradient((rate, x, c))
-    if dt:
-        tick, first = 1.0, jnp.floor(start / dt + 1e-9)
-    else:
-        tick = TICK / jnp.abs(fixed).sum(1).max()
-        first = jnp.ceil(start / tick)
-        tick = jnp.where(first > 0, start / jnp.maximum(first, 1), tick)
-    ticks, pairs, settled = _peaks(_over_tick(fixed, tick, dt), x0, c0, first, both)
-    # The start is a candidate too, since the error need not peak there.
-    ticks = jnp.concatenate([ticks, jnp.full(len(x), first), jnp.round(marks[:, 0] / (dt or tick))])
-    pairs = jnp.concatenate([pairs, jnp.arange(len(x)), marks[:, 1].astype(int)])
-    ticks = jnp.where(jnp.pad(marks[:, 0], (PEAKS + len(x), 0)) < 0, -1.0, ticks)
-
-    # The corner of this matrix's exponential is the error's gradient in A, transposed.
-    corners = x0[pairs, :, None] * c0[pairs, None, :]
-    both_diagonals = jnp.broadcast_to(fixed, corners.shape)
-    joint = jnp.block([[both_diagonals, corners], [0 * corners, both_diagonals]])
-    power = _power(_over_tick(joint, tick, dt), jnp.maximum(ticks, 0))
-    transition, slopes = power[:, :n, :n] + jnp.eye(n)[None], power[:, :n, n:]
-    errors = jnp.einsum("ki,kij,kj->k", c[pairs], transition, x[pairs])
-    errors += jnp.einsum("kji,ij->k", slopes, variation(rate))
-    errors += jnp.pad(marks[:, 2], (PEAKS + len(x), 0))
-    errors = jnp.where(ticks >= 0, jnp.where(both & (errors < 0), -errors, errors), -jnp.inf)
-    # In the end the error is zero.
-    return Reading.of(jnp.append(errors, jnp.where(settled, 0.0, jnp.inf)))
+    rate = A * d[None] / d[:, None] - np.eye(len(A)) * bool(dt)
+    X, C = jnp.linalg.solve(rate, B / d[:, None]), C * d[None]
+    final = (D - C @ X)[outputs, inputs]
+    X = jnp.linalg.solve(rate, X) * (dt or 1) if integrated else X
+    tick, E = dt, rate
+    if not dt:
+        # Halving the tick then leaves the later times as they are, so the values do not jump.
+        unit = jnp.where(start > 0, start, 1.0)
+        most = TICK / jnp.abs(jax.lax.stop_gradient(rate)).sum(1).max(initial=0.0)
+        tick = unit * 2.0 ** jnp.minimum(jnp.floor(jnp.log2(most / unit)), 0)
+        E = 0 * (step := rate * tick)
+        for k in range(TERMS, 0, -1):
+            E = (step + step @ E) / k
+    x, c = X.T[inputs], C[outputs]
+    errors, settled = _octaves(E, x, c)
+    errors = jnp.concatenate([(c * x).sum(1, keepdims=True), errors[:, _DISTINCT]], axis=1)
+    return Samples(tick * jnp.append(0.0, _TICKS), errors, final, settled)
 
 
-def _over_tick(rate: Float[Array, "*b n n"], tick: Any, dt: float) -> Float[Array, "*b n n"]:
-    """The transition over one tick, less the identity."""
-    if dt:
-        return rate
-    step = rate * tick
-    return jax.lax.fori_loop(
-        0, TERMS, lambda k, E: (step + step @ E) / (TERMS - k).astype(float), 0 * step
-    )
-
-
-def _power(E: Float[Array, "k n n"], ticks: Float[Array, " k"]) -> Float[Array, "k n n"]:
-    """(I + E)^ticks - I, by the bits of `ticks`."""
-
-    def bit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, E, left = state
-        total = jnp.where(left[:, None, None] % 2 == 1, total + E + total @ E, total)
-        return total, 2 * E + E @ E, jnp.floor(left / 2)
-
-    ticks = jnp.where(ticks < 2.0**MAX_OCTAVES, ticks, 0.0)
-    return jax.lax.while_loop(lambda state: (state[2] > 0).any(), bit, (0 * E, E, ticks))[0]
-
-
-def _peaks(
-    E: Float[Array, "n n"],
-    x: Float[Array, "pairs n"],
-    c: Float[Array, "pairs n"],
-    first: Float[Array, ""],
-    both: Bool[Array, ""],
-) -> tuple[Float[Array, " peaks"], Int[Array, " peaks"], Bool[Array, ""]]:
-    """The tick (-1 for none) and the pair of the highest peaks, and whether all has settled."""
-    index = np.arange(2.0 * SAMPLES)[None, 1:-1]
-    owners = np.repeat(np.arange(len(x)), index.size)
+def _octaves(
+    E: Float[Array, "n n"], x: Float[Array, "pairs n"], c: Float[Array, "pairs n"]
+) -> tuple[Float[Array, "pairs k"], Bool[Array, ""]]:
+    """c Φ(t) x in each octave, for the transition I + E over one tick."""
 
     def size(E: Array) -> Array:
-        return jnp.abs(E + jnp.eye(len(E))).max()
+        return jnp.abs(jax.lax.stop_gradient(E) + jnp.eye(len(E))).max(initial=0.0)
 
-    def octave(state: tuple) -> tuple:
-        # Sample i is at tick floor(i spacing), so the first rounds only fill the samples in.
-        states, E, spacing, best = state
-        states = jnp.concatenate([states, states + states @ E.T], axis=1)
-        errors = (states * c[:, None]).sum(2)
-        errors = jnp.where(both, jnp.abs(errors), errors)
-        rise, fall = errors[:, 1:-1] - errors[:, :-2], errors[:, 1:-1] - errors[:, 2:]
-        new = (spacing == 1) | ((spacing > 1) & (index >= SAMPLES))
-        summit = (rise > 0) & (fall >= 0)
-        shift = (rise - fall) / (2 * jnp.where(summit, rise + fall, 1.0))  # to a parabola's top
-        ticks = jnp.round((index + shift) * spacing)
-        heights = errors[:, 1:-1] + (rise - fall) * shift / 4
-        heights = jnp.where(new & summit & (ticks > first), heights, -jnp.inf)
-        heights, order = jax.lax.top_k(jnp.append(best[0], heights), PEAKS)
-        best = heights, jnp.append(best[1], ticks)[order], jnp.append(best[2], owners)[order]
-        return states[:, ::2], 2 * E + E @ E, 2 * spacing, best
+    def doubled(states: Array, E: Array) -> tuple[tuple[Array, Array], Array]:
+        # `states` are spread evenly over the time so far, and E spans that time.
+        later = states + states @ E.T
+        both = jnp.concatenate([states[:, ::2], later[:, ::2]], axis=1)
+        return (both, 2 * E + E @ E), (later * c[:, None]).sum(2)
 
-    def unfinished(state: tuple) -> Array:
-        _, E, spacing, _ = state
-        going = (size(E) > SETTLED) | (spacing <= 1)
-        return going & (size(E) < DIVERGED) & (spacing * SAMPLES < 2.0 ** (MAX_OCTAVES - 1))
+    def octave(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        going = (size(carry[1]) > SETTLED) & (size(carry[1]) < DIVERGED)
+        return jax.lax.cond(going, doubled, lambda *same: (same, 0 * same[0].sum(2)), *carry)
 
     states = jnp.broadcast_to(x[:, None], (len(x), SAMPLES, x.shape[1]))
-    none = jnp.full(PEAKS, -jnp.inf), jnp.zeros(PEAKS), jnp.zeros(PEAKS, int)
-    start = states, E, jnp.asarray(1 / SAMPLES, float), none
-    _, E, _, (heights, ticks, pairs) = jax.lax.while_loop(unfinished, octave, start)
-    return jnp.where(heights > -jnp.inf, ticks, -1.0), pairs, size(E) <= SETTLED
+    (_, E), errors = jax.lax.scan(octave, (states, E), length=OCTAVES)
+    return errors.swapaxes(0, 1).reshape(len(x), -1), size(E) <= SETTLED
+
+
+def highest_peaks(
+    times: Float[Array, " k"], values: Float[Array, "pairs k"], start: Any, dt: float, count: int
+) -> Float[Array, " count"]:
+    """The highest local maxima after `start`, each the top of a parabola; -inf for none."""
+    fixed, gaps = jax.lax.stop_gradient(values), jnp.diff(times)
+    summit = (fixed[:, 1:-1] > fixed[:, :-2]) & (fixed[:, 1:-1] >= fixed[:, 2:])
+    summit &= times[None, 1:-1] > start
+
+    def tops(around: list[Array], before: Array, after: Array) -> Array:
+        rise, fall = (around[1] - around[0]) / before, (around[1] - around[2]) / after
+        slope = (rise * after - fall * before) / (before + after)
+        bend = (rise + fall) / (before + after)
+        shift = jax.lax.stop_gradient(slope / jnp.where(bend > 0, 2 * bend, jnp.inf))
+        shift = dt * jnp.round(shift / dt) if dt else shift
+        return around[1] + shift * (slope - bend * shift)
+
+    heights = tops([fixed[:, :-2], fixed[:, 1:-1], fixed[:, 2:]], gaps[None, :-1], gaps[None, 1:])
+    heights, places, found = jnp.where(summit, heights, -jnp.inf).ravel(), [], []
+    for _ in range(count):  # Sorting them all would take longer than the samples did.
+        places.append(jnp.argmax(heights))
+        found.append(heights[places[-1]] > -jnp.inf)
+        heights = heights.at[places[-1]].set(-jnp.inf)
+    pair, k = jnp.divmod(jnp.stack(places), summit.shape[1])
+    peaks = tops([values[pair, k + i] for i in range(3)], gaps[k], gaps[k + 1])
+    return jnp.where(jnp.stack(found), peaks, -jnp.inf)

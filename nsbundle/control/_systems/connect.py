@@ -65,12 +65,12 @@ def balanced(system: StateSpace) -> StateSpace:
 
 def diagonal(systems: Sequence[StateSpace], dt: Timebase) -> StateSpace:
     """The systems side by side."""
-    join = _block_diagonal if namespace(*systems) is np else jax.scipy.linalg.block_diag
+    join = block_diagonal if namespace(*systems) is np else jax.scipy.linalg.block_diag
     A, B, C, D = (join(*[getattr(system, name) for system in systems]) for name in "ABCD")
     return assembled(A, B, C, D, dt)
 
 
-def _block_diagonal(*blocks: Any) -> np.ndarray:
+def block_diagonal(*blocks: Any) -> np.ndarray:
     """SciPy's is ten times slower, which shows in a search over uncertain parameters."""
     ends = np.cumsum([block.shape for block in blocks], axis=0)
     whole = np.zeros(ends[-1])

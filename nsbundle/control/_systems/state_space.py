@@ -84,6 +84,13 @@ class StateSpace(eqx.Module):
             raise ImportError("to_control needs python-control: `pip install control`.") from error
         return control.ss(*(np.asarray(M) for M in (self.A, self.B, self.C, self.D)), self.dt)
 
+    def to_scipy(self) -> Any:
+        """This system as a `scipy.signal.StateSpace`."""
+        from scipy import signal
+
+        matrices = (np.asarray(M) for M in (self.A, self.B, self.C, self.D))
+        return signal.StateSpace(*matrices, **{"dt": self.dt} if self.dt else {})
+
     def __repr__(self) -> str:
         lines = [f"  {name}={_describe(getattr(self, name))}," for name in "ABCD"]
         return "\n".join(["StateSpace(", *lines, f"  dt={self.dt:g},", ")"])

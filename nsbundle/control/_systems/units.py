@@ -19,6 +19,8 @@ SAMPLES, SAMPLE_DIRECTION = 7, np.exp(1.2j)
 # At the speed of most of its poles, a diffusion process passes nothing at all.
 ROLL_OFF = 1e-3
 EQUILIBRATION_SWEEPS = 8
+# A pole with less damping than this is a resonance.
+RESONANT = 0.3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Units:
     controls: Float[np.ndarray, " n_ctrl"]
     measurements: Float[np.ndarray, " n_meas"]
     speeds: Float[np.ndarray, " k"]  # of the plant's poles, in radians per unit of time
+    resonances: Float[np.ndarray, " r"]  # those of the poles that are lightly damped
     dt: float
     no_feedthrough: Bool[np.ndarray, "n_ctrl n_meas"]  # where it would make a norm infinite
     # Modes that a controller needs in order to cancel a weight's, and the controls that get them.
@@ -58,7 +61,12 @@ class Units:
 def units_of(plants: Sequence[Plant]) -> Units:
     dt = plants[0].system.dt
     poles = np.concatenate([np.linalg.eigvals(np.asarray(plant.system.A)) for plant in plants])
-    speeds = np.minimum(np.abs(in_s(poles, dt)), 1 / dt if dt else np.inf)
+    if dt and (delays := np.count_nonzero(poles == 0) / len(plants)) > 2:
+        # The many states of a delay have one speed, which is that of its approximant.
+        poles = np.append(poles[poles != 0], [np.exp(-2 / delays)] * len(plants))
+    s = in_s(poles, dt)
+    resonances = np.imag(s)[np.abs(np.real(s)) < RESONANT * np.imag(s)]
+    speeds = np.minimum(np.abs(s), 1 / dt if dt else np.inf)
     speeds = speeds[speeds > SLOWEST * (1 / dt if dt else speeds.max(initial=0.0))]
     speeds = speeds if len(speeds) else np.array([0.1 / dt if dt else 1.0])
 
@@ -72,7 +80,7 @@ def units_of(plants: Sequence[Plant]) -> Units:
         measurements = positive(np.linalg.norm(typical * controls, axis=1))
         controls = 1 / positive(np.linalg.norm(typical / measurements[:, None], axis=0))
     none = np.zeros((len(controls), len(measurements)), bool)
-    return Units(controls, measurements, speeds, dt, none, np.zeros((0, 0)), none[:, 0])
+    return Units(controls, measurements, speeds, resonances, dt, none, np.zeros((0, 0)), none[:, 0])
 
 
 def _gains(

@@ -148,6 +148,15 @@ class Design:
             raise ValueError("This design did not come from tune, and has no loop.")
         return self._study.system(self._study.between(inputs, outputs, opened, plant, parameters))
 
+    def _names(self, key: Any) -> tuple[str, str]:
+        """Of a block's output and input, if each is one signal."""
+        if self._study is not None:
+            diagram = self._study.family(0).nominal.diagram
+            sides = [{diagram.labels[i].split("[")[0] for i in side} for side in diagram.links[key]]
+            if len(sides[0]) == len(sides[1]) == 1:
+                return sides[1].pop(), sides[0].pop()
+        return "u", "e"
+
     def __repr__(self) -> str:
         table = [["goal", "plant", "value", "bound", "met", "active", "final value", "worst case"]]
         for goal in self.goals:
@@ -169,9 +178,9 @@ class Design:
         title += f" ({len(self.runs)} runs, {evaluations} evaluations)" * bool(self.runs)
         for key, block in blocks.items() if self.digits else ():
             if key is None:
-                rows += describe(block, self.system, self.digits or 0)
+                rows += describe(block, self.system, self.digits or 0, ("u", "y"))
             else:
                 system = retimed(in_float64("Design", system_of, block), self.system.dt)
-                lines = describe(block, system, self.digits or 0)
+                lines = describe(block, system, self.digits or 0, self._names(key))
                 rows += [f"{key!r}: {type(block).__name__}", *(f"  {line}" for line in lines)]
         return "\n  ".join([title, *rows, *textwrap.wrap(self.message, 96)])

@@ -10,14 +10,17 @@ import numpy as np
 from .._blocks.structures import NamedBlocks
 from .._blocks.tuned import remembering_limits
 from .._diagrams.references import is_reference
+from .._goals.custom import Custom
 from .._goals.scalings import NONE
-from .._goals.steps import SETTLED, StepLimit, final_values
+from .._goals.steps.goals import SETTLED, StepIntegral, StepLimit
+from .._goals.steps.measures import final_values
 from .._norms.transient import step_pairs
 from .._systems.connect import static_gain
 from .._systems.state_space import StateSpace
 from .buildable.notes import notes_on
 from .criterion import UNSTABLE
 from .design import Design, GoalResult, Run
+from .posing.derivatives import ideal_derivatives
 from .posing.task import Key, Point, Task
 from .runs import Outcome
 from .study import Study, Subject
@@ -167,10 +170,11 @@ def _row(verdict: Verdict, study: Study, key: Key, subject: Subject) -> GoalResu
             active = bool(value >= goal.bound - slack)
         value = goal._shown(value) if shown is None else shown
     nominal = subject.worst.diagram.doubts and not goal._robust and not goal.name
+    rough = isinstance(goal, Custom) and subject.worst.diagram.times.any() and not goal.name
     system = _system(study, subject)
-    settles = isinstance(goal, StepLimit) and verdict.stable
+    settles = isinstance(goal, StepLimit | StepIntegral) and verdict.stable
     return GoalResult(
-        name=goal._label() + " (nominal)" * bool(nominal),
+        name=goal._label() + " (nominal)" * bool(nominal) + " (approximant)" * bool(rough),
         plant=key[1],
         value=value,
         bound=goal._shown_bound(),
@@ -268,7 +272,8 @@ def _on_steady_errors(
     """A step's limits are relative to its final value, so they do not ask for the right one."""
     sentences = []
     for subject, row in zip(subjects, rows, strict=True):
-        if not row._finals or (diagram := subject.worst.diagram).is_plant or subject.goal.opened:
+        diagram, aimed = subject.worst.diagram, getattr(subject.goal, "aimed", False)
+        if not row._finals or diagram.is_plant or subject.goal.opened or aimed:
             continue
         inputs, outputs = map(np.array, subject.goal._ends(diagram))
         rows_of, columns = step_pairs(len(outputs), len(inputs))
@@ -281,15 +286,23 @@ def _on_steady_errors(
                 where = f" on plant {row.plant}" * (len(task.scenarios) > 1)
                 sentences.append(
                     f"But {diagram.named([output])} settles at {final:.3g}{where}, not at 1, after "
-                    f"a unit step in {diagram.named([source])}, and the step's limits are relative "
-                    "to that. To remove a steady error, add Hinf on the error with the weight 1/s."
+                    f"a unit step in {diagram.named([source])}, and the step is judged against "
+                    "that. To remove a steady error, ask for StepResponse(..., final_value=1)."
                 )
     return sentences
 
 
 def _on_the_blocks(task: Task) -> list[str]:
     blocks, sentences = task.blocks, []
-    if keys := [repr(key) for key, where in blocks.differing.items() if where and task.differ]:
+    differing = [key for key, where in blocks.differing.items() if where and task.differ]
+    if blocks.spans and not task.setting.is_uncertain:
+        sentences.append("The schedule was judged at its design points, and not between them.")
+    for key, lag in ideal_derivatives(task.template).items():
+        sentences.append(
+            f"The ideal derivative{f' of {key!r}' * (key is not None)} is evaluated with tf = "
+            f"{lag:.1e}, as is every StateSpace that holds it."
+        )
+    if keys := [repr(key) for key in differing if key not in blocks.spans]:
         sentences.append(
             f"Each loop has its own constants in the block of {' and '.join(keys)}. Those of "
             f"design.controller are for {task.named(0)}{task.models[0].where}."
@@ -317,4 +330,6 @@ def _on_the_models(task: Task, share: float | None) -> list[str]:
             "Stability and the values are for the true delays, but each StateSpace of a closed "
             "loop has Padé approximants."
         )
+        if names := [goal._label() for goal in task.goals if isinstance(goal, Custom)]:
+            sentences.append(f"So {' and '.join(names)} is judged on the approximant alone.")
     return sentences

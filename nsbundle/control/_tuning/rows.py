@@ -79,7 +79,7 @@ class Row:
         view, scaling = self.closing.view, self.closing.scaling
         states = view.states_with(self.order) + (scaling.states if scaling else 0)
         shape = sorted(view.shape, reverse=True) if self.measure.is_norm else view.shape
-        return Size(states, *shape)
+        return Size(states, *(self.closing.signals or shape))
 
     def grown(self, size: Size, idle: float) -> "Row":
         view = self.closing.view

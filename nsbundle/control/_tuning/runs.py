@@ -90,7 +90,7 @@ class Runner:
     @property
     def best(self) -> Outcome:
         """The last of equals, because a refinement has the stricter reason for stopping."""
-        return min(reversed(self.outcomes), key=lambda outcome: outcome.rank)
+        return min(reversed(self.outcomes), key=lambda outcome: (outcome.rank, outcome.gamma))
 
     @property
     def finished(self) -> bool:

@@ -191,7 +191,6 @@ SAMPLED, TRACK = ct.c2d(G, 0.1), nc.Hinf("r", "e")
         (lambda: tuned(nc.Margins(gain_db=6, at="r")), "no closed loop runs through 'r'"),
         (lambda: tuned(nc.StepResponse("u", "y", overshoot=0.1)), "final value is zero"),
         (lambda: tuned(nc.Poles(min_damping=0.3), y=(nc.Delay(1, G), "u")), "Delay at 'y'"),
-        (lambda: tuned(nc.Custom(np.sum), y=(nc.Delay(1, G), "u")), "true Delay"),
         (lambda: tuned(TRACK, u=(nc.PID(tf=0), "e")), "block of 'u': tf"),
         (lambda: nc.tune(single_loop(nc.PID(), G), nc.PID(), TRACK), "holds its own blocks"),
         (
@@ -214,7 +213,6 @@ SAMPLED, TRACK = ct.c2d(G, 0.1), nc.Hinf("r", "e")
         ),
         (lambda: single_loop(nc.PID(), SAMPLED, f=(G, "y")), "'y' has dt=0.1.*'f' is continuous"),
         (lambda: single_loop(nc.PID(dt=0.2), SAMPLED), "'u' has dt=0.2.*'y' has dt=0.1"),
-        (lambda: single_loop(nc.PID(), nc.Delay(0.25, SAMPLED)), "'y' is 2.5 periods"),
         (lambda: single_loop(nc.PID(), s + 1), "part of 'y'.*improper"),
         (lambda: single_loop(nc.PID, G), r"'u' is a class"),
         (lambda: nc.Loop({"y": (G, "r - y")}), "Give a sum a name"),

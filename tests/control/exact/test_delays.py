@@ -83,7 +83,7 @@ def test_the_h2_norm(gain):
 def test_the_step_is_that_of_the_method_of_steps(time):
     gain = 0.8 / time
     loop, found = examined(integrator(gain, time), nc.StepResponse("r", "y", overshoot=1))
-    times, outputs, _ = loop.step()
+    times, outputs, *_ = loop.step()
     t = times[times < 12 * time] / time
     exact = -sum((-0.8 * np.maximum(t - k, 0)) ** k / math.factorial(k) for k in range(1, 13))
     np.testing.assert_allclose(outputs[: len(t), 0, 0], exact, atol=1e-5)

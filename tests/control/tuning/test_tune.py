@@ -13,6 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
+from nsbundle.control._tuning import runs
 from nsbundle.control._tuning.criterion import Criterion
 from nsbundle.control._tuning.posing.task import Task
 
@@ -63,7 +64,7 @@ def test_the_design_has_what_a_picture_needs():
     plant = oscillator()
     design = nc.tune(plant, nc.Gain(), starts=2)
     (goal,), (loop,) = design.goals, design.closed_loops
-    gains = [np.linalg.norm(loop.to_control()(1j * w)) for w in goal.frequencies]
+    gains = [np.linalg.norm(loop.to_control()(1j * min(w, 1e9))) for w in goal.frequencies]
     assert gains and np.allclose(gains, design.gamma, rtol=1e-3)
     assert goal.met and goal.active and goal.value == design.gamma
     assert design.gamma < norm(plant, design.start.K) < np.inf

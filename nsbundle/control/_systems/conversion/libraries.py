@@ -57,9 +57,21 @@ def as_state_space(system: Any) -> StateSpace:
     return from_fractions(*fractions)
 
 
+def is_numbers(given: Any) -> bool:
+    return isinstance(given, numbers.Number | list | tuple) or eqx.is_array(given)
+
+
+def frequency_data_of(given: Any) -> tuple[np.ndarray, np.ndarray, Timebase] | None:
+    """The frequencies, the response at each and the `dt` of python-control's `frd`; else None."""
+    if not isinstance(given, getattr(_libraries()[0], "FrequencyResponseData", ())):
+        return None
+    response = given.frdata if hasattr(given, "frdata") else given.fresp
+    return np.asarray(given.omega, float), np.moveaxis(response, -1, 0), given.dt
+
+
 def system_or_gain(name: str, given: Any) -> StateSpace:
     """A system, number or matrix as a system."""
-    if isinstance(given, numbers.Number | list | tuple) or eqx.is_array(given):
+    if is_numbers(given):
         gain = as_real_array(name, given)
         if gain.ndim > 2:
             raise ValueError(f"{name} must be a matrix, but has shape {gain.shape}.")

@@ -15,12 +15,15 @@ from ..connect import balanced, diagonal, fanned, matrices, namespace, series, s
 from ..conversion.libraries import (
     Fractions,
     fractions_of,
+    frequency_data_of,
     from_fractions,
+    is_numbers,
     system_or_gain,
 )
-from ..periods import at_period
+from ..periods import at_period, common_timebase, retimed
 from ..precision import EPS
 from ..state_space import StateSpace
+from .profile import through
 from .singular import Singular, differentiated
 
 # A pole this close to the axis, relative to A, is on it. Rounding splits a double one by the root.
@@ -142,7 +145,18 @@ class Weight(eqx.Module):
 
 
 def as_weight(name: str, given: Any) -> Weight:
-    """From a number, a matrix or a system, which may be improper."""
+    """From a number, a matrix, a gain profile or a system, which may be improper; or a list."""
+    if isinstance(given, list | tuple) and not all(map(is_numbers, given)):
+        each = {f"{name}[{i}]": as_weight(f"{name}[{i}]", one) for i, one in enumerate(given)}
+        dynamic = {key: w for key, w in each.items() if len(w.proper.A) or len(w.polynomial)}
+        timebase = common_timebase({key: w.proper._timebase for key, w in dynamic.items()})
+        whole = side_by_side(list(each.values()))
+        return Weight(retimed(whole.proper, timebase), whole.polynomial)
+    if (data := frequency_data_of(given)) is not None:
+        frequencies, response, _ = data
+        if response.shape[1:] != (1, 1):
+            raise ValueError(f"{name}: a gain profile is scalar. Give a list for several outputs.")
+        return Weight.of(through(name, frequencies, np.abs(response[:, 0, 0])))
     found = fractions_of(given)
     if found is None or _excess(found[0]) <= 0:
         return Weight.of(system_or_gain(name, given))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from ..._blocks.scheduled import Scheduled
 from ..._blocks.structures import FixedOrder
 from ..._systems.connect import matrices
 from ..._systems.modal import modal_form
@@ -59,7 +60,9 @@ def in_modal_form(task: Task, outcome: Outcome) -> Outcome:
     if outcome.assessment is None:
         return outcome
     block = task.coordinates.block(outcome.x)
-    new = jax.tree.map(modal, task.template, block, is_leaf=lambda t: isinstance(t, FixedOrder))
+    # The blocks of a schedule are interpolated, so they have to keep one realisation.
+    whole = FixedOrder, Scheduled
+    new = jax.tree.map(modal, task.template, block, is_leaf=lambda t: isinstance(t, whole))
     values = task.coordinates.values_of(new, outcome.x)
     if np.array_equal(values, task.coordinates.values_of(block, outcome.x)):
         return outcome

@@ -13,6 +13,7 @@ from ..._systems.plant import Plant, controlled_part
 from ..._systems.precision import EPS
 from ..._systems.state_space import StateSpace
 from ..._systems.units import SAMPLE_DIRECTION
+from ..posing.derivatives import ideal_derivatives
 from ..posing.hidden_modes import pole_in_words
 from ..posing.task import Task
 from .digits import FEW_DIGITS
@@ -37,6 +38,7 @@ def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: in
     for own, plant in zip(map(controller, task.models.values()), task.plants, strict=True):
         served.setdefault(id(own), (own, []))[1].append(plant)
     notes = [note for pair in served.values() for note in _on_gain_and_speed(task, *pair)][:1]
+    notes = [] if ideal_derivatives(task.template) else notes  # Its gain rises by request.
     notes += [note for pair in served.values() for note in _on_instability(task, *pair)][:1]
     if abscissa > -AT_THE_EDGE * task.min_decay:
         notes.append(

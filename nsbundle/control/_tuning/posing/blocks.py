@@ -21,6 +21,7 @@ from ..._blocks.constants import (
     with_constants,
 )
 from ..._blocks.parameters import Coordinates
+from ..._blocks.scheduled import Scheduled
 from ..._blocks.structures import NamedBlocks
 from ..._blocks.tuned import constants_that_differed, with_limits
 from ..._systems.units import Units
@@ -38,24 +39,30 @@ class Blocks:
     unlike: dict[Any, list[str]]  # and the free parameters whose starts do.
     written: dict[Any, Any]  # the blocks as they stand in the first loop
     given: dict[Any, PyTree]  # the templates of those that `tune` was given in their place
+    spans: dict[Any, Scheduled]  # the schedules, with the nodes that all models use
 
     @classmethod
     def of(cls, block: Any, families: Sequence[Family], units: Units) -> "Blocks":
         """`block` is that of a `Plant`, or a dict of those that replace a `Loop`'s own."""
         diagram = families[0].nominal.diagram
         if not diagram.blocks:
-            return cls(units, template_of(with_limits(block), units), {}, {}, {}, {})
-        written = {key: with_limits(own) for key, own in diagram.blocks.items()}
-        sizes = list(diagram.block_sizes.values())
-        first: Any = NamedBlocks(written | {key: with_limits(block[key]) for key in block}, sizes)
-        first = first._template(units)
-        given = {key: template for key, template in first.as_dict().items() if key in block}
-        blocks = cls(units, first, {}, {}, written, given)
+            return cls(units, template_of(with_limits(block), units), {}, {}, {}, {}, {})
         models = {
             f"loop {f}{model.where}": model
             for f, family in enumerate(families)
             for model in (*family.first, *family.samples)
         }
+        spans = {
+            key: _span(key, block.get(key), list(models.values()))
+            for key, own in diagram.blocks.items()
+            if isinstance(own, Scheduled)
+        }
+        written = {key: _prepared(own, spans.get(key)) for key, own in diagram.blocks.items()}
+        instead = {key: _prepared(block[key], spans.get(key), written[key]) for key in block}
+        first: Any = NamedBlocks(written | instead, list(diagram.block_sizes.values()))
+        first = first._template(units)
+        given = {key: template for key, template in first.as_dict().items() if key in block}
+        blocks = cls(units, first, {}, {}, written, given, spans)
         templates = first.as_dict()
         for key in written:
             before = constants_that_differed(block.get(key))
@@ -98,10 +105,12 @@ class Blocks:
         return self.template._with(blocks=tuple((self.template.as_dict() | own).values()))
 
     def _is_as_first(self, key: Any, model: Model) -> bool:
-        return are_same(with_limits(model.diagram.blocks[key]), self.written[key])
+        return are_same(
+            _prepared(model.diagram.blocks[key], self.spans.get(key)), self.written[key]
+        )
 
     def _as_written(self, key: Any, model: Model, name: str) -> PyTree:
-        block = with_limits(model.diagram.blocks[key])
+        block = _prepared(model.diagram.blocks[key], self.spans.get(key))
         return self.template.template_at(key, block, self.units, f" in {name}")
 
     def _replaced(self, key: Any, own: PyTree) -> PyTree:
@@ -112,6 +121,21 @@ class Blocks:
         where = united(self.differing.get(key, {}), differences(first, own))
         with _about(key):
             return with_constants(self.given[key], own, where)
+
+
+def _span(key: Any, given: Any, models: Sequence[Model]) -> Scheduled:
+    each = [model.diagram.blocks[key] for model in models]
+    with _about(key):
+        if not isinstance(given, Scheduled | None):
+            raise ValueError("It is Scheduled in the loops, and so must be what replaces it.")
+        return (each[0] if given is None else given)._spanning(each)
+
+
+def _prepared(block: Any, span: Scheduled | None, written: Any = None) -> Any:
+    """With its limits back in place. A schedule that replaces one `written` takes its point."""
+    if span is not None:
+        block = (block if written is None else block._with(_point=written._point))._as(span)
+    return with_limits(block)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Complex, Float
 
 from ..._diagrams.diagram import Diagram
@@ -69,6 +70,7 @@ def fixed_modes(loops: Sequence[StateSpace], owners: Owners, min_decay: float) -
 
 def owners_in(diagram: Diagram) -> Owners:
     names, A = np.array(diagram.owners), np.asarray(diagram.system.A)
+    A = scipy.linalg.expm(A * diagram.dt) if diagram.digital else A
     return {o: A[np.ix_(names == o, names == o)] for o in dict.fromkeys(diagram.owners) if o}
 
 

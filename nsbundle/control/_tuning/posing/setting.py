@@ -10,19 +10,17 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._diagrams.channel import Channel
-from ..._diagrams.pade import orders_for
+from ..._diagrams.pade import FIRST_LAG, orders_for
 from ..._diagrams.view import View
 from ..._exact.closed_loop import ClosedLoop
 from ..._goals.goal import Goal
 from ..._goals.scalings import Scaling
 from ..._systems.state_space import StateSpace
 from ..._systems.units import units_of
+from .derivatives import check_proper
 from .family import Family, Model
 from .template import Structure, finite_structure
 
-# Approximants first serve up to this phase lag of the longest delay: four times as far as a loop
-# around it can cross over.
-FIRST_LAG = 6.0
 # An idle state decays at least this many times as fast as a pole has to.
 IDLE = 10.0
 
@@ -66,6 +64,7 @@ class Setting:
             example = structure.example(model)
             channel = goal._shaped(goal._channel(model.diagram, example, idle))
             goal._check(model.diagram, channel, channel.view(own).unweighted(example))
+        check_proper(structure, subjects, idle)
         return cls(families, structure, idle, orders), infinite
 
     @property

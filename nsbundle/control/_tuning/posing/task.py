@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 from ..._blocks.parameters import Coordinates, gathered, slots_of
 from ..._diagrams.view import View
 from ..._goals.classical import LoopShape
-from ..._goals.custom import Custom
+from ..._goals.controller_poles import ControllerLimit
 from ..._goals.goal import Goal, Measure
 from ..._goals.norms import H2, Hinf
 from ..._goals.scalings import POWER, SAFETY, Scaling
@@ -27,8 +27,6 @@ from .family import Model
 from .setting import Setting
 from .template import Controllers, random_values
 
-# Below any norm, so that norms are on a logarithmic scale whatever their units.
-NORM_KNEE = 1e-30
 # Stabilising aims at this share of the plant's slowest speed, since a norm is ill-conditioned at
 # the very boundary.
 STABILITY_MARGIN = 1e-3
@@ -99,6 +97,8 @@ class Task:
                 "floating-point arrays."
             )
         check_blocks_matter(families, goals, setting.structure)
+        if setting.structure.blocks.differing:  # Then there is not just one controller to judge.
+            goals = [g.on_all_plants() if isinstance(g, ControllerLimit) else g for g in goals]
         scalings, count = setting.scalings(goals)
         return cls(
             setting=setting,
@@ -269,5 +269,5 @@ class Task:
 
 
 def _knee(goals: Sequence[Goal]) -> float:
-    """Soft goals enter as asinh(value / knee). One of the user's may pass through zero."""
-    return 1.0 if any(isinstance(g, Custom) and g.bound is None for g in goals) else NORM_KNEE
+    """Soft goals enter as asinh(value / knee)."""
+    return max((goal._knee for goal in goals if goal.bound is None), default=1.0)

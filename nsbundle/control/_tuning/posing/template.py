@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, PyTree
 
-from ..._blocks.block import draw, system_of
+from ..._blocks.block import draw, example_of, system_of
+from ..._blocks.filters import TransferFunction
 from ..._blocks.parameters import Coordinates, slots_of
 from ..._blocks.structures import FixedOrder
 from ..._diagrams.view import View
@@ -145,8 +146,8 @@ def finite_structure(
     return structure, (
         f"{goal._label()} is infinite for every controller of this structure: its weight has "
         f"poles on the axis, at {where}, and the closed loop does not vanish there as often. The "
-        "loop needs each of them, as integral action for one at the origin: use a PID or a "
-        "FixedOrder with enough states, or move the weight's poles slightly inside."
+        "loop needs each of them, as integral action for one at the origin: use a PID, or a "
+        "block with enough states, or move the weight's poles slightly inside."
     )
 
 
@@ -203,7 +204,7 @@ def _held(
 def _with_internal_models(structure: Structure, poles: np.ndarray) -> Iterator[Units]:
     """Units that put modes with these poles into each `FixedOrder` alone, and then into all."""
     units, leaves = structure.units, jax.tree.leaves(structure.template, is_leaf=_has_order)
-    order = max((leaf.order for leaf in leaves if _has_order(leaf)), default=0)
+    order = max((len(system_of(example_of(b)).A) for b in leaves if _has_order(b)), default=0)
     distinct, counts = np.unique(poles[np.imag(poles) >= 0], return_counts=True)
     rate, controls = units.speed * (units.dt or 1), len(units.controls)
     models = []
@@ -223,4 +224,4 @@ def _with_internal_models(structure: Structure, poles: np.ndarray) -> Iterator[U
 
 
 def _has_order(block: Any) -> bool:
-    return isinstance(block, FixedOrder)
+    return isinstance(block, FixedOrder | TransferFunction)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._goals.scalings import NONE, POWER
-from ..._goals.steps import Transient
+from ..._goals.steps.measures import Excursion
 from ..criterion import FEASIBLE
 from ..posing.task import MARGIN, Key, Task
 from ..runs import Outcome
@@ -49,10 +49,15 @@ def eased(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
     for (k, model), measure in task.corrected.items():
         key = k, next(f for f, own in enumerate(task.scenarios) if model in own)
         loop = Examiner.of(task, outcome.x).loop(key, model, exact=True)
-        bound, slack = float(task.goals[k].bound), HARD_ERROR * unit_of(task, key)
-        if isinstance(measure, Transient) and (less := measure.eased(loop, bound, slack)):
+        bound = limit_of(task, key, outcome.gamma, 0.0)
+        slack = limit_of(task, key, outcome.gamma, _tolerated(task, key)) - bound
+        if isinstance(measure, Excursion) and (less := measure.eased(loop, bound, slack)):
             corrected[k, model] = less
     return dataclasses.replace(task, corrected=task.corrected | corrected) if corrected else None
+
+
+def _tolerated(task: Task, key: Key) -> float:
+    return SOFT_ERROR if task.goals[key[0]].bound is None else HARD_ERROR
 
 
 def _for_goal(task: Task, key: Key, outcome: Outcome, verdict: Verdict) -> tuple[Task, bool]:
@@ -68,12 +73,12 @@ def _for_goal(task: Task, key: Key, outcome: Outcome, verdict: Verdict) -> tuple
         return task, False
     if value > result.held:
         task = task.with_models([(key[1], model)])
-    far = result.held > limit(SOFT_ERROR if bound is None else HARD_ERROR)
+    far = result.held > limit(_tolerated(task, key))
     coarse, measure = far and model.diagram.times.any(), task.measure(key[0], model)
     if key in task.scalings and task.scalings[key].level != NONE:
         if result.held > allowed and verdict.task.power < MAX_POWER:
             return dataclasses.replace(task, power=STRONGER * verdict.task.power), False
-    elif isinstance(measure, Transient) and limit(NEGLIGIBLE) < value < np.inf:
+    elif isinstance(measure, Excursion) and limit(NEGLIGIBLE) < value < np.inf:
         loop = Examiner.of(task, outcome.x).loop(key, model, exact=True)
         corrected = task.corrected | {(key[0], model): measure.corrected(loop)}
         return dataclasses.replace(task, corrected=corrected), False

@@ -105,7 +105,8 @@ def verified(task: Task, outcome: Outcome, hurry: bool, tick: Callable[[], None]
     for (k, i), finding in assessment.findings.items():
         key, model, upper = (k, wide.family(i)), wide.models[i], finding.upper
         estimate = Estimate(finding.value, finding.frequencies, finding.gains)
-        if key in bounds or model.diagram.times.any() or wide.goals[k]._measure().is_sampled:
+        delayed = model.diagram.times.any() or wide.goals[k]._delay
+        if key in bounds or delayed or wide.goals[k]._measure().is_sampled:
             estimate = examiner.estimate(key, model, True, finding.frequencies)
             upper = estimate.value if upper < np.inf or not stable else np.inf
         each.setdefault(key, []).append(_Case(estimate, upper, model))
