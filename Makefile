@@ -57,7 +57,9 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.edits
 	$(BIN)/python -m benchmarks.diagrams
+	$(BIN)/python -m benchmarks.measured
 	$(BIN)/python -m benchmarks.robust $(if $(DKPY),--dkpy $(DKPY))
 ifneq ($(NSBUNDLE_DATA),)
 	$(BIN)/python -m benchmarks.nist $(NSBUNDLE_DATA)

@@ -1,6 +1,6 @@
-"""What an engineer waits for while editing a design: the first `tune`, and the calls after it.
+"""What an engineer waits for: the first `tune`, edits of that design, and a design of twenty loops.
 
-    python -m benchmarks.edits [--beside CHECKOUT]
+    python -m benchmarks.edits [edits|loops] [--beside CHECKOUT]
 
 With --beside, another checkout of the project does the same, and the times are shown as ratios.
 """
@@ -34,28 +34,65 @@ def edits(checkout):
         "A weight of another order": steeper,
         "One more goal": [*steeper, nc.Hinf("r", "u", bound=20)],
     }
-    found = {}
-    for name, goals in calls.items():
-        began = time.perf_counter()
-        design = nc.tune(loop, goals=goals)
-        assert design.success
-        evaluations = sum(run.evaluations for run in design.runs)
-        found[name] = time.perf_counter() - began, design.gamma, evaluations
-    return found
+    return {name: timed(loop, goals=goals) for name, goals in calls.items()}
+
+
+def tanks(n):
+    """Tanks in a row, each with a PI and disturbed by the one before."""
+    import control as ct
+
+    from nsbundle import control as nc
+
+    s = ct.tf("s")
+    entries, PI = {"y0": "d"}, nc.PID(kd=nc.Parameter(fixed=True))
+    for k in range(1, n + 1):
+        entries |= {
+            f"e{k}": f"r{k} - y{k}",
+            f"u{k}": (PI, f"e{k}"),
+            f"v{k}": f"u{k} + 0.3*y{k - 1}",
+            f"y{k}": (1 / (s + 1) / ((1 + k / n) * s + 1), f"v{k}"),
+        }
+    r, e = ([f"{signal}{k}" for k in range(1, n + 1)] for signal in "re")
+    return nc.Loop(entries), [nc.Hinf(r, e, weight=(s / 2 + 0.3) / s)]
+
+
+def loops(checkout):
+    sys.path[:0] = [checkout] if checkout else []
+    return {name: timed(*tanks(20), starts=3) for name in ("The first call", "The same again")}
+
+
+def timed(*arguments, **options):
+    from nsbundle import control as nc
+
+    began = time.perf_counter()
+    design = nc.tune(*arguments, **options)
+    assert design.success
+    return time.perf_counter() - began, design.gamma, sum(run.evaluations for run in design.runs)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", metavar="CHECKOUT")
-    beside = parser.parse_args().beside
+    parser.add_argument("work", nargs="?", default="edits", choices=("edits", "loops"))
+    options = parser.parse_args()
+    work, count = (edits, ROUNDS) if options.work == "edits" else (loops, 1)
+    beside = options.beside
     sides = [None, beside] if beside else [None]
-    rounds = [[in_own_process(edits, side) for side in sides] for _ in range(ROUNDS)]
+    rounds = [[in_own_process(work, side) for side in sides] for _ in range(count)]
     ours, *theirs = (
         {name: min(one[name] for one in each) for name in each[0]}
         for each in zip(*rounds, strict=True)
     )
     more = ["Beside, s", "Its `gamma`", "Ratio"] * bool(beside)
-    header("Edits", "Call", "`gamma`", "Evaluations", "Seconds", "Share of the first", *more)
+    header(
+        options.work.capitalize(),
+        "Call",
+        "`gamma`",
+        "Evaluations",
+        "Seconds",
+        "Share of the first",
+        *more,
+    )
     for name, (seconds, gamma, evaluations) in ours.items():
         cells = [f"{gamma:.6g}", evaluations, f"{seconds:.1f}"]
         cells.append(f"{seconds / ours['The first call'][0]:.2f}")

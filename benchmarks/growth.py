@@ -15,6 +15,7 @@ from nsbundle import control as nc
 
 from .common import error, header, in_own_process, peak_megabytes, row, timed
 from .diagrams import pid
+from .edits import tanks
 from .plain_problems import quantile_fit, total_variation
 
 jax.config.update("jax_enable_x64", True)
@@ -90,18 +91,7 @@ def tuning(states):
 
 
 def loops(n):
-    """Tanks in a row, each with a PI and disturbed by the one before."""
-    entries, PI = {"y0": "d"}, nc.PID(kd=nc.Parameter(fixed=True))
-    for k in range(1, n + 1):
-        entries |= {
-            f"e{k}": f"r{k} - y{k}",
-            f"u{k}": (PI, f"e{k}"),
-            f"v{k}": f"u{k} + 0.3*y{k - 1}",
-            f"y{k}": (1 / (s + 1) / ((1 + k / n) * s + 1), f"v{k}"),
-        }
-    r, e = ([f"{signal}{k}" for k in range(1, n + 1)] for signal in "re")
-    goals = [nc.Hinf(r, e, weight=(s / 2 + 0.3) / s)]
-    return _tuned("`tune(starts=3)`, a diagram", f"{n} PI loops", nc.Loop(entries), goals, starts=3)
+    return _tuned("`tune(starts=3)`, a diagram", f"{n} PI loops", *tanks(n), starts=3)
 
 
 def parameters(n):

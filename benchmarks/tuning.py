@@ -7,6 +7,7 @@ large       AC10, BDT2, HF1 and CM4
 speed       three starts against the baseline's three, warm, and the time to compile
 early-exit  what HinfObjective's early exit saves
 screening   what tune saves by certifying only the ends of its runs
+second-order  the second-order model on a grid of frequencies, beside planes on the norm
 first-call  the first tune with one H-infinity goal and with four, each in a new process
 
 With --results, each row is appended to that file as it comes, and rows already there are kept.
@@ -22,6 +23,7 @@ from pathlib import Path
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import nsbundle as nsb
@@ -180,12 +182,41 @@ def _close(K, plant):
     return plant.close(K)
 
 
-def with_and_without_exit(data, name, _):
-    """From one stabilising gain, for at most 500 evaluations."""
-    p, rng = baseline.load(data, name), np.random.default_rng(0)
+def stabilised(p):
+    rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         gains = (baseline.stabilise(p, rng)[0] for _ in range(20))
-        start = next(K for K in gains if np.isfinite(judge(p, K)))
+        return next(K for K in gains if np.isfinite(judge(p, K)))
+
+
+def _on_grid(K, p, w):
+    """The largest singular value at these frequencies, as plain code in real numbers."""
+    A, B, C, D = baseline.close_loop(p, K)
+    turn = np.kron([[0.0, -1.0], [1.0, 0.0]], np.eye(len(A)))
+    A, B, C, D = (jnp.kron(np.eye(2), M) for M in (A, B, C, D))
+    responses = jax.vmap(lambda w: C @ jnp.linalg.solve(w * turn - A, B) + D)(w)
+    return jnp.linalg.svd(responses, compute_uv=False).max()
+
+
+def by_both_models(data, name, _):
+    """From a gain that 30 evaluations have improved, since a grid does not keep a loop stable."""
+    p, solver = baseline.load(data, name), nsb.ProximityControl(curvature=nsb.QuasiNewton(delay=0))
+    norm, row = (nc.HinfObjective(_close), (plant_of(p),)), {}
+    start = np.asarray(nsb.minimize(norm[0], stabilised(p), norm[1], solver=solver, max_steps=30).x)
+    speeds = np.abs(np.linalg.eigvals(baseline.close_loop(p, start)[0]))
+    w = np.r_[0, np.geomspace(speeds.min() / 10, speeds.max() * 10, 60)]
+    for label, (fn, args) in {"planes": norm, "pieces": (_on_grid, (p, w))}.items():
+        for _ in range(2):
+            with Clock() as clock:
+                found = nsb.minimize(fn, start, args, solver=solver, max_steps=200)
+        row[f"norm {label}"], row[f"seconds {label}"] = judge(p, np.asarray(found.x)), clock.seconds
+        row[f"evaluations {label}"] = int(found.stats.evaluations)
+    return row
+
+
+def with_and_without_exit(data, name, _):
+    """From one stabilising gain, for at most 500 evaluations."""
+    start = stabilised(p := baseline.load(data, name))
     solver, row = nsb.ProximityControl(curvature=nsb.QuasiNewton(delay=0), tolerance=1e-7), {}
     # The first pass compiles the program, which serves both.
     for label, early_exit in (("with", True), ("with", True), ("without", False)):
@@ -274,7 +305,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    modes = ("quality", "large", "speed", "early-exit", "screening", "first-call")
+    modes = ("quality", "large", "speed", "early-exit", "screening", "second-order", "first-call")
     parser.add_argument("mode", nargs="?", default="quality", choices=modes)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--results", type=Path, metavar="FILE")
@@ -294,6 +325,7 @@ def main():
         "speed": ([(name, 0) for name in TIMED], raced, summarise_speed),
         "early-exit": ([(name, 0) for name in TIMED], with_and_without_exit, summarise_saving),
         "screening": ([(name, 0) for name in TIMED], with_and_without_screening, summarise_saving),
+        "second-order": ([(name, 0) for name in TIMED[:4]], by_both_models, len),
     }[options.mode]
     cases = [case for case in cases if not options.only or case[0] in options.only]
     if not cases:

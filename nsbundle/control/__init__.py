@@ -15,6 +15,7 @@ from ._goals.norms import H2, Hinf
 from ._goals.poles import Poles
 from ._goals.steps.goals import StepIntegral, StepPeak, StepResponse
 from ._goals.steps.tracking import StepTracking
+from ._measured.data import Measured
 from ._norms.h2 import h2_norm
 from ._norms.hinf import PeakGain, hinf_norm, peak_gain, spectral_abscissa
 from ._norms.objective import HinfObjective
@@ -39,6 +40,7 @@ __all__ = [
     "Loop",
     "LoopShape",
     "Margins",
+    "Measured",
     "Notch",
     "PID",
     "Parameter",

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..control import Design, GoalResult, StateSpace
+from ..control import Design, GoalResult, Measured, StateSpace
 from ..control._exact.closed_loop import ClosedLoop
 from ..control._exact.frequency import Response
 from ..control._exact.steps import delayed_step
 from ..control._goals.goal import Goal
+from ..control._measured.closed_loop import MeasuredLoop
 from ..control._systems.connect import beside, series, static_gain, tustin
 from ..control._tuning.study import Study, Subject
 
@@ -24,7 +25,7 @@ POINTS, SAMPLES = 600, 20
 
 
 class Curve(NamedTuple):
-    loop: ClosedLoop | StateSpace
+    loop: Any  # a `ClosedLoop`, a `MeasuredLoop` or a `StateSpace`
     style: dict[str, Any]
 
     @property
@@ -37,6 +38,7 @@ class Curve(NamedTuple):
         return self.loop.response(w)
 
     def step(self, duration: float) -> tuple[np.ndarray, np.ndarray]:
+        needs_model(self.loop, "A step response")
         if not isinstance(self.loop, StateSpace) and (delayed := self.loop.delayed) is not None:
             times, outputs, _ = delayed_step(delayed.system, delayed.times, duration)
             stride = len(times) // (5 * POINTS) + 1
@@ -54,6 +56,11 @@ class Curve(NamedTuple):
             outputs.append(np.hstack([system.C, system.D]) @ state)
             state = transition @ state
         return times, np.array(outputs)
+
+
+def needs_model(subject: Any, picture: str) -> None:
+    if isinstance(subject, Measured | MeasuredLoop):
+        raise ValueError(f"{picture} needs a model, but this loop has a Measured part.")
 
 
 def row_of(design: Design, goal: int | str | None, kinds: Any = (), plant: int = 0) -> int:
@@ -186,6 +193,8 @@ def poles_of(system: StateSpace) -> np.ndarray:
 
 
 def frequencies_for(curves: list[Curve], peaks: np.ndarray) -> np.ndarray:
+    if isinstance(curves[-1].loop, MeasuredLoop):
+        return curves[-1].loop.frequencies
     poles = np.concatenate([poles_of(curve.system) for curve in curves[-2:]])
     marks = np.r_[np.abs(poles), peaks[(peaks > 0) & np.isfinite(peaks)]]
     low, high = (marks.min() / 10, marks.max() * 10) if len(marks) else (0.1, 10)

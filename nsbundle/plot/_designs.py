@@ -19,6 +19,7 @@ from ._curves import (
     draw_gains,
     frequencies_for,
     gains_of,
+    needs_model,
     row_of,
     rows_about,
     study_of,
@@ -208,6 +209,7 @@ def pole_map(subject: Any, *, ax: Any = None) -> Any:
 
 def draw_poles(ax: Any, systems: list[Any]) -> Any:
     for index, system in enumerate(systems):
+        needs_model(system, "A map of poles")
         poles = np.linalg.eigvals(np.asarray(system.A, float))
         ax.plot(poles.real, poles.imag, "x", label=f"plant {index}" if len(systems) > 1 else None)
     edge = {"color": "0.5", "linewidth": 0.8}

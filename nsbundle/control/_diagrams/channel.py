@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
+from .._measured.data import Measured
 from .._systems.connect import beside, channel, diagonal, feedback, matrices, series, static_gain
 from .._systems.hidden import hidden_integrators, without_hidden_unstable
 from .._systems.plant import Plant
@@ -27,7 +28,10 @@ def reached(edges: Bool[np.ndarray, "n n"], start: Bool[np.ndarray, " n"]) -> np
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Channel:
-    """Its system is from w to z, and then around the blocks, the delays and the doubts."""
+    """Its system is from w to z, and then around the blocks, the delays and the doubts.
+
+    Measured parts take the place of the doubts, which cannot stand beside them.
+    """
 
     system: StateSpace
     weight: Weight  # on z
@@ -35,6 +39,7 @@ class Channel:
     n_ctrl: int
     times: Float[np.ndarray, " d"]
     doubts: tuple[tuple[int, int], ...] = ()  # the outputs and inputs of each unknown system
+    measured: tuple[Measured, ...] = ()
     # Of an opened loop: the controller's states that count, and the integrators that do not.
     states: Bool[np.ndarray, " k"] | None = None
     hidden: Int[np.ndarray, " 2"] | None = None
@@ -46,8 +51,28 @@ class Channel:
 
     @property
     def doubted(self) -> tuple[int, int]:
-        """The outputs and inputs of `system` that unknown systems take up."""
-        return sum(p for _, p in self.doubts), sum(m for m, _ in self.doubts)
+        """The outputs and inputs of `system` that unknown or measured systems take up."""
+        return sum(p for _, p in self._cut_out), sum(m for m, _ in self._cut_out)
+
+    @property
+    def _cut_out(self) -> list[tuple[int, ...]]:
+        return [*self.doubts, *(part.response.shape[1:] for part in self.measured)]
+
+    @property
+    def measured_in_use(self) -> list[Measured]:
+        """Those whose poles count: all, unless an opening has left some out of the channel."""
+        B, D = np.asarray(self.system.B), np.asarray(self.system.D)
+        used, found = np.vstack([B, D]).any(0)[B.shape[1] - self.doubted[1] :], []
+        for part in self.measured:
+            own, used = np.split(used, [part.response.shape[1]])
+            found += [part] * bool(own.any() or self.states is None)
+        return found
+
+    @property
+    def picking(self) -> Float[np.ndarray, "kept k"] | None:
+        """The controller's states that count, as for a `View`."""
+        states = self.states
+        return None if states is None or states.all() else np.eye(len(states))[states]
 
     @property
     def _around(self) -> tuple[int, int]:
@@ -90,14 +115,14 @@ class Channel:
     def with_doubts_as(self, systems: list[StateSpace]) -> "Channel":
         """With these in place of the unknown systems."""
         system = feedback(self.system, diagonal(systems, self.dt))
-        return dataclasses.replace(self, system=system, doubts=())
+        return dataclasses.replace(self, system=system, doubts=(), measured=())
 
     def paths(self, controller: StateSpace) -> tuple[np.ndarray, ...]:
         """What lies on a path from w to z: of the states, the controller's, the inputs and outputs.
 
         It goes by which entries are zero, so `controller` should have no more zeros than any other.
         """
-        passing = scipy.linalg.block_diag(np.eye(len(self.times)), *map(np.ones, self.doubts))
+        passing = scipy.linalg.block_diag(np.eye(len(self.times)), *map(np.ones, self._cut_out))
         around = diagonal([controller, static_gain(passing, self.dt)], self.dt)
         (A, B, C, D), (a, b, c, d) = matrices(self.system, np), matrices(around, np)
         ends = np.cumsum([len(A), len(a), B.shape[1], len(C)])
@@ -140,19 +165,20 @@ class Channel:
     def cut(self) -> View:
         """With the delays' signals as further measurements and controls.
 
-        The unknown systems' signals become the first of z and w.
+        The unknown systems' signals become the first of z and w. A measured part has its stand-in.
         """
+        if self.measured:
+            return self.with_doubts_as([part._filling.stand_in for part in self.measured]).cut()
         (stable, singular), (p, m), d = self.weight.split(), self.doubted, len(self.times)
         system = series(self.system, beside(stable, after=self._around[0]))
         rows, columns = map(np.arange, system.D.shape)
-        states = self.states
         return View(
             plant=Plant(
                 channel(system, np.roll(columns, m), np.roll(rows, p)),
                 self.n_meas + d,
                 self.n_ctrl + d,
             ),
-            states=None if states is None or states.all() else np.eye(len(states))[states],
+            states=self.picking,
             hidden=self.hidden,
             weight=singular and singular.shifted(p),
             idle=self.idle,

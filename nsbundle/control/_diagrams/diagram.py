@@ -9,6 +9,7 @@ import scipy.linalg
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
+from .._measured.data import Measured
 from .._systems.connect import MAX_LOOP_CONDITION, beside, feedback, matrices, series, static_gain
 from .._systems.state_space import StateSpace
 from .._systems.weighting.weight import Weight
@@ -51,6 +52,7 @@ class Diagram:
     times: Float[np.ndarray, " d"] = dataclasses.field(default_factory=lambda: np.zeros(0))
     delays: Link = Link([], [])  # in continuous time; one signal for each of `times`
     doubts: Sequence[Link] = ()  # of each `UncertainDynamics`, without its weight
+    measured: Sequence[tuple[Measured, Link]] = ()
     is_plant: bool = False
     # A weight with integrators and the signals that it reads. Its outputs follow the last signal.
     weight: tuple[StateSpace, list[int]] | None = None
@@ -111,6 +113,7 @@ class Diagram:
             n_ctrl=len(loop.outputs),
             times=self.times,
             doubts=self.doubt_sizes if uncertain else (),
+            measured=tuple(part for part, _ in self.measured),
         )
 
     def connected(
@@ -123,7 +126,8 @@ class Diagram:
         A, B, C, D = matrices(self.system, np)
         each = np.eye(len(D))
         passed = 1 - each[opened].max(0, initial=0)[:, None]
-        around = joined([self.controlled, self.delays, *(self.doubts if uncertain else ())])
+        cut = [*(self.doubts if uncertain else ()), *(link for _, link in self.measured)]
+        around = joined([self.controlled, self.delays, *cut])
         if (digital := self.digital) is not None:
             around = joined([around, digital.link, digital.delays])
         # Each signal, from the states, the disturbances and what comes from around.
@@ -190,7 +194,7 @@ class Diagram:
         """Whether each signal or state depends directly on each. Signals come first."""
         A, B, C, D = matrices(self.system, np)
         edges = np.block([[D, C], [B, A]]) != 0
-        for link in (*self.links.values(), *self.doubts):
+        for link in (*self.links.values(), *self.doubts, *(link for _, link in self.measured)):
             edges[np.ix_(link.outputs, link.inputs)] = True
         edges[self.delays.outputs, self.delays.inputs] = True
         if (digital := self.digital) is not None:

@@ -10,6 +10,7 @@ from ..._runtime.compile import is_traced
 from .._blocks.block import Block, is_block, timebases_of
 from .._blocks.scheduled import Scheduled
 from .._blocks.structures import BlockDiagonal
+from .._measured.data import Measured, as_measured
 from .._systems.conversion.libraries import system_or_gain
 from .._systems.periods import common_timebase, period_of
 from .._systems.state_space import StateSpace, Timebase
@@ -30,8 +31,8 @@ class Loop:
     Args:
         diagram: a dict. A key is a name, or a tuple of names that split a signal. A value is a sum
             such as `"r - 2*y"`, or a pair `(part, input)`, whose input is a name or a tuple of
-            names to stack. A part is a number, a matrix, a system, a `Delay`, `UncertainDynamics`,
-            or a tunable block.
+            names to stack. A part is a number, a matrix, a system, a `Delay`, a `Measured`,
+            `UncertainDynamics`, or a tunable block.
         dt: the period at which the blocks are sampled. The continuous parts between them are
             sampled together, behind a zero-order hold. Goals then see the sampling instants alone.
     """
@@ -92,7 +93,12 @@ def _entry(key: Any, value: Any) -> Entry:
         raise TypeError(f"The part of {key!r} is traced, but a Loop cannot be made under jit.")
     if isinstance(part, type):
         raise TypeError(f"The part of {key!r} is a class. Write {part.__name__}(...).")
-    if not (isinstance(part, Delay | UncertainDynamics) or is_block(part)):
+    if isinstance(part, Delay) and isinstance(part.G, Measured):
+        part = part.G._delayed(repr(key), part.time)
+    part = as_measured(f"The part of {key!r}", part) or part
+    if isinstance(part, Measured) and not part.response.any():
+        raise ValueError(f"The response of {key!r} is zero at every frequency.")
+    if not (isinstance(part, Delay | UncertainDynamics | Measured) or is_block(part)):
         system = system_or_gain(f"The part of {key!r}", part)
         part = float(system.D[0, 0]) if is_number(part) else system
     return Entry(key, outputs, _names(key, inputs), part)
@@ -124,6 +130,8 @@ def _needs(entry: Entry) -> _Needs:
         return _Needs([alike], [])
     if isinstance(part, StateSpace):
         return _Needs(fixed(*part.D.shape), [])
+    if isinstance(part, Measured):
+        return _Needs(fixed(*part.response.shape[1:]), [])
     if isinstance(part, UncertainDynamics):
         shape = part.weight.D.shape
         return _Needs([] if shape == (1, 1) else fixed(shape[0], None), [alike])
@@ -136,7 +144,7 @@ def _needs(entry: Entry) -> _Needs:
 def _timebase(entries: list[Entry], dt: float | None) -> tuple[Timebase, bool]:
     """That of the Loop, of its blocks and of its parts; and whether it samples continuous ones."""
     stated: dict[str, Timebase] = {"the Loop": None if dt is None else float(dt)}
-    fixed, offered, blocks = {}, [], []
+    fixed, measured, offered, blocks = {}, {}, [], []
     for entry in entries:
         part = entry.part.G if isinstance(entry.part, Delay) else entry.part
         name = f"the part of {entry.key!r}"
@@ -145,6 +153,8 @@ def _timebase(entries: list[Entry], dt: float | None) -> tuple[Timebase, bool]:
         if isinstance(part, StateSpace):
             fixed[name] = part._timebase if len(part.A) else None
             offered.append(part._timebase)
+        elif isinstance(part, Measured):  # A response cannot be sampled anew.
+            measured[name] = part._timebase
         elif is_block(part):
             own = part.blocks[0] if isinstance(part, Scheduled) else part
             stated[name] = (getattr(own, "dt", 0) or None) if isinstance(own, Block) else None
@@ -154,7 +164,7 @@ def _timebase(entries: list[Entry], dt: float | None) -> tuple[Timebase, bool]:
     fixed = {name: own for name, own in fixed.items() if not (mixed and own == 0)}
     offered = itertools.chain(offered, *map(timebases_of, blocks))
     try:
-        return common_timebase(stated | fixed, offered), mixed
+        return common_timebase(stated | fixed | measured, offered), mixed
     except ValueError as error:
         hint = " Loop(..., dt=) samples the continuous parts." * (0 in fixed.values())
         raise ValueError(f"{error}{hint}") from None

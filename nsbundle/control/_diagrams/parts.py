@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._runtime.compile import is_traced
+from .._measured.data import as_measured
 from .._systems.axis import in_s
 from .._systems.conversion.libraries import system_or_gain
 from .._systems.state_space import StateSpace
@@ -25,7 +26,7 @@ class Delay:
     Args:
         time: the dead time. In a sampled loop it need not be a whole number of periods. A sampled
             `G` is then taken for a continuous system behind a zero-order hold.
-        G: a number, a matrix or a system. A number suits signals of any size.
+        G: a number, a matrix, a system or a `Measured`. A number suits signals of any size.
     """
 
     def __init__(self, time: float, G: Any = 1.0) -> None:
@@ -33,10 +34,8 @@ class Delay:
             raise TypeError(f"The time of a Delay must be a number, not {time!r}.")
         if not 0 <= float(time) < np.inf:
             raise ValueError(f"The time of a Delay must be finite and not negative, but is {time}.")
-        self.time, self.G = (
-            float(time),
-            G if is_number(G) else system_or_gain("The G of a Delay", G),
-        )
+        self.time, name = float(time), "The G of a Delay"
+        self.G: Any = G if is_number(G) else as_measured(name, G) or system_or_gain(name, G)
 
     def __mul__(self, G: Any) -> "Delay":
         """`Delay(time) * G`, in either order, is `Delay(time, G)`."""

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._measured.data import Measured
 from .._systems.connect import diagonal, matrices, series, static_gain
 from .._systems.periods import retimed
 from .._systems.plant import Plant
@@ -69,7 +70,7 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float, mixed: bool) -
 
     numbers = {name: wiring.new(name, size) for name, size in sizes.items()}
     table = table_of(wiring.labels, range(len(wiring.labels))) | numbers
-    blocks, links, delays, doubts = {}, {}, [], []
+    blocks, links, delays, doubts, measured = {}, {}, [], [], []
     for key, *sides, part in entries:
         outputs, inputs = ([i for name in names for i in numbers[name]] for names in sides)
         owner = f"the part of {key!r}"
@@ -97,6 +98,8 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float, mixed: bool) -
             inner = wiring.new(sides[0][0], size)
             digital.add(part._fitted(owner, size, dt), inner, outputs, owner)
             doubts.append(Link(inputs, inner))
+        elif isinstance(part, Measured):
+            measured.append((part, Link(inputs, outputs)))
         elif isinstance(part, float | StateSpace):
             (digital if is_digital(part) else wiring).add(part, inputs, outputs, owner)
         else:
@@ -128,6 +131,7 @@ def wired(entries: list[Entry], sizes: dict[str, int], dt: float, mixed: bool) -
         delays=Link([], []) if mixed else delayed,
         digital=Digital(*digital.side_by_side(), times, delayed) if mixed else None,
         doubts=doubts,
+        measured=measured,
     )
     diagram.connected([], [], [])  # It raises if the diagram is ill-posed.
     return diagram

@@ -20,6 +20,7 @@ from .._goals.scalings import Scaling
 from .._norms.peak_bounds import MAX_NOISE
 from .._systems.precision import EPS
 from .harshness import Harshness
+from .measured_rows import MeasuredRow
 from .posing.task import MARGIN, STABILITY, Key, Phase, Point, Task
 from .rows import Closing, Found, Row, in_few_sizes
 
@@ -93,20 +94,21 @@ class _Places:
 class _Term:
     """A row as the solver sees it: as asinh((measure - offset) / unit), and as a function of x."""
 
-    read: Callable[..., Callable[[], Found]]
+    read: Callable[[np.ndarray], Array]
     places: _Places
     scaling: Scaling | None
     soft: bool = False
     offset: float = 0.0
     unit: float = 1.0
 
-    def begin(self, values: np.ndarray, level: float, certify: bool) -> Callable[[], Found]:
+    def begin(self, values: np.ndarray, level: float, certify: bool) -> Array:
+        """It does not wait for the result."""
         limit, theta = self.offset + self.unit * np.sinh(level), values[self.places.shared :]
-        return self.read(
-            values, self.scaling.limit(theta, limit) if self.scaling else limit, certify
-        )
+        limit = self.scaling.limit(theta, limit) if self.scaling else limit
+        return self.read(np.concatenate([values, (limit, certify)]))
 
-    def seen(self, found: Found, values: np.ndarray) -> tuple[Found, Planes]:
+    def seen(self, given: Array, values: np.ndarray) -> tuple[Found, Planes]:
+        found = Found.of(given, len(values))
         pieces, upper, along_x = found.pieces, found.upper, self.places.along_x
         poles = found.poles if len(found.poles.heights) else pieces
         if self.scaling is not None:
@@ -153,19 +155,20 @@ class Criterion:
         for (k, i), row in rows.items():
             guard = own if (own := (STABILITY - 1 - k, i)) in task.guards else (STABILITY, i)
             # The H-infinity norm finds the poles anyway. Weights and scalings would add to them.
-            same = row.size.states == task.guards[guard].states_with(row.order)
-            if same and isinstance(row.measure, Peak):
+            norm = isinstance(row, Row) and isinstance(row.measure, Peak)
+            if norm and row.size.states == task.guards[guard].states_with(row.order):
                 self._guards.setdefault(guard, (k, i))
         for key in task.guards:
             if self._guards.setdefault(key, key) == key:
                 rows[key] = self._row(task, key)
-        self.rows = in_few_sizes(rows, task.setting.idle)
+        modelled = {key: row for key, row in rows.items() if isinstance(row, Row)}
+        self.rows = rows | in_few_sizes(modelled, task.setting.idle)
         self._places = {
             i: _Places.of(task.own[model], task.coordinates) for i, model in task.models.items()
         }
         self._terms = {
             (k, i): _Term(
-                task.programs.reader(row),
+                row.compiled(task.programs),
                 self._places[i],
                 row.closing.scaling,
                 *((task.goals[k].bound is None, *task.offset_and_unit((k, i))) if k >= 0 else ()),
@@ -183,16 +186,17 @@ class Criterion:
         return task.criteria[device]
 
     @staticmethod
-    def _row(task: Task, key: Key) -> Row:
-        model = task.models[key[1]]
-        layout, order = task.own[model].layout.bare(), len(task.setting.structure.example(model).A)
-        if key in task.guards:
-            return Row(Closing(layout, task.guards[key], None), WorstPoles(0), order, True)
-        closing, measure = (
-            Closing(layout, task.views[key], task.scaling(key)),
-            task.measure(key[0], model),
-        )
-        return Row(closing, measure, order, measure.of_response)
+    def _row(task: Task, key: Key) -> Any:
+        model, guard = task.models[key[1]], key in task.guards
+        layout, example = task.own[model].layout.bare(), task.setting.structure.example(model)
+        measure = None if guard else task.measure(key[0], model)
+        scaling, channel = task.scaling(key), (task.guarded if guard else task.channels)[key]
+        if channel.measured:
+            speed = task.units.speeds.min()
+            return MeasuredRow.of(channel, layout, example, measure, scaling, speed)
+        closing = Closing(layout, (task.guards if guard else task.views)[key], scaling)
+        padded = measure is None or measure.of_response
+        return Row(closing, measure or WorstPoles(0), len(example.A), padded)
 
     @np.errstate(all="ignore")
     def _read(
@@ -205,7 +209,7 @@ class Criterion:
             key: self._terms[key].begin(values[key[1]], level, certify)
             for key, level in levels.items()
         }
-        return {key: self._terms[key].seen(wait(), values[key[1]]) for key, wait in begun.items()}
+        return {key: self._terms[key].seen(given, values[key[1]]) for key, given in begun.items()}
 
     def _slowest(self, rows: dict[Key, tuple[Found, Planes]]) -> Planes:
         return _highest(rows[key][0].poles for key in self._guards.values())

@@ -36,7 +36,7 @@ class GoalResult:
         system: what the goal is about: the weighted channel for a norm, the scaled S - I/2 for
             `Margins`, the channel for a step, the controller for `StableController`, and
             otherwise the closed loop. It is at `worst_case`, with any `UncertainDynamics` zero and
-            with Padé approximants for continuous delays.
+            with Padé approximants for continuous delays. With `Measured` parts, it is one too.
         start_system: the same under `Design.start`.
         quantity: for a goal with several limits, the one that this row is about.
         worst_case: for an `Uncertain` plant, the values that gave `value`; otherwise None.
@@ -136,7 +136,7 @@ class Design:
         """The closed loop between any signals, as for `Hinf`.
 
         With a continuous `Delay` it is an approximant, since Padé's stands for the delay. Any
-        `UncertainDynamics` are zero.
+        `UncertainDynamics` are zero. With `Measured` parts, it is a `Measured` too.
 
         Args:
             opened: signals to cut. Unstable modes that the result then hides are left out.

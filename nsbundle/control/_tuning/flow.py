@@ -14,6 +14,7 @@ from .._systems.precision import GOLDEN
 from .buildable.mildest import chosen, seek_milder
 from .criterion import FEASIBLE
 from .design import Design, Run
+from .draws import stable_draw
 from .posing.faults import fault_of
 from .posing.task import MAX_GAIN, Point, Task
 from .report import Candidate, design_of
@@ -125,6 +126,8 @@ class Flow:
             decades = LEAST_DECADE + (FIRST_DECADE - LEAST_DECADE + span * GOLDEN * batch) % span
             pairs = zip(batch.tolist(), decades, strict=True)
             points = [task.start(self.rng, 10**decade, k == 0) for k, decade in pairs]
+            if task.is_measured and not given:
+                points = [stable_draw(task, self.rng) for _ in points]
             stable = runner.from_points(points, barely=given)
             drawn, tuned = drawn + len(batch), tuned + stable
             self.bar.update(stable)

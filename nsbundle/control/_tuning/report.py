@@ -22,6 +22,7 @@ from .criterion import UNSTABLE
 from .design import Design, GoalResult, Run
 from .posing.derivatives import ideal_derivatives
 from .posing.task import Key, Point, Task
+from .posing.template import Controllers
 from .runs import Outcome
 from .study import Study, Subject
 from .verifying.revision import eased
@@ -99,8 +100,11 @@ def design_of(
     loops = [_system(study, study.between(None, None, (), f)) for f in range(len(families))]
     share = stable_share(verdict)
 
+    wanted = "" if fault else _on_the_data(task, controller)
     if fault:
         sentences = [fault]
+    elif wanted:
+        sentences = [wanted]
     elif outcome.assessment is None:
         sentences = [_not_stabilised(best, well_posed=None not in loops)]
     else:
@@ -123,7 +127,7 @@ def design_of(
         if diagram.is_plant or diagram.blocks
         else static_gain(np.zeros((0, 0)), system.dt),
         gamma=verdict.gamma,
-        success=verdict.stable and all(row.met for row in rows),
+        success=verdict.stable and not wanted and all(row.met for row in rows),
         message=" ".join(filter(None, sentences)),
         goals=tuple(rows),
         closed_loops=tuple(loop for loop in loops if loop is not None and None not in loops),
@@ -194,6 +198,12 @@ def _not_stabilised(best: Candidate, well_posed: bool) -> str:
     if not well_posed:
         return "The loop is ill-posed at the start given: I - D22 Dk is singular. Change the start."
     task, tries = best.task, best.tries
+    if task.is_measured:
+        return (
+            "No controller was found that the Nyquist criterion shows to be stable, though one may "
+            "exist. Check the integrators and unstable_poles that Measured states, and give the "
+            "blocks starting values that are known to stabilise."
+        )
     models = f" for all of {len(task.models)} sets of values" * task.setting.is_uncertain
     return (
         f"No stabilising controller was found{models} from {tries} start{'s' * (tries > 1)}, "
@@ -204,12 +214,33 @@ def _not_stabilised(best: Candidate, well_posed: bool) -> str:
     )
 
 
+def _on_the_data(task: Task, controller: Controllers) -> str:
+    """What to measure, if a loop's stability is in doubt."""
+    for (_, i), channel in task.guarded.items():
+        if not channel.measured:
+            continue
+        try:
+            loop = task.setting.closed(channel, task.family(i), controller(task.models[i]))
+            # A draw that is clearly unstable says nothing of the data.
+            wanted = loop.wanted() if task.is_analysis or loop.counts_as_stable else ""
+        except ValueError:  # It is ill-posed.
+            continue
+        if wanted:
+            return (
+                f"The data are too coarse or too narrow to tell whether {task.named(i)} is stable "
+                f"under this design. Measure {wanted} (in rad per unit of time), or ask for less."
+            )
+    return ""
+
+
 def _unstable(verdict: Verdict) -> str:
     task = verdict.task
     if not verdict.unstable:
         return "A loop is within rounding error of being unstable."
     model = task.models[i := verdict.unstable[0]]
     text = f"{task.named(i).capitalize()} is unstable{model.where}"
+    if model.diagram.measured:
+        return text + ", by the Nyquist criterion with the poles that Measured states."
     text += ", with its true delays." if model.diagram.times.any() else "."
     return text + (not task.is_analysis) * (
         " No design was found that is stable throughout. Try a richer block, or add Margins(...)."
@@ -325,7 +356,14 @@ def _on_the_models(task: Task, share: float | None) -> list[str]:
         sentences.append(
             f"The worst cases come from a search of {tried} sets of values, which is not a proof."
         )
-    if any(model.diagram.times.any() for model in task.models.values()):
+    diagrams = [model.diagram for model in task.models.values()]
+    if task.is_measured:
+        sentences.append(
+            "The values are those at the measured frequencies. Stability is by the Nyquist "
+            "criterion, and holds if the response between those is as smooth as it looks, and "
+            "rises no further beyond them."
+        )
+    if any(diagram.times.any() and not diagram.measured for diagram in diagrams):
         sentences.append(
             "Stability and the values are for the true delays, but each StateSpace of a closed "
             "loop has Padé approximants."

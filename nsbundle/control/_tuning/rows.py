@@ -25,7 +25,7 @@ from .._diagrams.view import View
 from .._goals.goal import Measure
 from .._goals.poles import read_poles
 from .._goals.scalings import Scaling
-from .._norms.objective import linearise
+from .._norms.objective import Reading, linearise
 from .._systems.connect import matrices, transposed
 from .._systems.plant import with_more_states
 from .._systems.state_space import StateSpace, assembled
@@ -92,6 +92,14 @@ class Row:
         )
         return dataclasses.replace(self, closing=closing)
 
+    def compiled(self, programs: "Programs") -> Callable[[np.ndarray], Array]:
+        close, pull_back = (
+            programs.of(fn, self.closing, light=True) for fn in (_closed, _pulled_back)
+        )
+        dt = self.closing.view.plant.system.dt
+        measure = programs.of(_measured, self.measure, self.size.states, dt)
+        return lambda asked: pull_back(asked, *measure(*close(asked)))
+
 
 def in_few_sizes(rows: dict[Any, Row], idle: float) -> dict[Any, Row]:
     """With idle states and signals added, so that rows of one kind share their measure's code."""
@@ -138,9 +146,14 @@ def _measured(
         # The measure has found the poles anyway. Apart, a NaN in one gradient stays out of others.
         poles, rates = linearise(lambda M: read_poles(system(M), modes=found.modes), loop)
         pieces, slopes = jnp.concatenate([pieces, poles.pieces]), jnp.concatenate([slopes, rates])
+    return summary_of(found, pieces), slopes
+
+
+def summary_of(found: Reading, pieces: Array) -> Array:
+    """As `Found` reads it, but for the slopes. `pieces` are its own, and then any poles."""
     numbers = found.upper, found.stopped_early, found.eigensolves, len(found.pieces), len(pieces)
     head = jnp.stack([jnp.asarray(number, float) for number in numbers])
-    return jnp.concatenate([head, pieces, found.frequencies, found.gains]), slopes
+    return jnp.concatenate([head, pieces, found.frequencies, found.gains])
 
 
 def _pulled_back(closing: Closing, asked: Array, summary: Array, slopes: Array) -> Array:
@@ -175,12 +188,12 @@ class Programs:
     def __init__(self) -> None:
         self._traced: dict[Hashable, Callable[..., Any]] = {}
 
-    def of(self, fn: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    def of(self, fn: Callable[..., Any], *fixed: Any, light: bool = False) -> Callable[..., Any]:
         """The trace of our own code is kept. The user's may read anything, so each call of `tune`
         traces it again, and compiles it if it is new."""
         fixed = on_device(fixed)
         if not has_foreign_code(fixed):
-            return program(fn, fixed, light=fn is not _measured)
+            return program(fn, fixed, light=light)
         (arrays, rest), key = eqx.partition(fixed, eqx.is_array), (fn, form_of(fixed))
         leaves, structure = jax.tree.flatten(arrays)
 
@@ -193,19 +206,3 @@ class Programs:
             return self._traced[own](leaves, *more)
 
         return call
-
-    def reader(self, row: Row) -> Callable[[np.ndarray, float, bool], Callable[[], Found]]:
-        """It sets the row's programs going, for these values, limit and `certify`.
-
-        What it returns waits for them.
-        """
-        dt = row.closing.view.plant.system.dt
-        close, pull_back = self.of(_closed, row.closing), self.of(_pulled_back, row.closing)
-        measure = self.of(_measured, row.measure, row.size.states, dt)
-
-        def read(values: np.ndarray, limit: float, certify: bool) -> Callable[[], Found]:
-            asked = np.concatenate([values, (limit, certify)])
-            given = pull_back(asked, *measure(*close(asked)))
-            return lambda: Found.of(given, len(values))
-
-        return read

@@ -32,14 +32,14 @@ SOLVER = ProximityControl(
     tolerance=1e-9, feasibility_tolerance=MARGIN / 2, curvature=QuasiNewton(delay=0)
 )
 # For comparing starts and making the best milder, and for refining it.
-ROUGH, FINE = Accuracy(1e-4, 1e-2), Accuracy(1e-6, 1e-3)
+ROUGH, FINE = Accuracy(1e-3, 1e-2), Accuracy(1e-5, 1e-3)
 # Runs only screen their H-infinity norms, so long as the end, once certified, was off by less than
 # this share of a stall. Accepted values thus tighten with the search, as in section 26.9.
 SCREENING_ERROR = 0.3
 # The window, in evaluations: so many, and so many more per parameter, up to a limit.
-WINDOW, WINDOW_PER_PARAMETER, MAX_WINDOW = 50, 3, 200
+WINDOW, WINDOW_PER_PARAMETER, MAX_WINDOW = 30, 2, 200
 # The most windows in a run.
-MAX_WINDOWS = 20
+MAX_WINDOWS = 32
 # A run is given up if, at its present pace, it would need more windows than this to lead.
 PATIENCE = 10
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._runtime.options import whole_number
 from .._diagrams.channel import Channel
-from .._exact.closed_loop import ClosedLoop
 from .._goals.custom import Custom
 from .._goals.goal import Goal
 from .._goals.norms import Hinf
@@ -110,7 +109,7 @@ class Study:
 
     def closed(
         self, subject: Subject, model: Model, channel: Channel, at_start: bool = False
-    ) -> ClosedLoop:
+    ) -> Any:
         return self.setting.closed(channel, subject.family, self._controller(model, at_start))
 
     def _controller(self, model: Model, at_start: bool) -> StateSpace:
@@ -118,9 +117,11 @@ class Study:
         assert controller is not None
         return controller(model)
 
-    def system(self, subject: Subject, at_start: bool = False) -> StateSpace:
-        """What the goal is about, on its worst model."""
+    def system(self, subject: Subject, at_start: bool = False) -> Any:
+        """What the goal is about, on its worst model: a `StateSpace`, or else a `Measured`."""
         channel = self.displayed(subject, self.channel(subject, subject.worst))
+        if channel.measured:
+            return self.closed(subject, subject.worst, channel, at_start).as_data()
         view = self.setting.view(channel, subject.family)
         system = view.unweighted(self._controller(subject.worst, at_start))
         if view.weight is not None:

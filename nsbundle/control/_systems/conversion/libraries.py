@@ -53,6 +53,8 @@ def as_state_space(system: Any) -> StateSpace:
         raise TypeError(
             "Expected a StateSpace(A, B, C, D), or a state-space system or transfer function of "
             f"python-control or scipy.signal, but got {type(system).__name__}."
+            + " A measured response can be a part of a Loop."
+            * (hasattr(system, "omega") or hasattr(system, "frequencies"))
         )
     return from_fractions(*fractions)
 

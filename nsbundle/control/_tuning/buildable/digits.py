@@ -72,7 +72,8 @@ def roundable_points(task: Task, x: Point) -> Iterator[Point]:
     exact = coordinates.flat(x)[coordinates.free]
     inside = (exact > coordinates.lower) & (exact < coordinates.upper)
     moved = np.flatnonzero((exact != 0) & inside & coordinates.of_block)
-    if not 0 < len(moved) * max(len(plant.system.A) for plant in task.plants) <= MAX_WORK:
+    work = len(moved) * max(len(plant.system.A) for plant in task.plants)
+    if task.is_measured or not 0 < work <= MAX_WORK:
         return
     last_digit = 10.0 ** (np.floor(np.log10(np.abs(exact[moved]))) + 1 - FEW_DIGITS)
     loops = [_Loop.of(task, view, task.models[i], x) for (_, i), view in task.views.items()]

@@ -38,9 +38,10 @@ def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: in
     for own, plant in zip(map(controller, task.models.values()), task.plants, strict=True):
         served.setdefault(id(own), (own, []))[1].append(plant)
     notes = [note for pair in served.values() for note in _on_gain_and_speed(task, *pair)][:1]
-    notes = [] if ideal_derivatives(task.template) else notes  # Its gain rises by request.
+    # The gain of the first rises by request, and the second has no model to judge it by.
+    notes = [] if ideal_derivatives(task.template) or task.is_measured else notes
     notes += [note for pair in served.values() for note in _on_instability(task, *pair)][:1]
-    if abscissa > -AT_THE_EDGE * task.min_decay:
+    if not task.is_measured and abscissa > -AT_THE_EDGE * task.min_decay:
         notes.append(
             f"A pole decays at only {-abscissa:.2g}, next to min_decay: the optimum lies at the "
             "edge of stability. Add Poles(min_decay=...) for a usable margin."
@@ -63,7 +64,11 @@ def _on_instability(task: Task, controller: StateSpace, plants: list[Plant]) -> 
         poles = np.linalg.eigvals(np.asarray(system.A))
         return poles[in_s(poles, task.units.dt).real > EPS**0.5 * task.units.speeds.max()]
 
-    if not len(poles := growing(controller)) or any(len(growing(p.system)) for p in plants):
+    stated = any(
+        part.unstable_poles for m in task.models.values() for part, _ in m.diagram.measured
+    )
+    unstable = stated or any(len(growing(plant.system)) for plant in plants)
+    if unstable or not len(poles := growing(controller)):
         return []
     pole = pole_in_words(poles[np.argmax(np.imag(poles))], task.units.dt)
     return [

@@ -21,6 +21,7 @@ from ..._systems.conversion.libraries import as_state_space, system_or_gain
 from ..._systems.periods import at_period, common_timebase, period_of
 from ..._systems.state_space import Timebase
 from .family import Family, timebase_of_entry
+from .measurements import check_measured
 from .template import Structure
 
 # An input that no goal uses is taken for a slip of the pen if it is more like a signal than this.
@@ -115,7 +116,9 @@ def checked_goals(given: Any, families: Sequence[Family]) -> list[Goal]:
                 f"0 to {len(families) - 1}."
             )
     for f, family in enumerate(families):
-        _check_spelling(family.nominal.diagram, [goal for goal in goals if goal._applies_to(f)])
+        own = [goal for goal in goals if goal._applies_to(f)]
+        _check_spelling(family.nominal.diagram, own)
+        check_measured(family, own)
     unguarded = [
         f
         for f, family in enumerate(families)

@@ -15,6 +15,14 @@ CONTROLLERS = 4
 
 def fault_of(task: Task, failed: bool) -> str:
     """Empty if none is known. Unless a search has `failed`, only what is certain counts."""
+    for i, model in task.models.items():
+        for part, link in model.diagram.measured:
+            if fault := part._filling.fault:
+                return (
+                    f"The data are too narrow to tell whether {task.named(i)} is stable. Of "
+                    f"{model.diagram.named(link.outputs[:1])}, {fault}. Measure below "
+                    f"{part.frequencies[0]:.3g}, or correct Measured(..., integrators=)."
+                )
     if task.is_analysis and not task.infinite:
         return ""
     for i, model in task.models.items():

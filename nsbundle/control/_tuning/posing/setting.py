@@ -15,6 +15,7 @@ from ..._diagrams.view import View
 from ..._exact.closed_loop import ClosedLoop
 from ..._goals.goal import Goal
 from ..._goals.scalings import Scaling
+from ..._measured.closed_loop import MeasuredLoop
 from ..._systems.state_space import StateSpace
 from ..._systems.units import units_of
 from .derivatives import check_proper
@@ -93,7 +94,10 @@ class Setting:
 
     def closed(
         self, channel: Channel, family: int, controller: StateSpace, exact: bool = True
-    ) -> ClosedLoop:
+    ) -> Any:
+        """A `ClosedLoop`, or a `MeasuredLoop`, which answers the same questions."""
+        if channel.measured:
+            return MeasuredLoop(channel, controller)
         return ClosedLoop(channel, self.orders[family], controller, exact)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from ..._blocks.parameters import Coordinates, gathered, slots_of
+from ..._diagrams.channel import Channel
 from ..._diagrams.view import View
 from ..._goals.classical import LoopShape
 from ..._goals.controller_poles import ControllerLimit
@@ -151,6 +152,10 @@ class Task:
         return self.has_soft_goals and any(goal.bound is not None for goal in self.goals)
 
     @property
+    def is_measured(self) -> bool:
+        return any(family.nominal.diagram.measured for family in self.setting.families)
+
+    @property
     def differ(self) -> bool:
         """Whether the models' controllers do."""
         return any(own is not self.blocks.coordinates for own in self.own.values())
@@ -191,16 +196,17 @@ class Task:
                 yield k, goal, i, model
 
     @cached_property
-    def views(self) -> dict[Key, View]:
-        return {
-            (k, i): self.setting.view(
-                goal._shaped(self.setting.channel(goal, model)), self.family(i)
-            )
-            for k, goal, i, model in self._pairs()
-        }
+    def channels(self) -> dict[Key, Channel]:
+        """Of each goal on each model, as it is measured."""
+        channel = self.setting.channel
+        return {(k, i): goal._shaped(channel(goal, model)) for k, goal, i, model in self._pairs()}
 
     @cached_property
-    def guarded(self) -> dict[Key, Any]:
+    def views(self) -> dict[Key, View]:
+        return {key: self.setting.view(c, self.family(key[1])) for key, c in self.channels.items()}
+
+    @cached_property
+    def guarded(self) -> dict[Key, Channel]:
         """The channels whose closed loops have to be stable."""
         whole = {(STABILITY, i): m.diagram.channel([], [], []) for i, m in self.models.items()}
         return whole | {

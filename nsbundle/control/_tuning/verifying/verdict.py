@@ -96,7 +96,7 @@ def verified(task: Task, outcome: Outcome, hurry: bool, tick: Callable[[], None]
 
     unstable, misjudged = [], False
     for (_, i), channel in wide.guarded.items():
-        if channel.times.any() or not assessment.abscissa < -task.min_decay:
+        if channel.times.any() or channel.measured or not assessment.abscissa < -task.min_decay:
             rough, true = (_decays(examiner, channel, i, exact) for exact in (False, True))
             unstable, misjudged = unstable + [i] * (not true), misjudged or rough != true
     stable = not unstable and assessment.abscissa < -task.min_decay
@@ -105,8 +105,8 @@ def verified(task: Task, outcome: Outcome, hurry: bool, tick: Callable[[], None]
     for (k, i), finding in assessment.findings.items():
         key, model, upper = (k, wide.family(i)), wide.models[i], finding.upper
         estimate = Estimate(finding.value, finding.frequencies, finding.gains)
-        delayed = model.diagram.times.any() or wide.goals[k]._delay
-        if key in bounds or delayed or wide.goals[k]._measure().is_sampled:
+        inexact = model.diagram.times.any() or wide.goals[k]._delay or model.diagram.measured
+        if key in bounds or inexact or wide.goals[k]._measure().is_sampled:
             estimate = examiner.estimate(key, model, True, finding.frequencies)
             upper = estimate.value if upper < np.inf or not stable else np.inf
         each.setdefault(key, []).append(_Case(estimate, upper, model))
@@ -162,7 +162,9 @@ def _worst_models(
         found.append(each.worst[0])
         return each.worst[1]
 
-    slowest = max([*models, *family.samples], key=functools.partial(examiner.abscissa, f))
+    slowest = family.nominal
+    if family.uncertain:
+        slowest = max([*models, *family.samples], key=functools.partial(examiner.abscissa, f))
     stable = examiner.is_stable(f, slowest)
     for key in ((k, f) for k, goal in enumerate(task.goals) if stable and goal._applies_to(f)):
         value, own = functools.partial(examiner.value, key), models

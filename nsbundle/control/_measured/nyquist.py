@@ -1,0 +1,142 @@
+"""The stability of a loop around measured parts, by the Nyquist criterion.
+
+We follow the phase of the characteristic function. That is det(I - L) times the characteristic
+polynomial of the controller and the models, so it has no poles of theirs, and it vanishes at every
+pole of the closed loop, hidden ones too. Where it changes little from one frequency to the next, no
+such pole lies unseen between them. Its count holds for the true response too if the loop withstands
+the doubt in the data.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..._runtime.compile import is_traced
+from .._diagrams.channel import Channel
+from .._diagrams.view import View
+from .._systems.connect import channel as part_of
+from .._systems.plant import Plant
+from .._systems.precision import TINY
+from .._systems.state_space import StateSpace
+from .sweeps import Grid, Stack, closed, last, points_of, product, side_by_side, with_delays
+
+# The most that the function's logarithm may change over a step. A pole as far from the axis as the
+# step is long changes it by 1.
+MOST_CHANGE = 1.2
+# Over the first step, it may change by this share of what a pole below the grid would make it.
+AT_REST = 0.5
+# Over so many last points, the measured parts and the delays fade away.
+FADING = 10
+# Of the power method, for the spectral radius of a matrix with no negative entry.
+POWER_STEPS = 4
+
+
+class Contour(NamedTuple):
+    """What does not depend on the controller. The bounds are those of `Filled`."""
+
+    points: Complex[Any, " k"]
+    plant: Stack  # from the measured parts' outputs and the controls
+    factor: Complex[Any, " k"]  # of the characteristic function
+    allowed: Float[Any, " k"]  # its change from the point before
+    response: Stack
+    radius: Float[Any, "p m k"]
+    share: Float[Any, " k"]
+    envelope: Float[Any, "p m k"]
+
+    @classmethod
+    def of(cls, channel: Channel, grid: Grid) -> "Contour":
+        w, dt, parts = grid.w, channel.dt, channel.measured
+        unknown, fading = np.count_nonzero(w > grid.high), np.ones(len(w))
+        if unknown:
+            fading = np.minimum(np.arange(len(w))[::-1] / min(FADING, unknown), 1)
+        P, factor = with_delays(channel, w, fading)
+        (z, inputs), points = (channel.weight.proper.D.shape[1], channel.sizes[1]), points_of(w, dt)
+        P = np.roll(P[z:, inputs:], (-channel.n_meas, -channel.n_ctrl), (0, 1))
+        for pole in np.linalg.eigvals(np.asarray(channel.system.A)):
+            factor = factor * (points - pole)
+        integrators = sum(part.integrators for part in channel.measured_in_use)
+        factor = (
+            factor * ((points - bool(dt)) / (points - _stable_pole(grid.low, dt))) ** integrators
+        )
+        allowed = np.r_[
+            MOST_CHANGE, AT_REST * np.log(w[1] / w[0]), np.full(len(w) - 2, MOST_CHANGE)
+        ]
+        G, radius, share, envelope = zip(*(part._filling.at(w) for part in parts), strict=True)
+        G, radius, envelope = (
+            side_by_side(list(map(last, each))) for each in (G, radius, envelope)
+        )
+        return cls(points, P, factor, allowed, G * fading, radius, np.max(share, axis=0), envelope)
+
+
+def _stable_pole(speed: Any, dt: float) -> Any:
+    return (jnp if is_traced(speed) else np).exp(-speed * dt) if dt else -speed
+
+
+def rational_part(channel: Channel) -> View:
+    """What the controller closes once the measured parts and the delays have faded away."""
+    z, w = channel.weight.proper.D.shape[1], channel.sizes[1]
+    system = part_of(channel.system, w + np.arange(channel.n_ctrl), z + np.arange(channel.n_meas))
+    plant = Plant(system, channel.n_meas, channel.n_ctrl)
+    return View(plant, channel.picking, idle=channel.idle)
+
+
+def _radius(M: Float[Any, "n n k"]) -> Float[Any, " k"]:
+    """At least the spectral radius, and unlike a norm nearly the same in any units."""
+    xp: Any = jnp if is_traced(M) else np
+    if len(M) == 1:
+        return M[0, 0]
+    vector = xp.ones_like(M[:, :1])
+    for _ in range(POWER_STEPS):
+        # With the square root, it converges even where the diagonal is zero.
+        image = product(M, vector)
+        vector = xp.sqrt(vector * image / (image.max(0, keepdims=True) + TINY) + TINY**0.5)
+    return (product(M, vector) / vector).max((0, 1))
+
+
+def traced_out(contour: Contour, K: Stack, polynomial: Any) -> tuple[Any, Any]:
+    """The characteristic function, and the doubt in the data over what the loop withstands."""
+    xp: Any = jnp if is_traced((K, contour.points)) else np
+    H, inner = closed(contour.plant, K)
+    # Q leads from what is added to the measured outputs to the measured parts' inputs.
+    twice = xp.concatenate([H, H], axis=1)
+    Q, outer = closed(xp.concatenate([twice, twice]), contour.response)
+    whole = contour.share[None, None] * _size(product(Q, contour.response))
+    near = _radius(product(_size(Q), contour.radius) + whole)
+    # Whatever its phase, a response that is small enough cannot reach the critical point.
+    small = _radius(product(_size(H), contour.envelope))
+    return contour.factor * polynomial * inner * outer, xp.minimum(near, small)
+
+
+def _size(M: Stack) -> Any:
+    return (M.real**2 + M.imag**2 + TINY) ** 0.5
+
+
+def slow_poles(rational: StateSpace, low: Any) -> tuple[Any, Any]:
+    """The poles of a closed `rational_part`, and for each a stable real one of like speed."""
+    xp, dt = jnp if is_traced(rational) else np, rational.dt
+    A = jax.lax.stop_gradient(rational.A) if xp is jnp else rational.A
+    poles = xp.linalg.eigvals(xp.where(xp.isfinite(A), A, 0.0)) if len(A) else xp.zeros(0)
+    poles = poles.astype(complex)
+    speeds = xp.abs(poles - 1) / dt if dt else xp.abs(poles)
+    return poles, _stable_pole(speeds + low, dt).astype(complex)
+
+
+def changes_of(values: Any, points: Any, calm: Any) -> Any:
+    """Of the function's logarithm, once it is divided by the polynomial of the `calm` poles."""
+    xp: Any = jnp if is_traced(values) else np
+    for k in range(len(calm)):
+        values = values / (points - calm[k])
+    return xp.log(values[1:] / values[:-1])
+
+
+def unstable_poles(changes: Any, end: Any, poles: Any, calm: Any, dt: float, stated: Any) -> Any:
+    """Of the closed loop. The grid's `end` lies at Nyquist, or else the poles tell the rest."""
+    xp: Any = jnp if is_traced(changes) else np
+    turned = changes.imag.sum()
+    if not dt:
+        behind = xp.angle((end - poles) / 1j).sum() - xp.angle((end - calm) / 1j).sum()
+        turned = turned - behind
+    return stated - xp.round(turned / np.pi)

@@ -1,0 +1,175 @@
+"""A channel around measured parts, as responses on a grid with only the controller left to close.
+
+Arrays have the frequencies last, so that the small matrices are eliminated for all at once. The
+same code serves NumPy and JAX.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Bool, Complex, Float
+from scipy.sparse.csgraph import connected_components
+
+from ..._runtime.compile import is_traced
+from .._diagrams.channel import Channel
+from .._exact.frequency import Response
+from .._systems.connect import matrices
+from .._systems.state_space import StateSpace
+from .filling import Frequencies
+
+Stack = Complex[Array | np.ndarray, "rows columns k"]
+Groups = tuple[tuple[int, ...], ...]  # a controller's states, in groups that do not touch
+
+# The grid's widest step, in the logarithm of frequency: in the band, and far outside it.
+STEP, FAR_STEP = 0.023, 0.1
+# It reaches these factors below and above the band. Goals look at the last factor either side.
+BELOW, ABOVE, SEEN = 1e4, 1e3, 10.0
+# Between two measured frequencies, points are added until the response changes by so little, but
+# no more than so many.
+CHANGE, MOST_BETWEEN = 0.2, 16
+# The number of points is a multiple of this, so that like measurements share their compiled code.
+POINTS = 256
+
+
+class Grid(NamedTuple):
+    """The measured frequencies, and others between them and beyond."""
+
+    w: Frequencies
+    measured: Bool[np.ndarray, " k"]
+    low: float  # the band that all parts were measured over
+    high: float
+
+    @classmethod
+    def of(cls, channel: Channel) -> "Grid":
+        parts, top = channel.measured, np.pi / channel.dt if channel.dt else np.inf
+        own = np.unique(np.concatenate([part.frequencies for part in parts]))
+        low, high = (f(part.frequencies[end] for part in parts) for f, end in ((max, 0), (min, -1)))
+        changes = np.diff(own) * channel.times.sum()
+        for part in parts:
+            G = part._filling.at(own).response
+            # As a whole, since a weak entry may be all noise.
+            sizes = np.linalg.norm(G, axis=(1, 2))
+            moves = np.linalg.norm(np.diff(G, axis=0), axis=(1, 2))
+            changes += moves / np.maximum(np.minimum(sizes[1:], sizes[:-1]), 1e-300)
+        counts = np.maximum(np.minimum(changes / CHANGE, MOST_BETWEEN), np.diff(np.log(own)) / STEP)
+        ends = np.append(0, np.cumsum(np.ceil(counts)))
+        between = np.exp(np.interp(np.setdiff1d(np.arange(ends[-1]), ends), ends, np.log(own)))
+        below = own[0] * np.exp(-np.arange(FAR_STEP, np.log(BELOW), FAR_STEP))
+        near = np.arange(STEP, np.log(SEEN), STEP)
+        above = own[-1] * np.exp(np.r_[near, np.arange(np.log(SEEN), np.log(ABOVE), FAR_STEP / 2)])
+        # The resonances of the fixed models get their own, ever wider apart.
+        poles = Response(channel.system).poles
+        poles = poles[(np.abs(poles.real) < 4 * STEP * poles.imag) & (poles.real != 0)]
+        flanks = poles.imag[:, None] + poles.real[:, None] * np.sinh(np.linspace(-6, 6, 41))
+        flanks = flanks[np.abs(flanks / poles.imag[:, None] - 1) < 4 * STEP]
+        w = np.unique(np.minimum(np.concatenate([below, own, between, above, flanks]), top))
+        return cls(w, np.isin(w, own) & (w >= low) & (w <= high), low, high)
+
+    def padded(self, tree: Any) -> Any:
+        """Each array with its last frequency repeated."""
+        more = -len(self.w) % POINTS
+        return type(tree)(*(np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, more)], "edge") for a in tree))
+
+
+def last(responses: Complex[np.ndarray, "k p m"]) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(responses, 0, -1))
+
+
+def side_by_side(stacks: list[np.ndarray]) -> np.ndarray:
+    rows, columns = (np.cumsum([0, *(M.shape[axis] for M in stacks)]) for axis in (0, 1))
+    whole = np.zeros((rows[-1], columns[-1], stacks[0].shape[2]), np.result_type(*stacks))
+    for i, M in enumerate(stacks):
+        whole[rows[i] : rows[i + 1], columns[i] : columns[i + 1]] = M
+    return whole
+
+
+def product(X: Any, Y: Any) -> Any:
+    return sum(X[:, j, None] * Y[None, j] for j in range(len(Y)))
+
+
+def _eliminated(M: Stack, count: int) -> tuple[Stack, Complex[Any, " k"]]:
+    """The Schur complement of the first so many rows and columns, and their determinant."""
+    xp: Any = jnp if is_traced(M) else np
+    determinant = xp.ones(M.shape[2], complex)
+    for left in range(count, 0, -1):
+        first, rest = M[0], M[1:]
+        if left > 1:
+            pivot = xp.argmax(xp.abs(M[:left, 0].real) + xp.abs(M[:left, 0].imag), axis=0)
+            chosen = (xp.arange(len(M))[:, None] == pivot[None])[:, None]
+            first = sum(xp.where(chosen[i], M[i], 0) for i in range(left))
+            rest = xp.where(chosen[1:], M[:1], rest)
+            determinant = xp.where(pivot > 0, -determinant, determinant)
+        determinant = determinant * first[0]
+        M = rest[:, 1:] - rest[:, :1] * (first[1:] * (1 / first[:1]))[None]
+    return M, determinant
+
+
+def closed(P: Stack, K: Stack) -> tuple[Stack, Complex[Any, " k"]]:
+    """With K around the last outputs and inputs, and the determinant of I - P₂₂ K."""
+    xp: Any = jnp if is_traced((P, K)) else np
+    (m, p), (rows, columns) = K.shape[:2], P.shape[:2]
+    M = xp.concatenate([-product(P[:, columns - m :], K), P[:, : columns - m]], axis=1)
+    identity = np.eye(p, M.shape[1], dtype=complex)[..., None]
+    return _eliminated(xp.concatenate([M[rows - p :] + identity, M[: rows - p]]), p)
+
+
+def groups_of(example: StateSpace) -> Groups:
+    """Of a controller that has nothing special about it."""
+    if not len(example.A):
+        return ()
+    count, labels = connected_components(np.asarray(example.A) != 0, directed=False)
+    return tuple(tuple(np.flatnonzero(labels == group).tolist()) for group in range(count))
+
+
+def response_of(K: StateSpace, groups: Groups, points: Any) -> tuple[Stack, Complex[Any, " k"]]:
+    """At points of the s-plane or the z-plane, and the characteristic polynomial there."""
+    xp: Any = jnp if is_traced((K, points)) else np
+    A, B, C, D = (M.astype(complex) for M in matrices(K, xp))
+    polynomial = xp.ones_like(points)
+    response = D[..., None] * polynomial[None, None]
+    for states in map(np.array, groups):
+        M = xp.block([[-A[states][:, states], B[states]], [-C[:, states], 0 * D]])
+        identity = scipy.linalg.block_diag(np.eye(len(states)), np.zeros(D.shape)).astype(complex)
+        own, factor = _eliminated(
+            M[..., None] + identity[..., None] * points[None, None], len(states)
+        )
+        response, polynomial = response + own, polynomial * factor
+    return response, polynomial
+
+
+def points_of(w: Frequencies, dt: float) -> Complex[np.ndarray, " k"]:
+    return np.exp(1j * w * dt) if dt else 1j * w
+
+
+def with_delays(channel: Channel, w: Frequencies, fading: Any = 1.0) -> tuple[Stack, Any]:
+    """From w, u and the measured parts' outputs; and the determinant of closing the delays."""
+    P, d = last(Response(channel.system)(1j * w)), len(channel.times)
+    if not d:
+        return P, np.ones(len(w))
+    rows, columns = (
+        np.r_[: size - own - d, size - own : size, size - own - d : size - own]
+        for size, own in zip(P.shape[:2], channel.doubted, strict=True)
+    )
+    delays = np.eye(d)[..., None] * np.exp(-1j * np.outer(channel.times, w)) * fading
+    return closed(P[rows][:, columns], delays)
+
+
+def plant_of(channel: Channel, w: Frequencies, high: float = np.inf) -> Stack:
+    """From w and u to the weighted z and y. Above `high`, the weight stays as it is there."""
+    G = side_by_side([last(part._filling.at(w).response) for part in channel.measured])
+    P, weight, s = (
+        closed(with_delays(channel, w)[0], G)[0],
+        channel.weight,
+        1j * np.minimum(w, high),
+    )
+    powers = s[:, None] ** np.arange(1, len(weight.polynomial) + 1)
+    W = last(Response(weight.proper)(s) + np.tensordot(powers, weight.polynomial, 1))
+    z = W.shape[1]
+    return np.concatenate([product(W, P[:z]), P[z:]]) if z else P
+
+
+def spans_of(w: Frequencies, dt: float) -> Float[np.ndarray, " k"]:
+    """The weights of the squared gains in the H2 norm, by the trapezoidal rule."""
+    return np.diff(np.r_[w[:1], (w[1:] + w[:-1]) / 2, w[-1:]]) * (dt or 1) / np.pi
