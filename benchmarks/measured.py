@@ -99,6 +99,7 @@ def tuned_stage(frequencies):
         G = nc.Measured(w, G(1j * w), integrators=4)
     blocks = nc.BlockDiagonal(nc.PID(), nc.PID())
     goals = [nc.Hinf("r", "e", weight=(100 / s) ** 2), nc.Hinf("r", "e", bound=2)]
+    goals.append(nc.Hinf("r", "u", bound=3e5))  # Noise must not saturate the motors.
     return nc.tune(single_loop(blocks, G), goals=goals)
 
 

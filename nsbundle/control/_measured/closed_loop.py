@@ -13,8 +13,11 @@ from . import nyquist
 from .data import Measured
 from .sweeps import Grid, closed, groups_of, plant_of, points_of, response_of, spans_of
 
-# A design that the doubt in the data comes this close to overturning is not shown to be stable.
+# The data limit a design if their doubt comes this close to what it withstands.
 TOO_CLOSE = 0.8
+# Frequencies this close, relatively, leave no room for a resonance much sharper than they show. So
+# between them, a design may lean on that limit.
+FINE = 0.05
 # So many stretches of frequency are named at most.
 MAX_NAMED = 3
 
@@ -76,20 +79,26 @@ class MeasuredLoop:
         count, doubts, changes = self._nyquist
         return bool(count == 0 and np.maximum(doubts, changes).max() < 1)
 
-    def wanted(self) -> str:
-        """The frequencies to measure, if the data are too few to tell whether this is stable."""
+    def wanted(self) -> tuple[str, bool]:
+        """Where the data limit this design, if they do; and whether its stability is in doubt."""
         (_, doubts, changes), (w, measured, low, high) = self._nyquist, self._grid
-        # Far above the band, it is the controller's gain that is held back, and not the loop's.
-        short = ~(doubts < np.where(w > 2 * high, 1, TOO_CLOSE)) | ~(changes < 1)
         own, places = w[measured], []
-        if (short & (w < low)).any():
+        following = np.clip(np.searchsorted(own, w, "right"), 1, len(own) - 1)
+        inside = (w >= low) & (w <= high)
+        fine = inside & (np.diff(np.log(own))[following - 1] <= FINE)
+        failing = ~(doubts < 1) | ~(changes < 1)
+        # Far above the band, it is the controller's gain that is held back, and not the loop's.
+        close = failing | ((doubts > TOO_CLOSE) & (w <= 2 * high))
+        short = failing | (close & ~fine)
+        named = short if short.any() else close
+        if (named & (w < low)).any():
             places.append(f"below {low:.3g}")
-        inside = np.searchsorted(own, w[short & (w >= low) & (w <= high)], "right")
-        inside = np.unique(np.clip(inside, 1, len(own) - 1))
-        stretches = np.split(inside, np.flatnonzero(np.diff(inside) > 2) + 1) if len(inside) else []
-        spans = [f"between {own[each[0] - 1]:.4g} and {own[each[-1]]:.4g}" for each in stretches]
-        if spans:
-            places.append(f"more finely, or with less noise, {', '.join(spans[:MAX_NAMED])}")
-        if (short & (w > high)).any():
+        if len(ends := np.unique(following[named & inside])):
+            stretches = np.split(ends, np.flatnonzero(np.diff(ends) > 2) + 1)[:MAX_NAMED]
+            spans = (
+                f"between {own[each[0] - 1]:.4g} and {own[each[-1]]:.4g}" for each in stretches
+            )
+            places.append(f"more finely, or with less noise, {', '.join(spans)}")
+        if (named & (w > high)).any():
             places.append(f"above {high:.3g}")
-        return ", and ".join(places)
+        return ", and ".join(places), bool(short.any())

@@ -21,7 +21,18 @@ from .._systems.connect import channel as part_of
 from .._systems.plant import Plant
 from .._systems.precision import TINY
 from .._systems.state_space import StateSpace
-from .sweeps import Grid, Stack, closed, last, points_of, product, side_by_side, with_delays
+from .sweeps import (
+    Grid,
+    Stack,
+    closed,
+    eliminated,
+    inverse,
+    last,
+    points_of,
+    product,
+    side_by_side,
+    with_delays,
+)
 
 # The most that the function's logarithm may change over a step. A pole as far from the axis as the
 # step is long changes it by 1.
@@ -101,8 +112,9 @@ def traced_out(contour: Contour, K: Stack, polynomial: Any) -> tuple[Any, Any]:
     xp: Any = jnp if is_traced((K, contour.points)) else np
     H, inner = closed(contour.plant, K)
     # Q leads from what is added to the measured outputs to the measured parts' inputs.
-    twice = xp.concatenate([H, H], axis=1)
-    Q, outer = closed(xp.concatenate([twice, twice]), contour.response)
+    m, above = len(H), [(len(H), 0), (0, 0), (0, 0)]
+    signs = np.kron([[-1], [1]], np.eye(m, dtype=complex))[..., None]
+    Q, outer = eliminated(signs - xp.pad(product(H, contour.response), above), xp.pad(H, above))
     whole = contour.share[None, None] * _size(product(Q, contour.response))
     near = _radius(product(_size(Q), contour.radius) + whole)
     # Whatever its phase, a response that is small enough cannot reach the critical point.
@@ -111,7 +123,7 @@ def traced_out(contour: Contour, K: Stack, polynomial: Any) -> tuple[Any, Any]:
 
 
 def _size(M: Stack) -> Any:
-    return (M.real**2 + M.imag**2 + TINY) ** 0.5
+    return (jnp if is_traced(M) else np).sqrt(M.real**2 + M.imag**2 + TINY)
 
 
 def slow_poles(rational: StateSpace, low: Any) -> tuple[Any, Any]:
@@ -128,8 +140,13 @@ def changes_of(values: Any, points: Any, calm: Any) -> Any:
     """Of the function's logarithm, once it is divided by the polynomial of the `calm` poles."""
     xp: Any = jnp if is_traced(values) else np
     for k in range(len(calm)):
-        values = values / (points - calm[k])
-    return xp.log(values[1:] / values[:-1])
+        values = values * inverse(points - calm[k])
+    ratios = values[1:] * inverse(values[:-1])
+    sizes, angles = (
+        xp.log(ratios.real**2 + ratios.imag**2) / 2,
+        xp.arctan2(ratios.imag, ratios.real),
+    )
+    return sizes.astype(complex) + 1j * angles.astype(complex)
 
 
 def unstable_poles(changes: Any, end: Any, poles: Any, calm: Any, dt: float, stated: Any) -> Any:

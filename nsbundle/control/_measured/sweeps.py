@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Bool, Complex, Float
 from scipy.sparse.csgraph import connected_components
 
@@ -89,30 +88,40 @@ def product(X: Any, Y: Any) -> Any:
     return sum(X[:, j, None] * Y[None, j] for j in range(len(Y)))
 
 
-def _eliminated(M: Stack, count: int) -> tuple[Stack, Complex[Any, " k"]]:
-    """The Schur complement of the first so many rows and columns, and their determinant."""
-    xp: Any = jnp if is_traced(M) else np
-    determinant = xp.ones(M.shape[2], complex)
-    for left in range(count, 0, -1):
-        first, rest = M[0], M[1:]
-        if left > 1:
-            pivot = xp.argmax(xp.abs(M[:left, 0].real) + xp.abs(M[:left, 0].imag), axis=0)
-            chosen = (xp.arange(len(M))[:, None] == pivot[None])[:, None]
-            first = sum(xp.where(chosen[i], M[i], 0) for i in range(left))
-            rest = xp.where(chosen[1:], M[:1], rest)
-            determinant = xp.where(pivot > 0, -determinant, determinant)
-        determinant = determinant * first[0]
-        M = rest[:, 1:] - rest[:, :1] * (first[1:] * (1 / first[:1]))[None]
-    return M, determinant
+def inverse(z: Any) -> Any:
+    """Complex division takes several times as long."""
+    return z.conj() * (1 / (z.real**2 + z.imag**2)).astype(complex)
+
+
+def eliminated(left: Stack, right: Stack) -> tuple[Stack, Complex[Any, " k"]]:
+    """`R₁ - L₁ L₂⁻¹ R₂` and the determinant of L₂, which is the square of `left`'s last rows."""
+    xp: Any = jnp if is_traced((left, right)) else np
+    determinant = xp.ones(left.shape[2], complex)
+    for count in range(left.shape[1], 0, -1):
+        rows = [(M[:-1], M[-1]) for M in (left, right)]
+        if count > 1:  # The row with the largest pivot changes places with the last.
+            column = left[-count:, -1]
+            pivot = len(left) - count + xp.argmax(xp.abs(column.real) + xp.abs(column.imag), axis=0)
+            chosen = (xp.arange(len(left))[:, None] == pivot[None])[:, None]
+            rows = [
+                (
+                    xp.where(chosen[:-1], M[-1:], M[:-1]),
+                    sum(xp.where(chosen[i], M[i], 0) for i in range(-count, 0)),
+                )
+                for M in (left, right)
+            ]
+            determinant = xp.where(chosen[-1, 0], determinant, -determinant)
+        (left, pivots), (right, beside) = rows
+        factors, determinant = left[:, -1:] * inverse(pivots[None, -1:]), determinant * pivots[-1]
+        left, right = left[:, :-1] - factors * pivots[None, :-1], right - factors * beside[None]
+    return right, determinant
 
 
 def closed(P: Stack, K: Stack) -> tuple[Stack, Complex[Any, " k"]]:
     """With K around the last outputs and inputs, and the determinant of I - P₂₂ K."""
-    xp: Any = jnp if is_traced((P, K)) else np
     (m, p), (rows, columns) = K.shape[:2], P.shape[:2]
-    M = xp.concatenate([-product(P[:, columns - m :], K), P[:, : columns - m]], axis=1)
-    identity = np.eye(p, M.shape[1], dtype=complex)[..., None]
-    return _eliminated(xp.concatenate([M[rows - p :] + identity, M[: rows - p]]), p)
+    identity = np.eye(rows, p, p - rows, dtype=complex)[..., None]
+    return eliminated(identity - product(P[:, columns - m :], K), P[:, : columns - m])
 
 
 def groups_of(example: StateSpace) -> Groups:
@@ -130,11 +139,10 @@ def response_of(K: StateSpace, groups: Groups, points: Any) -> tuple[Stack, Comp
     polynomial = xp.ones_like(points)
     response = D[..., None] * polynomial[None, None]
     for states in map(np.array, groups):
-        M = xp.block([[-A[states][:, states], B[states]], [-C[:, states], 0 * D]])
-        identity = scipy.linalg.block_diag(np.eye(len(states)), np.zeros(D.shape)).astype(complex)
-        own, factor = _eliminated(
-            M[..., None] + identity[..., None] * points[None, None], len(states)
-        )
+        left = -xp.vstack([C[:, states], A[states][:, states]])[..., None]
+        identity = np.eye(len(left), len(states), -len(C), dtype=complex)[..., None]
+        right = xp.vstack([0 * D, B[states]])[..., None]
+        own, factor = eliminated(left + identity * points[None, None], right)
         response, polynomial = response + own, polynomial * factor
     return response, polynomial
 

@@ -106,6 +106,10 @@ class Flow:
         if known is not None:
             self.bar.update(runner.from_points([known], barely=True))
         self._from_random_starts(runner, starts)
+        # A soft goal that falls for ever as the gain grows can draw every run out of the hard ones.
+        for origin in [o for o in runner.outcomes if o.assessment and task.is_constrained]:
+            if runner.best.rank[0] != FEASIBLE and not runner.finished:
+                runner.hard_goals_first(origin)
         if starts > 1 and not _bound_is_settled(runner, starts):
             self._around_the_best(runner, starts)
         for _ in range(MAX_REFINEMENTS):

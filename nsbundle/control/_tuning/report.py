@@ -14,6 +14,7 @@ from .._goals.custom import Custom
 from .._goals.scalings import NONE
 from .._goals.steps.goals import SETTLED, StepIntegral, StepLimit
 from .._goals.steps.measures import final_values
+from .._measured.closed_loop import MeasuredLoop
 from .._norms.transient import step_pairs
 from .._systems.connect import static_gain
 from .._systems.state_space import StateSpace
@@ -100,10 +101,10 @@ def design_of(
     loops = [_system(study, study.between(None, None, (), f)) for f in range(len(families))]
     share = stable_share(verdict)
 
-    wanted = "" if fault else _on_the_data(task, controller)
+    wanted, doubted = ("", False) if fault else _on_the_data(task, controller)
     if fault:
         sentences = [fault]
-    elif wanted:
+    elif doubted:
         sentences = [wanted]
     elif outcome.assessment is None:
         sentences = [_not_stabilised(best, well_posed=None not in loops)]
@@ -116,7 +117,7 @@ def design_of(
             sentences.append(
                 "The parameters' last digits were chosen to suit each other: use them as printed."
             )
-        sentences += _on_the_models(task, share)
+        sentences += [wanted, *_on_the_models(task, share)]
     sentences += _on_the_blocks(task)
     if interrupted:
         sentences.insert(0, "Interrupted: this is the best design so far.")
@@ -127,7 +128,7 @@ def design_of(
         if diagram.is_plant or diagram.blocks
         else static_gain(np.zeros((0, 0)), system.dt),
         gamma=verdict.gamma,
-        success=verdict.stable and not wanted and all(row.met for row in rows),
+        success=verdict.stable and not doubted and all(row.met for row in rows),
         message=" ".join(filter(None, sentences)),
         goals=tuple(rows),
         closed_loops=tuple(loop for loop in loops if loop is not None and None not in loops),
@@ -214,23 +215,26 @@ def _not_stabilised(best: Candidate, well_posed: bool) -> str:
     )
 
 
-def _on_the_data(task: Task, controller: Controllers) -> str:
-    """What to measure, if a loop's stability is in doubt."""
+def _on_the_data(task: Task, controller: Controllers) -> tuple[str, bool]:
+    """What to measure, if the data limit the design; and whether its stability is in doubt."""
+    sentence = ""
     for (_, i), channel in task.guarded.items():
-        if not channel.measured:
-            continue
         try:
-            loop = task.setting.closed(channel, task.family(i), controller(task.models[i]))
+            loop = channel.measured and MeasuredLoop(channel, controller(task.models[i]))
             # A draw that is clearly unstable says nothing of the data.
-            wanted = loop.wanted() if task.is_analysis or loop.counts_as_stable else ""
+            if not loop or not (task.is_analysis or loop.counts_as_stable):
+                continue
         except ValueError:  # It is ill-posed.
             continue
-        if wanted:
+        where, doubted = loop.wanted()
+        if doubted:
             return (
                 f"The data are too coarse or too narrow to tell whether {task.named(i)} is stable "
-                f"under this design. Measure {wanted} (in rad per unit of time), or ask for less."
-            )
-    return ""
+                f"under this design. Measure {where} (in rad per unit of time), or ask for less."
+            ), True
+        if where:
+            sentence = f"The data of {task.named(i)} limit this design. For more, measure {where}."
+    return sentence, False
 
 
 def _unstable(verdict: Verdict) -> str:

@@ -43,6 +43,9 @@ MAX_WINDOWS = 32
 # A run is given up if, at its present pace, it would need more windows than this to lead.
 PATIENCE = 10
 
+# Above the logarithm of any number.
+ANY_VALUE = 1e3
+
 _STOPS = {
     Status.converged: "converged",
     Status.converged_to_noise: "converged",
@@ -126,6 +129,13 @@ class Runner:
         """Tune on from where an earlier run ended."""
         outcome = self._descent(0, origin.x, accuracy, penalty)
         self.outcomes.append(dataclasses.replace(outcome, start=origin.start))
+
+    def hard_goals_first(self, origin: Outcome) -> None:
+        """Meet them from that run's start with no regard to the soft ones, and only then tune."""
+        phase = dataclasses.replace(self.task.phase(stabilising=False), floor=ANY_VALUE)
+        first = self._run(0, origin.start, phase, ROUGH)
+        if first.rank[0] == FEASIBLE:
+            self.descend(first, ROUGH)
 
     def _side_by_side(self, run: Callable[..., Outcome], points: list[Point]) -> list[Outcome]:
         with ThreadPoolExecutor(len(points)) as pool:
@@ -221,7 +231,9 @@ def _verdict(
     if phase.stabilising:
         # The gap that has to close is the abscissa itself. A margin beyond it gets one window.
         return "stalled" if value < -phase.min_decay or MAX_WINDOWS * progress < value else None
-    if not progress >= stall:
+    # However slow a run is, it goes on while it may soon meet the hard goals, or the target.
+    missing = value - (phase.floor if kind == FEASIBLE else 0.0)
+    if not progress >= min(stall, missing / (PATIENCE * MAX_WINDOWS)):
         return "stalled"
     if leader is not None and leader[0] <= kind:
         # Where only the leader meets the hard goals, the gap is the violation.
