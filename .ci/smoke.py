@@ -29,6 +29,22 @@ family = nc.Uncertain(
 design = nc.tune(family, goals=[nc.Hinf("r", "e")])
 assert not design.success and abs(design.stable_share - 2 / 3) < 1e-3, design
 
+# After a load step, the error of a lag under a PI integrates to 1 / ki if it keeps its sign.
+PI = nc.PID(nc.Parameter(5, fixed=True), nc.Parameter(upper=2), nc.Parameter(fixed=True))
+lag = nc.StateSpace(-1, 1, 1)
+loop = nc.Loop({"e": "r - y", "u": (PI, "e"), "v": "u + d", "y": (lag, "v")}, dt=0.01)
+design = nc.tune(loop, goals=[nc.StepIntegral("d", "y")], starts=1)
+assert design.success and abs(design.gamma - 0.5) < 1e-4, design
+
+# Three lags turn the phase by 180° where their gain is 1 / 8.
+w = np.geomspace(0.01, 100, 300)
+lags = nc.Measured(w, (1 + 1j * w) ** -3)
+for gain in (7, 9):
+    design = nc.tune(
+        nc.Loop({"e": "r - y", "u": (gain, "e"), "y": (lags, "u")}), goals=[nc.Hinf("r", "e")]
+    )
+    assert design.success == (gain < 8), design
+
 result = optimize.minimize(
     lambda x: abs(x[0] - 1), [3], jac=lambda x: np.sign(x - 1), method=nsb.scipy_method
 )

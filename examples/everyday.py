@@ -52,7 +52,7 @@ TEMPERATURES = [330.0, 340.0, 350.0, 360.0, 370.0]
 
 
 def reactor(T):
-    """A stirred tank at the temperature T, from its coolant's. From 336 K on it is unstable."""
+    """A stirred tank at the temperature T, from its coolant's. When hot, it is unstable."""
     rate = 7.2e10 * np.exp(-8750 / T)
     speeding = rate * 8750 / T**2 / (1 + rate)  # the reaction's change with T
     A = [[-1 - rate, -speeding], [209.2 * rate, -3.092 + 209.2 * speeding]]

@@ -77,7 +77,7 @@ class Dialogue:
         self._run = solve.run()
 
     def begin(self, x: Point) -> None:
-        self._run.begin(x)
+        self._run.begin(x)  # pyright: ignore[reportArgumentType]
 
     def step(self, answer: Callable[[Point, float, float], Answer]) -> None:
         """Evaluate one more point, as `answer(x, level, weight)`.
@@ -88,7 +88,7 @@ class Dialogue:
         def tell() -> None:
             question, table = self._run.question, self._blank.copy()
             x, weight = np.array(question.x[: self._layout.size]), question.weights.sum()
-            given = answer(x, float(question.level), weight)
+            given = answer(x, float(question.level), float(weight))
             for page, (heights, slopes) in zip(table, given[:2], strict=True):
                 page[: len(heights), 0], page[: len(heights), 2:] = heights, slopes
             table[:, 0, 1] = given.exact

@@ -158,7 +158,7 @@ def step_response(
     system, ax = curves[-1].system, given_or_new(ax)
     if duration is None:
         asked = [1.5 * t for limit in limits if (t := getattr(limit._measure(), "start", 0))]
-        duration = max(asked or [_duration(curve.system) for curve in curves[-2:]])
+        duration = float(max(asked or [_duration(curve.system) for curve in curves[-2:]]))
     names = names or [
         [f"{n} {i}" for i in range(size)]
         for n, size in zip(("input", "output"), system.D.shape[::-1], strict=True)

@@ -201,15 +201,17 @@ def nyquist(
     A circle shows the least distance from that point. The arguments are those of `loop_shape`.
     """
     loop = _OpenLoop.of(design, at, opened, plant, goal, frequencies).scalar()
-    ax, circle, L = given_or_new(ax), np.exp(2j * np.pi * np.linspace(0, 1, 200)), np.zeros(1)
-    ax.plot(circle.real, circle.imag, color="0.8", linewidth=0.8)
-    for curve in loop.curves:
-        L = _gain(curve, loop.w)[:, 0, 0]
-        ax.plot(L.real, L.imag, **curve.style)
-    ax.plot(L.real, -L.imag, **loop.curves[-1].style | {"linewidth": 0.6, "label": None})
-    nearest = np.abs(1 + L).min()
+    ax, angles = given_or_new(ax), np.linspace(0, 2 * np.pi, 200)
+    circle = np.array([np.cos(angles), np.sin(angles)])
+    ax.plot(*circle, color="0.8", linewidth=0.8)
+    gains = [_gain(curve, loop.w)[:, 0, 0] for curve in loop.curves]
+    for curve, L in zip(loop.curves, gains, strict=True):
+        ax.plot(np.real(L), np.imag(L), **curve.style)
+    mirrored = loop.curves[-1].style | {"linewidth": 0.6, "label": None}
+    ax.plot(np.real(gains[-1]), -np.imag(gains[-1]), **mirrored)
+    nearest = np.abs(1 + gains[-1]).min()
     label = f"peak sensitivity {1 / nearest:.3g}"
-    ax.plot(nearest * circle.real - 1, nearest * circle.imag, **LIMIT, label=label)
+    ax.plot(nearest * circle[0] - 1, nearest * circle[1], **LIMIT, label=label)
     ax.plot(-1, 0, "C3+")
     for _, value, style in loop.margins():
         ax.plot(np.real(value), np.imag(value), "o", markersize=5, **style)

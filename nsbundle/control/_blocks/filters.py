@@ -110,7 +110,7 @@ class Notch(Scalar):
 
     def _draw(self, units: Units, rng: Generator, size: float) -> list[np.ndarray]:
         frequency = rng.choice(units.resonances if len(units.resonances) else units.speeds)
-        return [frequency, rng.uniform(0.2, 0.9), 10 ** rng.uniform(-2, -0.5)]
+        return [*np.array([frequency, rng.uniform(0.2, 0.9), 10 ** rng.uniform(-2, -0.5)])]
 
 
 class TransferFunction(Scalar):

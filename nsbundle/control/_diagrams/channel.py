@@ -62,7 +62,7 @@ class Channel:
     def measured_in_use(self) -> list[Measured]:
         """Those whose poles count: all, unless an opening has left some out of the channel."""
         B, D = np.asarray(self.system.B), np.asarray(self.system.D)
-        used, found = np.vstack([B, D]).any(0)[B.shape[1] - self.doubted[1] :], []
+        used, found = np.abs(np.vstack([B, D])).sum(0)[B.shape[1] - self.doubted[1] :], []
         for part in self.measured:
             own, used = np.split(used, [part.response.shape[1]])
             found += [part] * bool(own.any() or self.states is None)

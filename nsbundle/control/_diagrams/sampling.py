@@ -126,7 +126,7 @@ def _clocks(terms: Terms, n: int) -> Float[np.ndarray, " n"]:
                     clocks[i] = clocks[j] + lag
                     group.append(i)
         clocks[group] -= (clocks + read)[group].max()
-    if any(round(clocks[i] - clocks[j] - lag, DECIMALS - 1) for i, j, lag in edges):
+    if any(np.round(clocks[i] - clocks[j] - lag, DECIMALS - 1) for i, j, lag in edges):
         raise Entangled
     return np.round(clocks, DECIMALS)
 
@@ -136,7 +136,7 @@ def _with_memory(present: np.ndarray, past: dict[int, np.ndarray], dt: float) ->
     n, ages = present.shape[1], max(past)
     history = np.array([past.get(age, 0 * past[0]) for age in range(1, ages + 1)] or [0 * past[0]])
     columns: dict[bytes, list[int]] = {}
-    for j in np.flatnonzero(history.any((0, 1))):
+    for j in np.flatnonzero(history.any((0, 1))).tolist():
         columns.setdefault((history[..., j] + 0.0).tobytes(), []).append(j)
     factors, shifts, feeds = [present], [np.zeros((0, n))], [np.zeros((0, past[0].shape[1]))]
     for alike in columns.values():

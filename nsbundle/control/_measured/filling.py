@@ -139,7 +139,7 @@ class Filling:
             # Four times a smooth curve's error. On noise it comes to twice its standard deviation.
             return maximum_filter1d(np.maximum(bends[1:], bends[:-1]) * self.spans / 2, 3, axis=0)
 
-        radius = np.where(np.abs(self.steps.imag) > AMBIGUOUS, np.inf, doubt(np.abs(bends)))
+        radius = np.where(np.abs(np.imag(self.steps)) > AMBIGUOUS, np.inf, doubt(np.abs(bends)))
         envelope = sizes * np.exp(np.minimum(doubt(np.abs(bends.real)), 1))
         hidden = self._hidden()
         return np.minimum(radius * sizes, sizes + envelope) + hidden, envelope + hidden
@@ -147,7 +147,7 @@ class Filling:
     def _hidden(self) -> Float[np.ndarray, "intervals p m"]:
         """The most that a resonance may add, where one seems to lie between two frequencies."""
         window = NEIGHBOURS, 1, 1
-        usual = median_filter(self.steps.real / self.spans, window, mode="mirror") * self.spans
+        usual = median_filter(np.real(self.steps) / self.spans, window, mode="mirror") * self.spans
         trend = np.exp(np.cumsum(np.concatenate([0 * usual[:1], usual]), axis=0))
         moves = np.diff(self.G / trend, axis=0)
         turned = np.abs(np.angle(moves[1:] * moves[:-1].conj())) > REVERSAL

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float
 from scipy.sparse.csgraph import connected_components
 
 from ..._runtime.compile import is_traced
@@ -18,7 +18,7 @@ from .._systems.connect import matrices
 from .._systems.state_space import StateSpace
 from .filling import Frequencies
 
-Stack = Complex[Array | np.ndarray, "rows columns k"]
+Stack = Complex[Any, "rows columns k"]
 Groups = tuple[tuple[int, ...], ...]  # a controller's states, in groups that do not touch
 
 # The grid's widest step, in the logarithm of frequency: in the band, and far outside it.
@@ -98,7 +98,7 @@ def eliminated(left: Stack, right: Stack) -> tuple[Stack, Complex[Any, " k"]]:
     xp: Any = jnp if is_traced((left, right)) else np
     determinant = xp.ones(left.shape[2], complex)
     for count in range(left.shape[1], 0, -1):
-        rows = [(M[:-1], M[-1]) for M in (left, right)]
+        rows: Any = [(M[:-1], M[-1]) for M in (left, right)]
         if count > 1:  # The row with the largest pivot changes places with the last.
             column = left[-count:, -1]
             pivot = len(left) - count + xp.argmax(xp.abs(column.real) + xp.abs(column.imag), axis=0)

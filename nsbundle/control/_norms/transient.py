@@ -34,7 +34,7 @@ _TICKS, _DISTINCT = np.unique(
 Pairs = tuple[np.ndarray, np.ndarray]  # the output and the input of each response
 
 
-def step_pairs(outputs: int, inputs: int, every: bool = False) -> Pairs:
+def step_pairs(outputs: int, inputs: int, *, every: bool = False) -> Pairs:
     """Each input with its own output if there are as many, and otherwise with `every` output."""
     square = outputs == inputs and not every
     return np.nonzero(np.eye(inputs) if square else np.ones((outputs, inputs)))  # pyright: ignore

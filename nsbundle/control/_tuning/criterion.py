@@ -97,9 +97,9 @@ class _Term:
     read: Callable[[np.ndarray], Array]
     places: _Places
     scaling: Scaling | None
-    soft: bool = False
-    offset: float = 0.0
-    unit: float = 1.0
+    soft: bool
+    offset: float
+    unit: float
 
     def begin(self, values: np.ndarray, level: float, certify: bool) -> Array:
         """It does not wait for the result."""
@@ -171,7 +171,8 @@ class Criterion:
                 row.compiled(task.programs),
                 self._places[i],
                 row.closing.scaling,
-                *((task.goals[k].bound is None, *task.offset_and_unit((k, i))) if k >= 0 else ()),
+                k > STABILITY and task.goals[k].bound is None,
+                *(task.offset_and_unit((k, i)) if k > STABILITY else (0.0, 1.0)),
             )
             for (k, i), row in self.rows.items()
         }

@@ -219,10 +219,12 @@ def _on_the_data(task: Task, controller: Controllers) -> tuple[str, bool]:
     """What to measure, if the data limit the design; and whether its stability is in doubt."""
     sentence = ""
     for (_, i), channel in task.guarded.items():
+        if not channel.measured:
+            continue
         try:
-            loop = channel.measured and MeasuredLoop(channel, controller(task.models[i]))
+            loop = MeasuredLoop(channel, controller(task.models[i]))
             # A draw that is clearly unstable says nothing of the data.
-            if not loop or not (task.is_analysis or loop.counts_as_stable):
+            if not (task.is_analysis or loop.counts_as_stable):
                 continue
         except ValueError:  # It is ill-posed.
             continue

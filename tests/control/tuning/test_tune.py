@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
+from benchmarks.measured import stage
 from benchmarks.reference import padded, reference_norm
 from nsbundle import control as nc
 from nsbundle.control._tuning import runs
@@ -91,6 +92,16 @@ def test_a_weight_of_another_order_and_one_more_goal_compile_nothing():
 def test_starts_on_several_devices_find_the_same_design():
     design = nc.tune(oscillator(), nc.Gain(), starts=4, devices=jax.devices()[:1] * 2)
     assert len(design.runs) >= 4 and design.gamma == pytest.approx(BEST.fun, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_hard_goals_are_met_although_a_soft_one_pulls_every_start_out_of_them():
+    blocks = nc.BlockDiagonal(nc.PID(), nc.PID())
+    goals = [nc.Hinf("r", "e", weight=(100 / s) ** 2), nc.Hinf("r", "e", bound=2)]
+    design = nc.tune(single_loop(blocks, stage()), goals=goals)
+    w = 1j * np.geomspace(1, 1e6, 3000)
+    L = np.moveaxis(stage()(w), -1, 0) @ np.moveaxis(design.system.to_control()(w), -1, 0)
+    assert design.success and np.linalg.norm(np.linalg.inv(np.eye(2) + L), 2, (1, 2)).max() <= 2
 
 
 def test_the_seed_decides_the_runs():

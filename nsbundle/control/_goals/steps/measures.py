@@ -79,7 +79,7 @@ class Excursion(OfStep):
     def read(
         self, system: StateSpace, reject_above: Float[Array, ""], certify: Bool[Array, ""]
     ) -> Reading:
-        pairs, first = step_pairs(*system.D.shape, self.every), self._first(system.dt)
+        pairs, first = step_pairs(*system.D.shape, every=self.every), self._first(system.dt)
         times, errors, final, settled = sampled_step(system, pairs, self.start)
         signed = self._signed(errors, final)
         peaks = highest_peaks(times, self._counted(signed), first, system.dt, PEAKS)
@@ -94,7 +94,7 @@ class Excursion(OfStep):
 
     def _of(self, step: Step) -> Float[np.ndarray, "pairs k"]:
         with np.errstate(all="ignore"):
-            signed = self._signed(*step.errors(step_pairs(*step.final.shape, self.every)))
+            signed = self._signed(*step.errors(step_pairs(*step.final.shape, every=self.every)))
         return np.where(np.isfinite(signed), signed, np.inf)
 
     def estimate(self, loop: ClosedLoop) -> Estimate:
