@@ -1,1 +1,1 @@
-"""Atoms: the convex kinks that a model can hold, each the support function of a simple set."""
+"""Atoms: the convex kinks that are modelled exactly, each the support function of a simple set."""

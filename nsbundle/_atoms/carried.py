@@ -9,10 +9,10 @@ from .interface import Atom, Block, Face, PerTerm
 
 @dataclasses.dataclass(frozen=True)
 class Carried(Atom):
-    """g itself. Blocks are `[terms]`.
+    """The identity, g ↦ g. Blocks are `[terms]`.
 
     In a recursion each argument depends on all earlier variables, so Newton's equation is dense.
-    With these values as further unknowns it is banded, as in multiple shooting.
+    With the carried states as further unknowns it is banded, as in multiple shooting.
     """
 
     @property

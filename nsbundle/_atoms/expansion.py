@@ -1,4 +1,4 @@
-"""The pieces at one point, as numbers: to first order, or to second."""
+"""The expansion of `Pieces` at one point, to first or second order: the numbers in the model."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -28,7 +28,7 @@ class Sizes(eqx.Module):
     Attributes:
         atoms: Σ |weight · value|, over the atoms.
         terms: Σ |slope · x|, over the variables and the active pieces.
-        sums: The same, but with the variables summed first within each piece, so that they may
+        sums: Like `terms`, but summed over the variables within each piece first, so that they may
             cancel. Unlike `terms`, it does not grow when the variables are nearly collinear.
     """
 
@@ -38,7 +38,7 @@ class Sizes(eqx.Module):
 
 
 class Matrices(eqx.Module):
-    """The derivatives, where there is room to form them."""
+    """The derivatives as matrices, for problems that are small enough to form them."""
 
     jacobians: tuple[Jacobian, ...]
     rows: Float[Array, "rows n"]  # The Jacobian of the residuals.
@@ -53,11 +53,13 @@ class Expansion(eqx.Module):
     The blocks of the objective's kinks come first, and then those of the constraints.
 
     Attributes:
-        scales: If the kinks are nested, about how much each counts in all that lies above it. The
-            arguments then change piecewise linearly, and J passes the kinks by their multipliers.
+        scales: For nested kinks, about how much each weighs in f, through the kinks above it too.
+            The arguments then change piecewise linearly, and J takes a kink's multipliers as its
+            slopes.
         separate: For each term of the kinks, whether each of its entries depends on one variable.
-        is_quadratic: Whether the second-order model is the problem itself, if the program is to
-            know. One that serves many problems is told by `said_quadratic` instead.
+        is_quadratic: Whether the second-order model is the problem itself. This field is static, so
+            a compiled solver that serves many problems is given the traced `said_quadratic`
+            instead.
     """
 
     atoms: tuple[Atom, ...] = eqx.field(static=True)
@@ -92,7 +94,7 @@ class Products:
 
     Attributes:
         apply: The Jacobian of the blocks of an `Expansion`.
-        residuals: That of the residuals, in the blocks that they were read as.
+        residuals: The Jacobian of the residuals, in the blocks that they were read as.
         hessian: As in `Matrices`.
     """
 
@@ -112,7 +114,7 @@ def _chosen(atom: Atom, g: Block, weights: PerTerm | None, given: Block | None) 
 
 
 def _linearised(pieces: Pieces, x: Vector, given: Blocks | None, twice: bool) -> tuple:
-    """The arguments, weights, slope and multipliers; and the products with both derivatives."""
+    """The blocks, values, weights, slope and multipliers at `x`; and v ↦ (J v, H v if `twice`)."""
     own, kinks = pieces.objective_blocks, pieces.kink_blocks
     known = dict(zip(pieces.held_blocks, given, strict=True)) if given else {}
     nest = pieces.nest
@@ -132,8 +134,8 @@ def _linearised(pieces: Pieces, x: Vector, given: Blocks | None, twice: bool) ->
         facts = blocks, values, weights, slope, chosen
         if not twice:
             return (moving, None), facts
-        # Each atom gives way to the plane of its multipliers. The curvature of a square that is
-        # convex is left to the residuals' Jacobian.
+        # Each atom is replaced by the plane that its multipliers define. The curvature of a square
+        # with a positive weight is left out, since the residuals' Jacobian supplies it.
         changes = [
             jnp.where(jnp.isfinite(g), m - g, 0) for m, g in zip(moving, blocks, strict=True)
         ]
@@ -143,7 +145,8 @@ def _linearised(pieces: Pieces, x: Vector, given: Blocks | None, twice: bool) ->
         outer, pulls = pieces.adjoints(y, moved)
         pulls = [across(pull, c) * c for pull, c in zip(pulls, chosen, strict=False)]
         for i in range(0 if nest else kinks):
-            if isinstance(atom := pieces.atoms[i], Norm):  # One that is concave is off its tip.
+            # A concave norm is away from its kink, so its own curvature is added.
+            if isinstance(atom := pieces.atoms[i], Norm):
                 turn = jax.grad(lambda g, atom=atom: jnp.sum(atom.value(g)))(moving[i])
                 pulls[i] += across(jnp.minimum(weights[i], 0), turn) * (
                     turn - lax.stop_gradient(turn)
@@ -162,7 +165,7 @@ def _roots(pieces: Pieces, weights: tuple[PerTerm, ...]) -> dict[int, PerTerm]:
 
 
 def products_of(pieces: Pieces, x: Vector, multipliers: Blocks | None) -> Products:
-    """At `x`. Without `multipliers`, the Hessian is not to be asked for."""
+    """The products with the derivatives at `x`. The Hessian needs the `multipliers`."""
     facts, apply = _linearised(pieces, x, multipliers, pieces.needs_hessian(multipliers))
     roots = _roots(pieces, facts[2])
 
@@ -180,7 +183,7 @@ def products_of(pieces: Pieces, x: Vector, multipliers: Blocks | None) -> Produc
 def scales_of(
     pieces: Pieces, x: Vector, blocks: Blocks, weights: Sequence[PerTerm], pulls: dict[int, Block]
 ) -> tuple[PerTerm, ...]:
-    """The `scales` of nested kinks, if the blocks of constraints have these `pulls`."""
+    """The `scales` of nested kinks. `pulls` has the cotangents of the constraints' blocks."""
     assert pieces.nest is not None
     later = list(enumerate(pieces.shapes))[pieces.kink_blocks :]
     rest = [pulls.get(index, jnp.zeros(shape, x.dtype)) for index, shape in later]
@@ -188,7 +191,7 @@ def scales_of(
 
 
 def spread(apply: Callable[[Vector], Any], lengths: Vector) -> Any:
-    """About |J| `lengths`, from products with `lengths` and with a vector without pattern."""
+    """About |J| `lengths`, from products with `lengths` and with a pseudo-random vector."""
     both = jnp.stack([lengths, 2 * lengths * scatter(count(5), len(lengths), lengths)])
     return jax.tree.map(lambda images: jnp.max(jnp.abs(images), axis=0), jax.vmap(apply)(both))
 
@@ -196,10 +199,11 @@ def spread(apply: Callable[[Vector], Any], lengths: Vector) -> Any:
 def expansion_of(
     pieces: Pieces, x: Vector, multipliers: Blocks | None, formed: bool
 ) -> tuple[Expansion, Callable[[Vector], tuple[Scalar, Scalar, Scalar]], list[Block]]:
-    """At `x`, to second order if `multipliers` are given. Its matrices may be `formed`.
+    """The expansion at `x`: to second order if `multipliers` are given, with matrices if `formed`.
 
-    It comes with a function that gives the objective's value, and the middle and half the width of
-    the range of its slopes along a short step; and with |J| |x| for the blocks of constraints.
+    Two more results serve to check the reading against the function. One maps a short step to the
+    objective's value, and the middle and half-width of the range of its slopes along that step. The
+    other is |J| |x| for each block of constraints.
     """
     twice = formed and pieces.needs_hessian(multipliers)
     (blocks, values, weights, slope, chosen), both = _linearised(pieces, x, multipliers, twice)
@@ -234,7 +238,7 @@ def expansion_of(
     def total(factors: dict[int, Block], images: Any) -> Scalar:
         return sum((jnp.sum(jnp.abs(p * images[i])) for i, p in factors.items()), zero)
 
-    # At the tip of a kink the chosen slope may be 0, while rounding meets the steepest one.
+    # Exactly on a kink the chosen slope may be 0, but rounding errors grow with the steepest one.
     steepest = dict(pulls)
     for i in set(pulls) - set(roots):
         at_tip = per_term(jnp.all, jnp.abs(blocks[i]) <= 4 * epsilon(x) * reaches[i])

@@ -1,4 +1,8 @@
-"""What the dual solver and the derivative rule know of an atom."""
+"""The interface of an atom, which is all that the solver and the derivative rule need of it.
+
+A *term* is one instance of an atom, such as one absolute value in a sum. A *block* is an array with
+the arguments of many terms of one kind.
+"""
 
 import abc
 import dataclasses
@@ -18,9 +22,10 @@ OfEigenvalues: TypeAlias = Callable[[Array], Array]
 
 @dataclasses.dataclass(frozen=True)
 class Face:
-    """The derivative D of a projection: symmetric, with eigenvalues between 0 and 1.
+    """The derivative D of the projection onto an atom's set of multipliers.
 
-    They are 1 along the face of the set that holds the projection, and in between where it curves.
+    D is symmetric, with eigenvalues between 0 and 1. They are 1 along the face of the set that the
+    projected point lies on, and strictly between 0 and 1 where the set curves.
 
     Attributes:
         times: `times(v, fn)` is fn(D) v, for a function with fn(0) = 0 and fn(1) = 0 or 1.
@@ -42,7 +47,7 @@ class Atom(abc.ABC):
     @property
     @abc.abstractmethod
     def name(self) -> str:
-        """What to call it, in the singular and the plural, around a slash."""
+        """Its name for messages, as "singular/plural"."""
 
     @abc.abstractmethod
     def value(self, g: Block) -> PerTerm:
@@ -53,9 +58,9 @@ class Atom(abc.ABC):
         """The nearest multipliers, and their derivative in `z`."""
 
     def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
-        """The value with its kink rounded off over a width of about 1, and two derivatives.
+        """The value with its kink smoothed over a width of about 1, and its first two derivatives.
 
-        Unless an atom knows a smoother way, this is Moreau's envelope.
+        The default is Moreau's envelope. Some atoms override it with a smoother function.
         """
         multipliers, face = self.project(z)
         return pairing(multipliers, z - multipliers / 2), multipliers, face
@@ -65,7 +70,7 @@ class Atom(abc.ABC):
         return jnp.where(jnp.isfinite(g), g, 0)
 
     def centred(self, g: Block) -> Block:
-        """`g`, less a part that every multiplier weighs alike and that would only cost digits."""
+        """`g` without a shift that leaves the multipliers unchanged and would only cost digits."""
         return g
 
     def is_degenerate(self, z: Block) -> Bool[Array, ""] | bool:
@@ -73,11 +78,11 @@ class Atom(abc.ABC):
         return False
 
     def middle(self, like: Block) -> Block:
-        """Multipliers that are on no edge of their set."""
+        """Multipliers in the relative interior of their set."""
         return self.project(jnp.zeros_like(like))[0]
 
     def active(self, g: Block) -> Block:
-        """Multipliers at which the value is attained: the limit of projections from afar."""
+        """Multipliers that attain the value, found by projecting a large multiple of `g`."""
         g = self.centred(g)
         size = per_term(jnp.max, jnp.where(jnp.isfinite(g), jnp.abs(g), 0))
         size = jnp.where(size > 0, size, 1) * float(jnp.finfo(g.dtype).eps) ** 0.75
@@ -91,7 +96,7 @@ def missing_as_lowest(g: Block, count: ArrayLike) -> Block:
 
 
 def far_below(like: Array) -> float:
-    """What stands for -inf where that would make a NaN."""
+    """A very negative finite number, for use where -inf would make a NaN."""
     return -float(jnp.finfo(like.dtype).max) / 16
 
 

@@ -1,8 +1,9 @@
-"""The arguments of atoms that may depend on the values of other atoms.
+"""Nested kinks: the arguments of atoms that depend on the values of other atoms.
 
-Their code has a mark in place of each such value. What stands in for the marks decides what the
-code computes: the arguments themselves, their derivatives for some multipliers, or the piecewise
-linearisation of Griewank, in which all that is smooth is linearised and every kink is kept.
+The code that computes the arguments has a *mark*, a placeholder primitive, for the value of each
+atom. Before it runs, every mark is replaced by a *stand-in* function. The stand-in decides what is
+computed: the arguments themselves, their derivatives for given multipliers, or Griewank's piecewise
+linearisation, in which all that is smooth is linearised and every kink is kept.
 """
 
 import dataclasses
@@ -22,14 +23,14 @@ from .interface import Atom, Block, Blocks, Face, PerTerm, across, far_below, pe
 
 
 class Setting(NamedTuple):
-    """What the marks of one block are given. Each kind of stand-in says what it makes of them."""
+    """Two further inputs to the marks of one block. Their meaning depends on the stand-in."""
 
     block: Block
     number: PerTerm
 
 
 StandIn = Callable[[Atom, Block, Setting], PerTerm]
-"""What gives the values of a block of atoms, from their arguments."""
+"""A function that replaces a mark: it gives the values of a block of atoms."""
 
 MARK = core.Primitive("mark")
 """Takes a block and its `Setting`, and has the `atom` as its parameter. It is never evaluated."""
@@ -42,12 +43,12 @@ def chosen(atom: Atom, g: Block, given: Block) -> Block:
 
 
 def applies(g: Block, multipliers: Block) -> jax.Array:
-    """For each term, whether its multipliers are known and leave out the absent pieces."""
+    """For each term, whether its multipliers are finite, and are 0 for pieces that are -inf."""
     return per_term(jnp.all, jnp.isfinite(multipliers) & ((g > -jnp.inf) | (multipliers == 0)))
 
 
 def softened(atom: Atom, g: Block, width: PerTerm) -> tuple[PerTerm, Block, Face]:
-    """The atom rounded off over a `width`; its multipliers; and their rates, times the width."""
+    """The atom smoothed over `width`: its value, multipliers, and their derivative × `width`."""
     value, multipliers, face = atom.rounded(jnp.maximum(g / across(width, g), far_below(g)))
     return width * value, multipliers, face
 
@@ -57,7 +58,10 @@ def _value(atom: Atom, g: Block, _: Setting) -> PerTerm:
 
 
 def plane(atom: Atom, g: Block, setting: Setting, known: bool) -> PerTerm:
-    """The value plus the `number`, with the slopes of the multipliers in the `block`."""
+    """A stand-in with the atom's value plus `setting.number`, and `setting.block` as its slopes.
+
+    Unless those multipliers are `known` to apply, they are passed through `chosen`.
+    """
     fixed, multipliers = lax.stop_gradient(g), setting.block
     if not known:
         multipliers = chosen(atom, atom.without_missing(fixed), multipliers)
@@ -66,9 +70,9 @@ def plane(atom: Atom, g: Block, setting: Setting, known: bool) -> PerTerm:
 
 
 def _kink(atom: Atom, g: Block, setting: Setting, soft: bool) -> PerTerm:
-    """The value, but its tangent is the whole change of the atom, which is not linear.
+    """A stand-in whose JVP is the atom's whole change over the tangent, and so is not linear.
 
-    The `block` is added to the arguments. If `soft`, the `number` is the width of the kink.
+    `setting.block` is added to the arguments. If `soft`, `setting.number` is the width of the kink.
     """
 
     def change(primals: tuple, tangents: tuple) -> tuple[PerTerm, PerTerm]:
@@ -85,11 +89,11 @@ def _kink(atom: Atom, g: Block, setting: Setting, soft: bool) -> PerTerm:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Nest:
-    """x ↦ all the blocks of some `Pieces`.
+    """The function from x to all the blocks of some `Pieces` whose kinks are nested.
 
     Attributes:
         code: Takes x and the `Setting` of each block of kinks, which have these `shapes`.
-        sites: For each of those, the numbers of terms that come from one operation in the code.
+        sites: For each block of kinks, how many terms come from each operation in the code.
     """
 
     code: Callable[[Vector, tuple[Setting, ...]], Blocks]
@@ -99,13 +103,13 @@ class Nest:
     def settings(
         self, like: Vector, blocks: Sequence[Block] = (), numbers: Sequence[PerTerm] = ()
     ) -> tuple[Setting, ...]:
-        """With zeros for the fields that are not given."""
+        """A `Setting` for each block of kinks, with zeros for the fields that are not given."""
         blocks = blocks or [jnp.zeros(shape, like.dtype) for shape in self.shapes]
         numbers = numbers or [jnp.zeros(shape[-1], like.dtype) for shape in self.shapes]
         return tuple(map(Setting, blocks[: len(self.shapes)], numbers))
 
     def through(self, stand_in: StandIn, x: Vector, *given: Sequence) -> Blocks:
-        """The blocks, with a `stand_in` for each mark. The fields of its settings are `given`."""
+        """The blocks, with `stand_in` for each mark. `given` has the arguments of `settings`."""
 
         def change(equation: core.JaxprEqn) -> core.JaxprEqn | None:
             if equation.primitive is not MARK:
@@ -143,10 +147,10 @@ class Nest:
         widths: Sequence[PerTerm] = (),
         kicks: Sequence[Block] = (),
     ) -> Blocks:
-        """Of the blocks over a step, by the piecewise linearisation at x.
+        """The changes of the blocks over a `step`, by the piecewise linearisation at x.
 
-        Each kink sees its arguments moved by the `shifts`, and by the `kicks` as a part of the
-        step. It is softened if `widths` are given.
+        The `shifts` move each kink's arguments before the step, and the `kicks` move them as a part
+        of the step. The kinks are smoothed if `widths` are given.
         """
         stand_in = functools.partial(_kink, soft=bool(widths))
         shifts = [setting.block for setting in self.settings(x, shifts)]
@@ -162,10 +166,10 @@ class Nest:
         weights: Sequence[PerTerm],
         pulls: Sequence[Block],
     ) -> tuple[PerTerm, ...]:
-        """About how much the value of each kink counts, whichever pieces are active above it.
+        """About how much the value of each kink weighs in f, whichever pieces are active above it.
 
-        The kinks have these `weights` in the outer function, and the remaining blocks these
-        `pulls`. A weight may vanish by chance, so those of one site share their mean.
+        The kinks have these `weights` in the outer function, and `pulls` are the cotangents of the
+        other blocks. A weight may vanish by chance, so each is averaged with the mean of its site.
         """
         inside = []
         for atom, g in zip(atoms, blocks[: len(self.shapes)], strict=False):

@@ -1,9 +1,9 @@
-"""Which constraints a block of atoms stands for.
+"""Which of the user's constraints a block of atoms stands for: the *owners* of its terms.
 
 Each term of such a block is 0 while its constraint holds, and rises with the violation:
 
     Interval(0)            a smooth inequality, or one side of an equality
-    Maximum                an inequality that is a maximum, behind a first piece of 0
+    Maximum                an inequality that is a maximum, with a first piece of 0 added
     MaximumOfNorms         the same, for norms
     PositiveEigenvalues    a bound on the eigenvalues of a matrix
 """
@@ -27,8 +27,8 @@ class Owners(ComparedByValue):
     """The constraints of one block.
 
     Attributes:
-        numbers: Those of each term. It has several members only if they bound the eigenvalues of
-            one matrix. The first then implies the others.
+        numbers: The indices of each term's constraints, called its *members*. A term has several
+            only if they bound the eigenvalues of one matrix. The first then implies the others.
         signs: -1 for the term that is the lower side of an equality, and otherwise 1.
         ranks: Which eigenvalue each member is, from 0 for the largest.
     """
@@ -52,22 +52,22 @@ class Owners(ComparedByValue):
         return change
 
     def values(self, g: Block) -> PerMember:
-        """Of the constraints, times their `signs`."""
+        """The values of the constraints at the arguments `g`, times their `signs`."""
         if isinstance(self.atom, PositiveEigenvalues):
             return descending_eigenvalues(g)[np.array(self.ranks, np.int32)]
         return (self.atom.value(g[1:]) if self._has_floor else g)[None]
 
     def shares(self, multipliers: Block) -> PerMember:
-        """Lagrange's multipliers over the constraints' weights, from those of the block."""
+        """Each constraint's Lagrange multiplier divided by its penalty weight."""
         if len(self.ranks) == 1:
             whole = per_term(jnp.sum, multipliers * self.rising(multipliers))
             return (whole * self.signs.astype(whole.dtype))[None]
-        # A member takes the multiplier's eigenvalue of its rank, and those up to the next member's.
+        # Each member sums the multiplier's eigenvalues from its own rank up to the next member's.
         values = jnp.maximum(descending_eigenvalues(multipliers), 0)
         return jnp.stack([part.sum(axis=0) for part in jnp.split(values, self.ranks[1:])])
 
     def rescaled(self, multipliers: Block, factors: PerTerm) -> Block:
-        """With their `shares` multiplied by `factors`."""
+        """The `multipliers`, changed so that their `shares` are multiplied by `factors`."""
         idle = np.zeros((*multipliers.shape[:-1], 1), multipliers.dtype)
         idle.flat[0] = self._has_floor
         return across(factors, multipliers) * (multipliers - idle) + idle

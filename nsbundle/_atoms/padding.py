@@ -23,7 +23,7 @@ SIZES = (
     ((FEW_PIECES, 512), (512, 1)),
     ((FEW_PIECES, 128), (32, 16)),
 )
-"""The shapes of the two blocks."""
+"""The choices for the shapes `[pieces, terms]` of the narrow block and the wide block."""
 
 
 def room_for(n: int) -> int | None:
@@ -33,10 +33,10 @@ def room_for(n: int) -> int | None:
 
 @dataclasses.dataclass(frozen=True)
 class Padding:
-    """Where the kinks of some pieces lie in the two blocks.
+    """Where the kinks of some `Pieces` lie in the two padded blocks.
 
     Attributes:
-        kinks: For each of their blocks: its atom, the number of its pieces, and that of its terms.
+        kinks: For each original block: its atom, its number of pieces, and its number of terms.
     """
 
     room: int
@@ -45,7 +45,7 @@ class Padding:
 
     @classmethod
     def of(cls, pieces: Pieces, room: int) -> "Padding | None":
-        """The smallest that holds `pieces`, if any does."""
+        """The smallest padding that has room for `pieces`, or None."""
         pairs = list(zip(pieces.atoms, pieces.shapes, strict=True))[: pieces.kink_blocks]
         if pieces.nest or not all(type(atom) in (Interval, Maximum) for atom, _ in pairs):
             return None
@@ -97,7 +97,7 @@ class Padding:
         return row(0), row(1)
 
     def expansion(self, own: Expansion, twice: bool) -> Expansion:
-        """The padded form of one whose matrices are formed; with a Hessian if `twice`."""
+        """The padded form of `own`, whose matrices must be formed. It has a Hessian if `twice`."""
         assert own.matrices is not None
         x, room, kinks = own.x, self.room, own.kinks
         jacobians, rows, hessian = own.matrices.jacobians, own.matrices.rows, own.matrices.hessian

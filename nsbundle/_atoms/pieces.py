@@ -1,4 +1,4 @@
-"""A function as an outer function of atoms of smooth functions."""
+"""`Pieces`, the result of reading: a function as an outer function of the values of atoms."""
 
 import dataclasses
 import itertools
@@ -19,27 +19,28 @@ from .owners import Owners
 from .squares import Square
 
 MOST_FORMED, MOST_IF_DENSE, MOST_IF_TALL = 250, 500, 2500
-"""Derivatives are formed up to so many variables: always; unless they are all banded; and if there
-are as many dense rows as variables. Products serve a band, or a few rows, faster."""
+"""Limits on the variables for which derivatives are formed as matrices: if all are banded; if some
+are dense; and if there are as many dense rows as variables. With a band, or few dense rows,
+matrix-free products are faster."""
 
 MOST_ENTRIES, MOST_IF_SPARSE = 50_000_000, 2_000_000
-"""No Jacobian is formed that has more entries than this; or than this, if it is sparse and
+"""Limits on the entries of a Jacobian that is formed. The lower one applies if it is sparse and
 there is no Hessian, whose negative curvature would need the matrices."""
 
 NARROW = 32
-"""The band holds the coupling within a term of up to so many entries. Of a wider term it holds
-the diagonal of the face."""
+"""A term of up to this many entries is narrow, and the band includes the coupling among them. For a
+wider term, the band includes only `Face.diagonal`."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band(ComparedByValue):
-    """Where the sparse blocks couple the variables.
+    """The banded part of Newton's equation: where the sparse blocks couple the variables.
 
     Attributes:
         order: The variables in the order that makes the band narrow, or None for their own.
         offsets: The diagonals of the band that may hold an entry, from 0 upwards.
         members: For each block, which entries the band accounts for; None if the block is dense.
-        border: The variables that meet too many others to be in the band, as an intercept does.
+        border: The variables coupled to too many others to be in the band, such as an intercept.
         has_hessian: Whether the band also holds the Hessian of the Lagrangian.
         is_sparse: Whether a product with the Jacobian takes far less work than it has entries.
         has_states: Whether it spans the states of loops too, after x.
@@ -54,7 +55,7 @@ class Band(ComparedByValue):
     has_states: bool = False
 
     def colours(self, n: int) -> Int[np.ndarray, " n"]:
-        """A number for each variable, which differs between any two that a banded row holds."""
+        """A colour for each variable, such that no two in one banded row have the same."""
         cycle = next(c for c in itertools.count(1) if all(k % c for k in self.offsets[1:]))
         colours = (np.arange(n) if self.order is None else np.argsort(self.order)) % cycle
         colours[list(self.border)] = cycle + np.arange(len(self.border))
@@ -70,9 +71,9 @@ class Pieces:
 
     Attributes:
         outer: Smooth in the values, and in x too if the pieces are `complete`.
-        guarded: Whether the code treats some points apart, as `where(x == 0, ...)` does.
+        guarded: Whether the code singles out some points, as `where(x == 0, ...)` does.
         separate: For each block, whether each of its entries depends on one variable at most.
-        owners: For each block of constraints.
+        owners: For each block of constraints, which constraints it stands for.
         trusted: Whether autodiff's second derivatives are the function's.
         is_curved: Whether the Lagrangian may have a Hessian beyond that of the squares.
         is_quadratic: Whether the arguments are affine, and `outer` is quadratic in x and linear in
@@ -99,7 +100,7 @@ class Pieces:
 
     @property
     def states(self) -> int | None:
-        """The block of the loops' states, if any."""
+        """The index of the block of the loops' states, if there is one."""
         return self.atoms.index(Carried()) if Carried() in self.atoms else None
 
     @property
@@ -109,16 +110,16 @@ class Pieces:
 
     @property
     def kink_blocks(self) -> int:
-        """The number of those that are not squares."""
+        """The number of the objective's blocks that are not squares."""
         return self.objective_blocks - sum(isinstance(atom, Square) for atom in self.atoms)
 
     @property
     def held_blocks(self) -> list[int]:
-        """The blocks that have multipliers: the kinks and the constraints."""
+        """The indices of the blocks that have multipliers: the kinks and the constraints."""
         return [*range(self.kink_blocks), *range(self.objective_blocks, len(self.atoms))]
 
     def needs_hessian(self, multipliers: Blocks | None) -> bool:
-        """Whether one is to be taken, for a model of second order if `multipliers` are given."""
+        """Whether to compute a Hessian. Giving `multipliers` asks for a second-order model."""
         return self.is_curved and multipliers is not None
 
     def values(self, arguments: Blocks) -> tuple[PerTerm, ...]:
@@ -127,7 +128,7 @@ class Pieces:
         return tuple(atom.value(g) for atom, g in pairs)
 
     def blank_values(self, like: Vector) -> tuple[PerTerm, ...]:
-        """Zeros in the form of those."""
+        """Zeros in the shapes of the `values`."""
         return tuple(jnp.zeros(s[-1], like.dtype) for s in self.shapes[: self.objective_blocks])
 
     def adjoints(

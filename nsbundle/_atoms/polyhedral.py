@@ -19,11 +19,12 @@ FEW_PIECES = 4
 """Up to so many pieces, the projection on a simplex tries every face, in one kernel."""
 
 FAINT = 1e-7
-"""A barrier suits a force of any size, but an inactive bound must have next to none. So that of a
-softened bound fades once it is this share of a typical force."""
+"""The barrier of a smoothed bound fades once its force, or multiplier, falls to this share of a
+typical one. A barrier suits a force of any size, but an inactive bound must exert almost none."""
 
 SECULAR_STEPS = 7
-"""Of Newton's method for 1 / |√μ| = 1, which is nearly linear in θ (Moré and Sorensen)."""
+"""Newton steps on the secular equation 1 / |√μ| = 1 in `Maximum.rounded`. That form of it is nearly
+linear in θ (Moré and Sorensen)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Interval(Atom):
 
 @dataclasses.dataclass(frozen=True)
 class Nonpositive(Atom):
-    """The constraint g ≤ 0, whose multipliers have no upper limit. Its value leaves out the inf."""
+    """The constraint g ≤ 0, with unbounded multipliers. Its value is 0, even if g > 0."""
 
     @property
     def name(self) -> str:
@@ -73,7 +74,7 @@ class Nonpositive(Atom):
         return shares, Face(lambda v, fn: jnp.where(rates > 0, fn(rates) * v, 0), rates)
 
     def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
-        """A quadratic penalty outside, and a logarithmic barrier inside, which fades in the end.
+        """A quadratic penalty outside, and inside a logarithmic barrier that fades far from 0.
 
         Its slope is h² / (h + `FAINT`), for the soft hinge h.
         """
@@ -92,7 +93,7 @@ def _level_face(rates: Block) -> Face:
 
 @dataclasses.dataclass(frozen=True)
 class Maximum(Atom):
-    """The largest entry, over the unit simplex. Blocks are `[pieces, terms]`; -inf pads."""
+    """The largest entry, with multipliers in a simplex. Blocks are `[pieces, terms]`; -inf pads."""
 
     @property
     def name(self) -> str:
@@ -122,8 +123,8 @@ class Maximum(Atom):
         return shares, _level_face(rates)
 
     def rounded(self, z: Block) -> tuple[PerTerm, Block, Face]:
-        """The most of ⟨μ, z⟩ + Σ √μ - 1, which is Tsallis's entropy. Then √μ = 1 / 2(θ - z)."""
-        if len(z) == 2:  # This has a closed form, and nearly the same shape.
+        """Smoothing by Tsallis's entropy: max ⟨μ, z⟩ + Σ √μ - 1, at √μ = 1 / (2 (θ - z))."""
+        if len(z) == 2:  # The soft hinge has a closed form, and nearly the same shape.
             excess, share, rate = soft_hinge((z[0] - z[1]) / 2)
             rates = jnp.stack([rate, rate])
             return self.value(z) + 2 * excess, jnp.stack([share, 1 - share]), _level_face(rates)
@@ -145,13 +146,14 @@ class Maximum(Atom):
 
 
 Counts: TypeAlias = int | tuple[int, ...]
-"""One for all terms, or one for each."""
+"""How many entries are summed: one count for all terms, or one for each."""
 
 
 def capped(z: Block, count: Counts) -> tuple[Block, Block]:
-    """`z - θ`, clipped between 0 and 1, with the sum `count` along axis 0; and its slopes.
+    """The projection onto the capped simplex, and its slopes.
 
-    It is fastest if the `count`-th largest entry is near 0.
+    That is `z - θ` clipped between 0 and 1, with θ such that the sum along axis 0 is `count`. The
+    search for θ is fastest if the `count`-th largest entry is near 0.
     """
     top = jnp.max(z, axis=0)
     low = top if count == 1 else jnp.min(jnp.where(jnp.isfinite(z), z, top[None]), axis=0)
@@ -175,7 +177,7 @@ class SumOfLargest(Atom):
         return "sum of largest entries/sums of largest entries"
 
     def _largest(self, g: Block) -> tuple[Block, Array]:
-        """Enough of them for every term, and the mask of those that it sums."""
+        """The largest entries, as many as any term needs, and a mask of those that each sums."""
         counts = np.reshape(self.count, (1, -1))
         most = int(counts.max())
         return largest_entries(g, most), jnp.arange(most, dtype=jnp.int32)[:, None] < counts.astype(

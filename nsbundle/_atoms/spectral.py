@@ -1,4 +1,8 @@
-"""Sums of the largest eigenvalues or singular values: a binding simplex, rotated."""
+"""Spectral atoms: sums of the largest eigenvalues or singular values, or of positive eigenvalues.
+
+Each projects a matrix by projecting its spectrum, onto a capped simplex or an interval, and keeping
+its eigenvectors or singular vectors.
+"""
 
 import dataclasses
 
@@ -15,13 +19,13 @@ Matrices = Float[Array, "*batch m m"]
 
 
 def _has_ties(values: Spectra) -> Flag:
-    """In sorted values."""
+    """Whether any two neighbours among the sorted `values` are nearly equal."""
     least = epsilon(values) ** 0.75 * jnp.max(jnp.abs(values), axis=-1, keepdims=True)
     return jnp.any(jnp.abs(jnp.diff(values)) <= least)
 
 
 def _divided_differences(values: Spectra, shares: Spectra, free: Array) -> Matrices:
-    """(t_i - t_j) / (λ_i - λ_j), with its limits at ties, and 0 on the diagonal."""
+    """(t_i - t_j) / (λ_i - λ_j) for `shares` t, with its limits at ties, and 0 on the diagonal."""
     apart = jnp.abs(values[..., :, None] - values[..., None, :])
     rates = jnp.minimum(ratio(jnp.abs(shares[..., :, None] - shares[..., None, :]), apart), 1)
     rates = jnp.where(free[..., :, None] & free[..., None, :], 1, rates)
@@ -45,14 +49,17 @@ def _terms_last(matrices: Array) -> Block:
 
 
 def descending_eigenvalues(g: Block) -> Float[Array, "ranks terms"]:
-    """For a block `[matrices on the diagonal, m, m, terms]`."""
+    """The eigenvalues of each term of a block `[matrices on the diagonal, m, m, terms]`."""
     values = jnp.linalg.eigvalsh(_terms_first(g)).reshape(g.shape[-1], -1)
     return (values if len(g) == 1 else jnp.sort(values, axis=1)).T[::-1]
 
 
 @dataclasses.dataclass(frozen=True)
 class PositiveEigenvalues(Atom):
-    """Σ max(λ, 0), which is 0 where the matrix is negative semidefinite. Blocks are as above."""
+    """Σ max(λ, 0), which is 0 where the matrix is negative semidefinite.
+
+    Blocks are `[matrices on the diagonal, m, m, terms]`.
+    """
 
     @property
     def name(self) -> str:

@@ -1,4 +1,4 @@
-"""Squares, which have no kink, but whose curvature is best kept as a Jacobian."""
+"""Squares as atoms. They have no kink, but their curvature is best kept as a Jacobian."""
 
 import dataclasses
 
@@ -7,9 +7,9 @@ from .interface import Atom, Block, Face, PerTerm
 
 @dataclasses.dataclass(frozen=True)
 class Square(Atom):
-    """g², as in a sum of squares, whose Hessian would square the condition number of g's Jacobian.
+    """g², for a sum of squares. Its Hessian would square the condition number of g's Jacobian.
 
-    Blocks are `[terms]`. The tangent program takes them into Q, so they are never projected.
+    Blocks are `[terms]`. The tangent program takes squares into Q, so they are never projected.
     """
 
     @property

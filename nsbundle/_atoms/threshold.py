@@ -1,4 +1,7 @@
-"""Clipping, and the threshold at which the clipped entries have a given sum."""
+"""Clipping, and the search for the threshold θ at which clipped entries have a given sum.
+
+Projections onto a simplex and its relatives come down to that search.
+"""
 
 from collections.abc import Callable
 
@@ -24,9 +27,9 @@ def with_sum(
 ) -> tuple[Block, Block]:
     """`shares(θ)`, for the θ between `low` and `high` at which they sum to `wanted` along axis 0.
 
-    They come with the rates at which they fall. Both are taken from inside the loop: computed
-    again, a large operand may be rounded otherwise, and the sum would be off. They have no
-    derivatives but those that `keeping_sum` gives them.
+    `shares` returns the values and the rates at which they fall with θ. Both are taken from inside
+    the loop: if they were computed again, a large operand might be rounded differently, and the sum
+    would be off. The results carry no derivatives; `keeping_sum` adds those.
     """
 
     def iterate(carry: tuple) -> tuple:
@@ -53,12 +56,12 @@ def with_sum(
 
 
 def keeping_sum(shares: Block, rates: Block, levels: Block) -> Block:
-    """Those of `with_sum`, with their derivatives if they depend on `levels - θ`."""
+    """The `shares` from `with_sum`, with their derivatives as a function of `levels - θ`."""
     return shares + rates * less_mean(change_of(levels), rates)
 
 
 def less_mean(v: Block, rates: Block) -> Block:
-    """`v`, less its mean along the first axis with the weights `rates`; 0 where they are."""
+    """`v` minus its mean along the first axis, weighted by `rates`. It is 0 where `rates` is 0."""
     v = jnp.where(rates > 0, v, 0)
     mean = ratio(*(summed(part, 0) for part in (rates * v, rates)))
     return jnp.where(rates > 0, v - mean, 0)
@@ -70,7 +73,7 @@ def positive_part(z: Block) -> tuple[Block, Block]:
 
 
 def soft_hinge(z: Block) -> tuple[Block, Block, Block]:
-    """By how much (z + √(z² + 1)) / 2 exceeds max(z, 0), and its two derivatives."""
+    """How far the soft hinge h = (z + √(z² + 1)) / 2 exceeds max(z, 0); and h′ and h″."""
     root = jnp.sqrt(jnp.clip(z, -1e100, 1e100) ** 2 + 1)
     excess = 0.5 / (root + jnp.abs(z))
     return excess, jnp.where(z > 0, 1 - excess / root, excess / root), 0.5 / root**3

@@ -1,1 +1,1 @@
-"""Finding the atoms of a function in its jaxpr."""
+"""Reading: finding the kinks of a function in its jaxpr, as atoms. Begin at `reader.py`."""

@@ -1,4 +1,4 @@
-"""From the sites and the outer function in a graph to `Pieces`."""
+"""The last step of reading: the atoms and the outer function in a graph become `Pieces`."""
 
 import itertools
 from collections.abc import Sequence
@@ -22,12 +22,12 @@ from .stacks import Site
 
 
 def sites_of(variables: dict[Node, Node]) -> list[Site]:
-    """From the variable that stands for each atom's node."""
+    """The sites for a mapping from each atom's node to the variable that stands for its value."""
     return [Site(node.params["atom"], node.inputs[0], value) for node, value in variables.items()]
 
 
 def _shared_out(array: Array, nodes: Sequence[Node], members: Sequence[Site]) -> dict[Node, Array]:
-    """A value for a node of each of the `members` of a block, whose terms `array` lists."""
+    """Split `array`, which spans a block's terms, among `nodes`: one for each site in `members`."""
     ends = list(itertools.accumulate(site.block.shape[-1] for site in members))
     pairs = zip(nodes, jnp.split(array, ends[:-1], axis=-1), strict=True)
     return {node: part.reshape(node.shape).astype(node.dtype) for node, part in pairs}
@@ -42,10 +42,11 @@ def assembled(
     nested: Node | None = None,
     **facts: bool,
 ) -> Pieces:
-    """Atoms of one kind and shape share a block, so that code with loops compiles as one.
+    """The `Pieces` for an `outer` function, its `sites` and the `constraints`.
 
-    If the nodes that give the Lagrangian its Hessian are known as `bends`, a band may hold them.
-    If the kinks are `nested`, that is the objective with their marks.
+    Atoms of one kind and shape share a block, so that those of an unrolled loop compile as one.
+    `bends` are the nodes that give the Lagrangian its Hessian; if they are given, the band may
+    include it. For nested kinks, `nested` is the marked copy of the objective (see `nesting.py`).
     """
     kinds: dict[tuple, list[Site]] = {}
     for site, pattern in zip(sites, patterns([site.block for site in sites], x), strict=True):

@@ -1,7 +1,8 @@
-"""A `where`, an indicator or a sign that makes a kink rather than a jump.
+"""Recognising a `where`, an indicator or a sign that makes a kink rather than a jump.
 
-The branches p and q of a test c > 0 meet where it turns if p - q is a multiple k c. That is shown
-by dividing polynomials in the nodes, so it holds for all data. The result is then q + k max(c, 0).
+Let a node be p where c > 0, and q elsewhere. If p - q = k c, the branches meet at c = 0, and the
+node is q + k max(c, 0). The factor k is found by dividing polynomials whose symbols are nodes, so
+the identity holds for all data.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ DEPTH, MOST_TERMS, MOST_FACTORS = 10, 48, 8
 """Beyond these an expression counts as one symbol, so each node takes a bounded time."""
 
 ROUNDING = 1e-14
-"""Coefficients that cancel to this share are equal. They come from numbers in the code."""
+"""Coefficients, which come from literals in the code, are equal if they agree to this share."""
 
 
 class _TooLong(Exception):
@@ -53,7 +54,7 @@ def _times(a: Polynomial, b: Polynomial) -> Polynomial:
 
 
 def _quotient(a: Polynomial, b: Polynomial) -> Polynomial | None:
-    """a / b, if nothing remains."""
+    """a / b by polynomial division, or None if there is a remainder."""
     if not b:
         return None
     lead, quotient = max(b, key=_order), {}
@@ -146,9 +147,10 @@ def _substituted(polynomial: Polynomial, symbol: Node, value: Polynomial) -> Pol
 
 
 def _as_kink(graph: Graph, node: Node, whole: Polynomial, symbol: Node) -> Node | None:
-    """`node`, which is `whole`, without the switch `symbol`.
+    """`node`, whose polynomial is `whole`, with a kink in place of the switch `symbol`; or None.
 
-    The identities hold for finite numbers. Where the test is not finite, its branch is taken.
+    The identity holds only for finite numbers. Where c is not finite, the result is the branch that
+    the test selects.
     """
     if (switch := _switch(graph, symbol)) is None:
         return None

@@ -1,4 +1,4 @@
-"""Calls and primitives that hide kinks, spelled out in operations that the rules know."""
+"""Openers: they rewrite calls and primitives that hide kinks in operations that the rules know."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,7 +14,7 @@ from .primitives import library_name
 _RUNNING = {"cummax": jnp.maximum, "cummin": jnp.minimum, "cumsum": jnp.add}
 
 LONG = 50
-"""A shorter recursion does not make Newton's equation dense by itself."""
+"""A recursion of fewer steps does not make Newton's equation dense by itself."""
 
 
 def _same(array: Array) -> Array:
@@ -22,14 +22,18 @@ def _same(array: Array) -> Array:
 
 
 def _shoots(graph: Graph, length: int, width: int) -> bool:
-    """Whether a loop is to have its states as atoms, if it is long and carries so few numbers."""
+    """Whether the states of a loop are to become atoms, for multiple shooting.
+
+    The loop must be long and carry few numbers. A first reading only notes that it met such a loop;
+    `read_problem` may then read again with "shoots" set.
+    """
     suits = length >= LONG and 0 < width <= NARROW
     graph.notes["has recursion"] = graph.notes.get("has recursion") or suits
     return suits and "shoots" in graph.notes
 
 
 def scan_opener(graph: Graph, call: Call) -> list[Node] | None:
-    """A `scan`, by its step."""
+    """Read a `scan` as the graph of one step, unless it is smooth and needs no shooting."""
     params = call.equation.params
     if call.equation.primitive.name != "scan" or not params["length"]:
         return None
@@ -54,7 +58,7 @@ def cond_opener(graph: Graph, call: Call) -> list[Node] | None:
     for number, branch in enumerate(equation.params["branches"]):
 
         def guarded(operand: Node, number: int = number) -> Node:
-            """With no derivative unless the branch is taken, which may make it NaN."""
+            """`operand`, with a zero tangent unless its branch is taken, to keep NaN out."""
             if index.kinked or not operand.is_data or operand.literal is not None:
                 return operand
             still = graph.steady(_same, operand)
@@ -106,7 +110,7 @@ def interp_opener(graph: Graph, call: Call) -> list[Node] | None:
         return None
 
     def extrapolates() -> Array:
-        """To the left and to the right, as the table of the identity shows."""
+        """Whether the call extrapolates on the left and the right, found by interpolating y = t."""
         table = [jnp.arange(knots.size).astype(node.dtype) for node in (knots, heights)]
         outside = [jnp.full(points.shape, t, points.dtype) for t in (-1, knots.size)]
         return jnp.stack([(own(t, *table)[0] == t).all() for t in outside])

@@ -1,4 +1,4 @@
-"""Constraints as blocks of atoms, with a term for each. See `_atoms/owners.py` for the kinds."""
+"""Constraints as blocks of atoms, with a term for each. `_atoms/owners.py` lists the kinds."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ HINGE = Interval(0)
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """Some constraints of one kind: the arguments of their atoms, and who owns those."""
+    """Constraints of one kind: `node` has their atoms' arguments, and `owners` their indices."""
 
     node: Node
     owners: Owners
@@ -38,7 +38,7 @@ def _part(node: Node, atom: Atom, numbers: Labels, *ranks: tuple[int, ...]) -> P
 
 
 def _unjoined(node: Node, numbers: Labels) -> Iterator[tuple[Node, Labels]]:
-    """The arrays that were joined to make `node`, each with the numbers of its entries."""
+    """The arrays that were joined to make `node`, each with its entries' constraint `numbers`."""
     if keeps_order(node):
         yield from _unjoined(node.inputs[0], numbers)
     elif node.op in ("concatenate", "stack") and node.varies:
@@ -53,9 +53,9 @@ def _unjoined(node: Node, numbers: Labels) -> Iterator[tuple[Node, Labels]]:
 
 
 def parts_of(graph: Graph, values: Sequence[Node], inequalities: int) -> list[Part]:
-    """For the `values` of some functions, of which the first are `inequalities`.
+    """The parts for the constraint functions' `values`, of which `inequalities` many come first.
 
-    Bounds on eigenvalues become matrices here. All else is a hinge, whatever kinks it has.
+    Bounds on eigenvalues become semidefinite constraints. All others are hinges, even if kinked.
     """
     parts, first = [], 0
     for place, value in enumerate(values):
@@ -71,7 +71,7 @@ def parts_of(graph: Graph, values: Sequence[Node], inequalities: int) -> list[Pa
 
 
 def flattened(graph: Graph, part: Part) -> Part | None:
-    """With its kinks merged into its atom. None if they have to be nested."""
+    """`part` with its kinks merged into its atom, or None if they have to be nested."""
     if not part.node.kinked:
         return part
     if part.is_equality or part.owners.atom != HINGE:
@@ -91,7 +91,7 @@ def flattened(graph: Graph, part: Part) -> Part | None:
 
 
 def _sides(graph: Graph, part: Part) -> list[Part]:
-    """Hinges as a vector. An equality gives two, for it and for its negative."""
+    """`part` with its hinges as a vector. An equality h = 0 gives two parts, for h and for -h."""
     if part.owners.atom != HINGE:
         return [part]
     upper = Part(graph.apply(jnp.ravel, part.node), part.owners)
@@ -112,7 +112,7 @@ def _some(graph: Graph, part: Part, chosen: np.ndarray) -> Part:
 
 
 def constraint_blocks(parts: Sequence[Part], x: Node) -> list[Part]:
-    """Those of one kind and shape, joined. With many variables, dense terms are kept apart."""
+    """Join the `parts` of each kind and shape. With many variables, dense terms are kept apart."""
     graph, kinds = Graph(), {}
     parts = [side for part in parts for side in _sides(graph, part)]
     is_large = x.size > MOST_FORMED

@@ -15,9 +15,10 @@ _KEEP_ZEROS = REARRANGING | {"select_n", "convert_element_type", "real", "conj",
 
 
 def may_jump(node: Node) -> bool:
-    """Whether it can cross a branch cut, or rounds to steps too coarse to pass for noise.
+    """Whether `node` can cross a branch cut, or rounds too coarsely for that to pass as noise.
 
-    The solver allows for the rounding of float32, which a tree of mixed precisions brings.
+    Rounding to float32 is no jump: pytrees of mixed precisions cause it, and the solver allows for
+    it.
     """
     op, inputs = node.op, node.inputs
     if (library_name(node.params) if op == "smooth_call" else op) in BRANCH_CUTS:
@@ -33,9 +34,10 @@ def may_jump(node: Node) -> bool:
 
 
 def _may_touch_zero(root: Node) -> bool:
-    """Whether the argument of a root may reach its edge unseen.
+    """Whether the argument of a root may touch the edge of its domain, and so hide a kink.
 
-    An affine one cannot turn back there, and powers from 1 up make no kink.
+    An affine argument can only cross the edge, and powers from 1 up make no kink. An argument that
+    is itself a kink, or a sum with one, is left to that kink's atom.
     """
     base = root.inputs[0]
     if not base.curved or (base.sign == Sign.POSITIVE and root.op not in ("acos", "asin", "acosh")):
@@ -45,12 +47,13 @@ def _may_touch_zero(root: Node) -> bool:
 
 
 def hidden_kink(nodes: Sequence[Node], results: Sequence[Node]) -> Node | None:
-    """A root among `nodes`, which have their inputs first, that can give `results` a kink.
+    """A root or a Cholesky factor among `nodes` that can give `results` a kink, or None.
 
-    A Cholesky factor has its kink where the matrix is singular. Its logarithm, or a solve with
-    it, has a pole there instead.
+    `nodes` are ordered inputs first. A Cholesky factor has a kink where the matrix is singular. Its
+    logarithm, or a solve with it, has a pole there instead, and so does not count.
     """
-    factors: dict[Node, Node] = {}  # Those that vanish with the diagonal of a factor, and which.
+    # For each node that vanishes with the diagonal of a Cholesky factor, that factor.
+    factors: dict[Node, Node] = {}
     for node in nodes:
         if node.op in ROOTS and _may_touch_zero(node):
             return node

@@ -14,10 +14,10 @@ class Unreadable(Exception):
 
 
 class Unheld(Exception):
-    """The code has a kink or a jump that no atom holds.
+    """The code has a kink or a jump that cannot be read as an atom.
 
     Attributes:
-        source: The equation of the user's that makes it.
+        source: The equation in the user's code that makes the kink or the jump.
         advice: What to try, as a sentence.
     """
 
@@ -31,7 +31,7 @@ class ReaderFault(RuntimeWarning):
 
 @contextlib.contextmanager
 def keeping_causes() -> Iterator[list[Any]]:
-    """A list that is given the cause of each reading that fails within: `Unheld`, or a phrase."""
+    """Yield a list that collects why readings fail in the block: each an `Unheld` or a phrase."""
     token = _CAUSES.set(causes := [])
     try:
         yield causes
@@ -41,7 +41,7 @@ def keeping_causes() -> Iterator[list[Any]]:
 
 @contextlib.contextmanager
 def falling_back() -> Iterator[None]:
-    """End a reading that fails. Planes need nothing but a gradient, so they can take over."""
+    """Catch a failed reading and record its cause, so that cutting planes can take over."""
     try:
         yield
         return

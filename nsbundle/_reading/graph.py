@@ -1,4 +1,7 @@
-"""A jaxpr as a graph of arrays, with calls inlined and equal expressions shared."""
+"""A jaxpr as a graph of arrays, with calls inlined and equal expressions shared.
+
+Rules rewrite the graph as it is built, to expose its kinks. A budget limits the arrays they add.
+"""
 
 import functools
 from collections.abc import Callable, Generator, Sequence
@@ -23,8 +26,8 @@ from .primitives import (
 )
 
 GROWTH, SPARE = 32, 1_000_000
-"""The arrays that rules add may hold `GROWTH` entries for each that the program computes from x,
-and `SPARE` more. A kink that would take more is left to planes."""
+"""The budget: the arrays that rules add may hold `GROWTH` entries for each entry that the program
+computes from x, and `SPARE` more. A kink that would take more is left to cutting planes."""
 
 
 class _TooLarge(Exception):
@@ -32,7 +35,7 @@ class _TooLarge(Exception):
 
 
 def function_of(equation: core.JaxprEqn, jaxpr: Any) -> Callable[..., Any]:
-    """What one equation of `jaxpr` computes."""
+    """A function that computes one equation of `jaxpr`."""
     if not any(True for _ in core.jaxprs_in_params(equation.params)):
         return functools.partial(equation.primitive.bind, **equation.params)
     fresh = core.gensym()
@@ -55,7 +58,7 @@ def _factorised(inputs: Sequence[Node]) -> Node | None:
 
 
 def _is_smooth(body: Any) -> bool:
-    """Whether the results of a jaxpr are smooth in all that it takes, with no point set apart."""
+    """Whether the results of a jaxpr are smooth in all its inputs, and it has no guard."""
     graph, jaxpr = Graph(), getattr(body, "jaxpr", body)
     avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
     if not all(isinstance(aval, jax.core.ShapedArray) for aval in avals):
@@ -76,15 +79,15 @@ class Call(NamedTuple):
     equation: core.JaxprEqn
     fn: Callable[..., Any]
     inputs: list[Node]
-    is_smooth: bool  # Whether it is known to be so in all its real operands.
+    is_smooth: bool  # Whether the call is known to be smooth in all its real operands.
 
 
 class Graph:
-    """Builds nodes.
+    """Builds nodes, shares those that are equal, and applies the rules to each new one.
 
     Attributes:
         rules: Each may replace a new node by another of the same value.
-        openers: Each may give the results of a call, spelled out.
+        openers: Each may replace a call, such as a `scan`, by nodes that show what is inside.
     """
 
     def __init__(
@@ -93,11 +96,11 @@ class Graph:
         openers: Sequence[Callable[["Graph", Call], list[Node] | None]] = (),
     ) -> None:
         self.rules, self.openers = rules, openers
-        self._source: core.JaxprEqn | None = None  # The equation of the user's that is being read.
+        self._source: core.JaxprEqn | None = None  # The user's equation that is being read.
         self.notes: dict[Any, Any] = {}  # What the rules have found out.
         self._shared: dict[Any, Node] = {}
         self._budget = SPARE  # The entries that rules may still add.
-        self._unpaid: set[Node] = set()  # What rules have built, but nothing uses so far.
+        self._unpaid: set[Node] = set()  # Nodes from rules, not yet charged to the budget.
         self._building = False  # Whether new nodes come from a rule rather than the program.
 
     def variable(self, shape: tuple[int, ...], dtype: Any) -> Node:
@@ -137,9 +140,12 @@ class Graph:
         return node
 
     def afforded(self, build: Callable[[], Node | None], more: int = 0) -> Node | None:
-        """What `build` makes, if the budget and so much `more` have room for its new arrays."""
+        """The result of `build`, or None if its new arrays exceed the budget.
+
+        The budget first grows by `more`. Only the arrays that the result depends on are charged.
+        """
         self._budget += more
-        if self._building:  # The outermost rule pays for all.
+        if self._building:  # The outermost rule is charged for those that it sets off.
             return build()
         self._building = True
         try:
@@ -162,8 +168,9 @@ class Graph:
     def answer(self, search: Callable[..., Generator[tuple, Any, Any]], *question: Any) -> Any:
         """What `search(*question)` returns, or None if that is beyond the budget.
 
-        A search yields further questions, and is sent their answers. It is thus a recursion that
-        asks nothing twice, and that no unrolled loop is too long for.
+        `search` is a recursive function written as a generator: it yields the arguments of each
+        recursive call, and is sent the result. Results are memoised, and the stack is a list, so a
+        long unrolled loop cannot reach Python's recursion limit.
         """
         waiting: list[tuple[tuple, Generator[tuple, Any, Any]]] = []
 
@@ -198,7 +205,7 @@ class Graph:
         return self.add(op, inputs, {"fn": fn}, value, jax.eval_shape(value, *forms))
 
     def steady(self, fn: Callable[..., Any], *inputs: Node) -> Node:
-        """The node for a function that x does not change, such as a mask of missing data."""
+        """One node for `fn` that counts as smooth and has a zero derivative, as a mask does."""
         return self.whole("steady", fn, *inputs)
 
     def inline(self, body: Any, inputs: Sequence[Node]) -> list[Node]:
@@ -209,7 +216,7 @@ class Graph:
         return self.results(jaxpr, [*constants, *inputs])
 
     def results(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
-        """The same, given nodes for its constants and then for its arguments."""
+        """Like `inline`, but `inputs` has nodes for the constants and then for the arguments."""
         nodes = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
         def node_of(var: Any) -> Node:

@@ -1,4 +1,4 @@
-"""Where an operation that only rearranges entries takes each of them from."""
+"""Tracking where each entry comes from in operations that only rearrange, such as gathers."""
 
 import functools
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ Labels = Int[np.ndarray, "..."]
 
 
 def fill_rule(graph: Graph, node: Node) -> Node | None:
-    """Let a gather fill in zeros, and a `where` put its own value in their place.
+    """Rewrite a gather that fills out-of-range entries as one that fills in zeros, and a `where`.
 
-    Zero is its own negative, square and norm, so other rules can move such a gather inside those.
+    Zero is its own negative, square and norm, so other rules can swap the gather with those.
     """
     fills = node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     if not fills or not is_float(node) or (fill := node.params["fill_value"]) == 0:
@@ -40,7 +40,7 @@ def fill_rule(graph: Graph, node: Node) -> Node | None:
 
 
 def keeps_order(node: Node) -> bool:
-    """Whether it has the real entries of its operand, in their order."""
+    """Whether `node` has the same real entries as its operand, in the same order."""
     reshapes = node.op in ("squeeze", "expand_dims", "copy", "convert_element_type") or (
         node.op == "reshape" and not node.params["dimensions"]
     )
@@ -81,7 +81,7 @@ def rearranged(node: Node, labels: Sequence[Labels]) -> Labels | None:
     if any(operand is None for operand in operands):
         return None
     with jax.core.eval_context():
-        if node.op == "gather":  # It may have kept a fill that is no integer.
+        if node.op == "gather":  # Its own fill value may be no integer.
             return np.asarray(node.fn(*operands, fill_value=0))
         return np.asarray(node.fn(*operands))
 

@@ -1,4 +1,4 @@
-"""The values that the reader may see while a function is traced."""
+"""The values of constants, such as indices, that the reader may use while a function is traced."""
 
 import contextlib
 import contextvars
@@ -38,10 +38,10 @@ def _found(node: Node) -> tuple[Any, bool]:
 
 
 def known_value(node: Node) -> np.ndarray | None:
-    """The value of a node, if it is known while the function is traced.
+    """The value of a node, or None if it is not known while the function is traced.
 
-    A reading is used again for other data with the same integers and the same pattern of zeros.
-    So no index counts as known that comes from real data.
+    A reading is reused for other data that have the same integers and the same pattern of zeros. So
+    an index or a mask that is computed from floating-point data never counts as known.
     """
     if node.varies:
         return None

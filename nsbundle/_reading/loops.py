@@ -17,12 +17,14 @@ _FLAGS = ("varies", "curved", "kinked", "broken")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Loop:
-    """The nodes of a step are computed from its `carries` and `items`, and from any outside it.
+    """A loop as the graph of one step, computed from `carries`, `items` and nodes outside the loop.
+
+    `carries` and `items` are placeholders for the two arguments of the body of a `scan`.
 
     Attributes:
         first: The carries before the first step, and `following` those after a step.
-        stacks: What the items are taken from, and `outputs` what is stacked.
-        shoots: Whether the carries that vary are to be atoms (see `_atoms/carried.py`).
+        stacks: The arrays that the items are sliced from. The `outputs` of a step are stacked.
+        shoots: Whether the carries that depend on x are to be atoms (see `_atoms/carried.py`).
     """
 
     carries: Sequence[Node]
@@ -37,7 +39,7 @@ class Loop:
 
     @property
     def results(self) -> list[Node]:
-        """Those of a step, in the order of the loop's own."""
+        """The results of one step, in the order of the loop's results."""
         return [*self.following, *self.outputs]
 
     def inside(self, roots: Iterable[Node]) -> set[Node]:
@@ -65,7 +67,7 @@ class Loop:
         items, stacks = kept(self.items, self.stacks)
         alone = Loop(carries, first, later, items, stacks, nodes, self.length, self.reverse, False)
         parts = alone.parts()[len(alone.carries) :]
-        # A counter is known, and then costs no loop.
+        # Values that are known, as a counter's are, become constants and need no loop.
         values = [None if part.is_data else known_value(part) for part in parts]
         pairs = zip(parts, values, strict=True)
         return [
@@ -73,9 +75,9 @@ class Loop:
         ]
 
     def with_entries_as_items(self) -> "Loop":
-        """With what its steps take from whole arrays, as in `u[t]`, taken beforehand.
+        """This loop, with reads such as `u[t]` gathered beforehand and passed in as items.
 
-        The transpose of each such step would otherwise fill a whole array.
+        In reverse mode, each such read would otherwise fill a whole array at every step.
         """
         inside, items, stacks = self.inside(self.results), [*self.items], [*self.stacks]
         for node in ancestry(self.results, lambda node: node not in inside):
@@ -90,7 +92,7 @@ class Loop:
         return dataclasses.replace(self, items=items, stacks=stacks)
 
     def parts(self) -> list[Node]:
-        """Nodes that run it: the last carries, and then the stacked outputs."""
+        """Nodes that run this loop: the last carries, and then the stacked outputs."""
         inside, items = self.inside(self.results), set(self.items)
         steps = ancestry(self.results, lambda node: node not in inside or node in items)
         needed = [*self.results, *(item for node in steps for item in node.inputs)]
@@ -115,7 +117,7 @@ class Loop:
         return [classified(part) for part in self.parts_of(whole)]
 
     def parts_of(self, whole: Node) -> list[Node]:
-        """The nodes that take the list of its results apart."""
+        """A "part" node for each result of `whole`, the node that runs this loop."""
         shapes = [n.shape for n in self.following] + [(self.length, *n.shape) for n in self.outputs]
         return [
             Node("part", (whole,), {"index": i}, lambda parts, i=i: parts[i], shape, result.dtype)
@@ -132,7 +134,7 @@ def _flags(*nodes: Node) -> dict[str, Any]:
 
 
 def stand_in(shape: tuple[int, ...], dtype: Any, *like: Node) -> Node:
-    """A node whose value is given, and of which no more is sure than of all those `like` it."""
+    """A placeholder node, with each flag (such as `kinked`) that any of the nodes in `like` has."""
     return Node("variable", (), {}, lambda: None, shape, dtype, **_flags(*like))
 
 
@@ -148,10 +150,10 @@ def read_loop(
     """The results of a `call`, a function and its operands, which is a loop over `step`."""
     items = [stand_in(stack.shape[1:], stack.dtype, stack) for stack in stacks]
     carries = [stand_in(node.shape, node.dtype, node) for node in first]
-    while True:  # Each round but the last sets one more flag of a carry.
+    while True:  # Find a fixed point: each round but the last sets another flag of a carry.
         results = step([*carries, *items])
         wider = [stand_in(c.shape, c.dtype, c, r) for c, r in zip(carries, results, strict=False)]
-        for carry in wider:  # A state is an atom, so all that depends on it must be taken apart.
+        for carry in wider:  # A state becomes an atom, so what depends on it counts as kinked.
             carry.kinked |= shoots and carry.varies
         if list(map(_flags, wider)) == list(map(_flags, carries)):
             break
@@ -168,7 +170,7 @@ def read_loop(
 
 
 def sources_of(node: Node, carried: dict[Node, Sequence[Node]]) -> Sequence[Node]:
-    """The inputs of `node`, with a loop looked into. `carried` keeps those of its stand-ins."""
+    """The inputs of `node`, looking into loops. `carried` collects those of their placeholders."""
     if node.op != "part" or (whole := node.inputs[0]).op != "loop":
         return carried.get(node, node.inputs)
     loop = whole.params["loop"]
@@ -178,7 +180,7 @@ def sources_of(node: Node, carried: dict[Node, Sequence[Node]]) -> Sequence[Node
 
 
 def reachable(roots: Iterable[Node]) -> list[Node]:
-    """The `ancestry` of `roots`, through the steps of the loops and only as far as it is needed."""
+    """Like `ancestry`, but it enters loops, and follows only the loop results that are used."""
     seen, waiting, carried = set(), list(roots), {}
     while waiting:
         if (node := waiting.pop()) not in seen:

@@ -1,7 +1,13 @@
-"""Maxima, carried for as long as they stay maxima, so that nested ones become one.
+"""Writing a node as one maximum of smooth pieces, so that nested maxima merge into a single atom.
 
-The pieces of a node are a stack `[pieces, 1 + depth, *shape]`. Each entry of the node is the
-largest, over the pieces, of the first number along the second axis plus the norm of the others.
+A maximum stays one through rearranging, adding, further maxima and rising maps. Its pieces are a
+stack `[pieces, 1 + depth, *shape]`, where `depth` is 0 unless they contain norms. Each entry of the
+node is the largest, over the pieces, of the first number along the second axis plus the norm of the
+others.
+
+A kink that may be concave inside a maximum cannot be merged into it. Such a kink is *veiled*: it
+passes through a "veil" node and then counts as smooth, so only its active piece shows. `outer.py`
+gives it an atom of its own if it may be convex in f.
 """
 
 import math
@@ -64,13 +70,14 @@ def direction(node: Node, place: int) -> int:
 
 
 def _mapped(graph: Graph, node: Node, place: int, stack: Node, inner: int, sign: int) -> Node:
-    """The pieces of a smooth function of a maximum: those of its tangent, if that rises.
+    """The pieces of `sign * node`, where `node` is a smooth map of a maximum.
 
-    The function itself may be undefined at a piece that is not the largest. The largest piece is
-    the function, to all orders, and so is one that ties with it, for as long as it does.
+    `stack` has the pieces of `inner` times the operand at `place`. The map may be undefined at a
+    piece that is not the largest, so its tangent at the largest is applied to them instead. The
+    largest new piece equals `node` to all orders, and so does any piece for as long as it ties.
 
-    Where the function falls, the kink is concave and the only piece is the value. The maximum
-    itself thus enters behind a veil, which `outer.py` lifts if the kink may be convex in f.
+    Where the map falls, the kink is concave, and the only piece is the value itself. So the maximum
+    is veiled unless the map's direction is certain.
     """
     top, operands = node.inputs[place], list(node.inputs)
     linear = node.op == "mul" or (node.op == "div" and place == 0)
@@ -139,7 +146,9 @@ def _find(graph: Graph, node: Node, sign: int) -> Generator[tuple, Node | None, 
     if op == "abs" or "norm" in node.params:
         if inputs[0].kinked or (sign < 0 and op == "abs"):
             return None
-        if sign < 0:  # As in the least of some distances, which is not zero at a minimiser.
+        # A concave norm, as in the least of some distances, is not zero at a minimiser. So it can
+        # be one smooth piece.
+        if sign < 0:
             veiled = graph.add("veil", [node], {"twice": False}, _same, node)
             return graph.apply(lambda v: -v[None, None], veiled)
         if op == "abs":
@@ -229,8 +238,8 @@ def as_atoms(graph: Graph, node: Node) -> Node | None:
         atom = Maximum() if depth == 1 else MaximumOfNorms()
         return _signed(graph, atom_node(graph, atom, block, node), sign)
     for a, b in pairs:
-        # max(a, b) = a + max(b - a, 0), which is convex less convex where a is concave, as in clip.
-        # An entry of a that is not finite would not cancel, so it takes the place of the 0.
+        # max(a, b) = a + max(b - a, 0). For a concave a, as in clip, that is a difference of convex
+        # kinks. A non-finite entry of a would not cancel, so it takes the place of the 0 instead.
         base = graph.apply(lambda a, finite: jnp.where(finite, a, 0), a, is_finite(graph, a))
         excess = graph.apply(lambda a, b: b - a if sign > 0 else a - b, base, b)
         if pieces_of(graph, excess, 1) is not None:
@@ -240,7 +249,7 @@ def as_atoms(graph: Graph, node: Node) -> Node | None:
 
 
 def maximum_rule(graph: Graph, node: Node) -> Node | None:
-    """Spell `clamp` out, and drop the infinite start of a reduction."""
+    """Write `clamp` as a `max` and a `min`, and drop the redundant start value of a reduction."""
     if node.op == "clamp":
         return graph.apply(
             lambda low, v, high: jnp.minimum(jnp.maximum(v, low), high), *node.inputs
@@ -249,7 +258,7 @@ def maximum_rule(graph: Graph, node: Node) -> Node | None:
         for a, b in (node.inputs, node.inputs[::-1]):
             if b.literal == -_SIGNS[node.op] * math.inf and a.shape == node.shape:
                 return a
-            # A norm is the largest singular value or 0, whichever is larger.
+            # JAX's spectral norm is max(largest singular value, 0), where the 0 is redundant.
             if node.op == "max" and b.literal == 0 and _is_spectral_norm(a):
                 return a
     return None

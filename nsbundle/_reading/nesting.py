@@ -1,8 +1,8 @@
-"""A problem taken apart at all its kinks, wherever they are: inside one another, and in loops.
+"""Splitting a problem at all its kinks, even those inside other kinks or in loops.
 
 Nothing is merged, so each `abs`, `max` and `min` is an atom of its own. Each node gets two copies.
-In the *marked* one a kink is a mark (see `_atoms/nest.py`), and it gives the atoms their arguments.
-In the *cut* one a kink is a variable, and it gives the outer function.
+The *marked* copy computes the atoms' arguments; each kink in it is a placeholder called a mark (see
+`_atoms/nest.py`). The *cut* copy computes the outer function; each kink in it is a variable.
 """
 
 import dataclasses
@@ -26,18 +26,19 @@ from .ranks import by_sums
 from .stacks import Site, atom_node, gather_axes
 
 FOR_RANKS = 12_000_000
-"""The entries that a sort may take beyond the budget, as its ranks take its length squared."""
+"""The entries that a sort may take beyond the budget. Reading all its ranks takes about the square
+of its length."""
 
 
 class Copies(NamedTuple):
-    """Of one node."""
+    """The marked copy and the cut copy of one node."""
 
     marked: Node
     cut: Node
 
 
 def _as_atom(graph: Graph, node: Node) -> Node | None:
-    """An `abs`, `max` or `min`, whatever its arguments."""
+    """An `abs`, `max` or `min` as an atom, whether or not its arguments are smooth."""
     if not node.is_real or not node.inputs[0].is_real or not node.size:
         return None
     if node.op == "abs":
@@ -76,7 +77,7 @@ def _new_site(atom: Atom, block: Node) -> Site:
 
 
 class Nesting:
-    """The copies of some `roots`, and their `sites`. This raises if a kink cannot be held.
+    """The `copies` of some `roots`, and their `sites`. This raises if a kink cannot be read.
 
     Attributes:
         is_flat: Whether no atom's arguments depend on another's value.
@@ -111,7 +112,7 @@ class Nesting:
         return Copies(*(_remade(node, side) for side in zip(*inputs, strict=True)))
 
     def _marked(self, atom: Atom, block: Node, node: Node) -> Copies:
-        """For a `node` that is the value of an `atom`."""
+        """Add a site for `atom` on `block`, and return the copies of `node`, which is its value."""
         self.sites.append(site := _new_site(atom, block))
 
         def mark(*operands: Array) -> Array:
@@ -123,7 +124,7 @@ class Nesting:
         )
 
     def _loop(self, loop: Loop) -> Generator[tuple[Node], Any, dict[int, Copies]]:
-        """The copies of those of its results that are used. Its sites come to span all steps."""
+        """The copies of the loop's used results. Each site inside becomes one for all steps."""
         kept = [i for i, carry in enumerate(loop.carries) if carry in self._used]
         items = [i for i, item in enumerate(loop.items) if item in self._used]
         outputs = [i for i, output in enumerate(loop.outputs) if output in self._used]
@@ -152,7 +153,7 @@ class Nesting:
         ]
 
         def copy(side: int, given: list[tuple[Node, Node]], more: list[Node]) -> list[Node]:
-            """The results of one copy, with `given` items and their stacks, and `more` outputs."""
+            """Run the marked (0) or the cut (1) loop, with `given` items and `more` outputs."""
             nodes = {name: [copies[side] for copies in found] for name, found in picked.items()}
             stacks = [self._by_step(stack, loop.length) for _, stack in given]
             own = dataclasses.replace(

@@ -1,4 +1,4 @@
-"""An array in a graph, and what its form shows about it for all data."""
+"""The nodes of the reader's graph, and what the code alone proves about each, whatever the data."""
 
 import dataclasses
 import enum
@@ -16,7 +16,7 @@ _NUMBERS = itertools.count()
 
 
 class Sign(enum.IntEnum):
-    """What is sure of all the entries of an array. Each member implies those before it."""
+    """What is certain of the sign of all entries of an array. Each member implies those before."""
 
     UNKNOWN = 0
     NONNEGATIVE = 1
@@ -26,14 +26,18 @@ class Sign(enum.IntEnum):
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Node:
-    """An array that `fn` computes from `inputs`, or a list of them that "part" nodes take apart.
+    """An array that `fn` computes from `inputs`.
+
+    An operation with several results is one node with no `dtype`, and a "part" node for each
+    result.
 
     Attributes:
         varies: Whether it depends on x.
         curved: Whether it may be other than affine in x.
         kinked: Whether it may be nonsmooth in x.
         broken: Whether it may even be discontinuous.
-        veiled: Whether it is computed from a "veil": a kinked node that passes for smooth.
+        veiled: Whether it is computed from a "veil", a node that makes a kinked input count as
+            smooth. `maxima.py` veils the kinks that are concave inside a maximum.
         source: The equation in the user's code that it comes from.
     """
 
@@ -69,7 +73,7 @@ class Node:
 
     @property
     def bare(self) -> "Node":
-        """Itself, from before a scalar was broadcast or a real number changed its precision."""
+        """This node without any broadcasts of a scalar or changes of precision that led to it."""
         node = self
         while (node.op == "broadcast_in_dim" and node.inputs[0].shape == ()) or (
             node.op == "convert_element_type"
@@ -88,7 +92,7 @@ class Node:
 
 
 def ancestry(roots: Iterable[Node], skip: Callable[[Node], bool] = lambda _: False) -> list[Node]:
-    """`roots` and the nodes that they are computed from, inputs first, up to those to `skip`."""
+    """`roots` and all that they are computed from, inputs first, stopping at nodes to `skip`."""
     seen, waiting = set(), list(roots)
     while waiting:
         if (node := waiting.pop()) not in seen and not skip(node):
@@ -118,12 +122,15 @@ def squared(node: Node) -> Node | None:
 
 
 def is_nan_test(node: Node) -> bool:
-    """Whether it compares an array with itself."""
+    """Whether `node` compares an array with itself, which is a test for NaN."""
     return node.op in ("eq", "ne") and node.inputs[0] is node.inputs[1]
 
 
 def is_guard(node: Node) -> bool:
-    """Whether a test of x sets apart only a null set, or entries that are not finite."""
+    """Whether `node` is a guard: a test that singles out only a null set, or non-finite entries.
+
+    A guard, as in `where(x == 0, ...)`, does not count as a kink or a jump.
+    """
     if node.op in COMPARISONS:
         high, low = node.inputs if node.op in ("gt", "le") else node.inputs[::-1]
         return low.literal == 0 and high.sign >= Sign.ALMOST_POSITIVE
@@ -160,7 +167,7 @@ def _keeps_affine(node: Node) -> bool:
 
 
 def is_bend(node: Node) -> bool:
-    """Whether its own operation is smooth and not affine, and so adds to a Hessian."""
+    """Whether `node` is a bend: a smooth operation that is not affine, and so adds to a Hessian."""
     moves = any(item.varies and item.is_data for item in node.inputs) and node.is_data
     return (
         moves
@@ -170,7 +177,7 @@ def is_bend(node: Node) -> bool:
 
 
 def classified(node: Node) -> Node:
-    """`node`, with what follows for it from its operation and its inputs."""
+    """Set the flags and the sign of `node` from its operation and its inputs, and return it."""
     inputs, node.sign = node.inputs, _sign(node)
     node.varies = any(item.varies for item in inputs)
     if not node.varies or node.op == "steady":

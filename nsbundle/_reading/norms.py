@@ -1,4 +1,4 @@
-"""Euclidean norms, however they are spelled, and squares that undo a kink."""
+"""Recognising Euclidean norms however they are written, and squares that remove a kink."""
 
 import dataclasses
 import math
@@ -16,10 +16,10 @@ from .stacks import atom_node, gather_axes, rearrange_stacks, rearranges, spread
 
 @dataclasses.dataclass(frozen=True)
 class _Squares:
-    """A node as the sum of the squares of `roots` along their first axis.
+    """A node written as the sum of the squares of `roots` along their first axis.
 
-    That fails where a weight or a constant is negative or not finite. Unless the code shows that
-    none is, `flaws` is positive in the entries that such data enter, and 0 in the others.
+    That form is wrong where a weight or a constant is negative or not finite. `flaws` is positive
+    in the entries that such data enter, and 0 in the others. It is None if the code rules them out.
     """
 
     roots: Node
@@ -28,7 +28,8 @@ class _Squares:
 
 def _parts(graph: Graph, z: Node) -> Node:
     if z.op == "complex" and all(item.shape == z.shape for item in z.inputs):
-        return graph.apply(lambda *parts: jnp.stack(parts), *z.inputs)  # Each is then sparser.
+        # Each part is sparser than z.
+        return graph.apply(lambda *parts: jnp.stack(parts), *z.inputs)
     return graph.apply(lambda z: jnp.stack([z.real, z.imag]), z)
 
 
@@ -40,7 +41,7 @@ def _conjugated(a: Node, b: Node) -> Node | None:
 
 
 def _product(graph: Graph, node: Node) -> _Squares | None:
-    """Of a product of an array with itself or its conjugate, entrywise or summed."""
+    """The squares in the product of an array with itself or its conjugate, entrywise or summed."""
     a, b = node.inputs
     base = a if a is b and a.is_real else _conjugated(a, b)
     if base is None:
@@ -56,7 +57,7 @@ def _product(graph: Graph, node: Node) -> _Squares | None:
 
 
 def _of_data(graph: Graph, data: Node, power: float) -> _Squares | None:
-    """Of `data`, which does not depend on x, to the `power` 1 or -1."""
+    """`data ** power` as a square, for `data` that does not depend on x and a `power` of ±1."""
     if not data.is_real or (data.literal or 0) < 0:
         return None
 
@@ -70,7 +71,7 @@ def _of_data(graph: Graph, data: Node, power: float) -> _Squares | None:
 
 
 def _flaws(graph: Graph, node: Node, parts: list[_Squares]) -> Node | None:
-    """Those of a node that adds or multiplies its `parts`, entry by entry."""
+    """The `flaws` of a node that adds or multiplies its `parts`, entry by entry."""
     if not (flaws := [part.flaws for part in parts if part.flaws is not None]):
         return None
     return graph.apply(lambda *f: jnp.broadcast_to(sum(f[1:], f[0]), node.shape), *flaws)
@@ -146,7 +147,7 @@ def _norm(graph: Graph, roots: Node, like: Node) -> Node:
 
 
 def _root(graph: Graph, radicand: Node) -> Node | None:
-    """The square root of a sum of squares, or of the larger of one and a positive number."""
+    """√`radicand` as a norm, if `radicand` is a sum of squares s, or max(s, c) with c > 0."""
     floor = -math.inf
     if radicand.op == "max":
         for inner, other in (radicand.inputs, radicand.inputs[::-1]):
@@ -172,7 +173,10 @@ def _root(graph: Graph, radicand: Node) -> Node | None:
 
 
 def _off_its_tip(graph: Graph, node: Node, inverse: bool) -> Node | None:
-    """A norm, or its `inverse`, as the smooth function that it is away from zero."""
+    """A copy of `node` that counts as smooth, if it is a norm (or with `inverse`, a reciprocal).
+
+    The copy is valid away from the norm's tip, which is its kink at zero.
+    """
     moves = []
     while node.kinked:
         reciprocal = inverse and node.op == "div" and not node.inputs[0].varies
@@ -194,7 +198,7 @@ def _with_operand(graph: Graph, node: Node, place: int, operand: Node) -> Node:
 
 
 def _normalised(graph: Graph, node: Node) -> Node | None:
-    """A function of x over a norm. Where that vanishes it is not defined, so it has no kink."""
+    """A function of x over a norm, with the norm made smooth: its kink is outside the domain."""
     if all(item.varies for item in node.inputs):
         for place in (1,) if node.op == "div" else (0, 1):
             if smooth := _off_its_tip(graph, node.inputs[place], node.op == "mul"):
@@ -203,7 +207,7 @@ def _normalised(graph: Graph, node: Node) -> Node | None:
 
 
 def norm_rule(graph: Graph, node: Node) -> Node | None:
-    """Turn a norm into an atom, unless it is squared or has to stay away from zero."""
+    """Turn a norm into an atom, or into a smooth function if it is squared or is a divisor."""
     inputs = node.inputs
     if node.size == 0:
         return None

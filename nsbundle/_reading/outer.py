@@ -1,4 +1,8 @@
-"""A function taken apart at the atoms that have smooth arguments and only smooth users."""
+"""Splitting a function into its flat atoms and an outer function of their values.
+
+An atom is flat if its arguments are smooth, and so is the path from it to f. Each such atom is
+replaced by a variable. Any other kink stays in the outer function, which is then not complete.
+"""
 
 import functools
 from collections.abc import Callable, Generator
@@ -37,7 +41,10 @@ class Split:
         self.outer: Node = graph.answer(self._outer, root, 1)
 
     def _outer(self, node: Node, trend: int) -> Search:
-        """For a node with which f rises if `trend` is 1, falls if it is -1, and may do either."""
+        """`node` as a function of x and of the atoms' variables.
+
+        `trend` is 1 if f is sure to rise with `node`, -1 if it is sure to fall, and otherwise 0.
+        """
         if node.op == "veil":
             return self._exact(node.inputs[0], (yield node.inputs[0], 0))
         if not node.kinked and not node.veiled:
@@ -59,17 +66,17 @@ class Split:
         return node
 
     def _passes(self, node: Node) -> bool:
-        """Whether atoms may be held in the operands of `node`, as it is no kink itself."""
+        """Whether `node` is no kink or jump itself, so that atoms may be sought in its operands."""
         if node.op not in SMOOTH or node.op == "stop_gradient":
             return False
         if any(item.kinked and not item.is_data for item in node.inputs):
             self.complete = False
-            # A domain's edge, as in where(inside, f, inf), leaves the weights in f as they are.
+            # A domain test, as in where(inside, f, inf), does not change the atoms' weights.
             return node.op == "select_n" and any(item.literal for item in node.inputs[1:])
         return True
 
     def _operand(self, node: Node, place: int, part: Node) -> Node:
-        """What `node` takes at `place`, given that operand as a function of the atoms' values."""
+        """The operand of `node` at `place`: `part`, made safe at infinities and at a root of 0."""
         item = node.inputs[place]
         if node.op not in UNBOUNDED or (node.op, place) == ("div", 1):
             part = self._exact(item, part)
@@ -77,22 +84,23 @@ class Split:
             node.op == "pow" and 0 < (node.inputs[1].literal or 1) < 1
         )
         if steep and item.sign < Sign.ALMOST_POSITIVE:
-            # A hinge is 0 on a whole side, where f is flat.
+            # A hinge is 0 on a whole side. f is flat there, though the root's slope is infinite.
             part = _made(item, [part], still_at_zero)
         return part
 
     def _exact(self, node: Node, part: Node) -> Node:
-        """`part`, but `node` itself where that is not finite, since an atom's value always is."""
+        """`part`, but the value of `node` where that is not finite. Atoms' values always are."""
         if not node.is_real:
             return part
         limit = limit_of(self.graph, node)
         return _made(node, [part, limit], lambda part, limit: jnp.where(limit == 0, part, limit))
 
     def _held(self, atom: Node, trend: int) -> Search:
-        """The variable for an atom, with the kinks that are veiled in its arguments.
+        """The node that stands for `atom` in the outer function, usually just its variable.
 
-        Those are concave in the atom, so they need no holding while f rises with it. Otherwise a
-        term is added that is zero, but in which their own atoms stand in for them.
+        Kinks that are veiled in its arguments (see `maxima.py`) are concave in the atom. They need
+        no atoms of their own while they are concave in f too. Otherwise `twin - atom` is added,
+        where the twin has variables for those kinks. That term is zero, but gives them weights.
         """
         if atom not in self.sites:
             self.sites[atom] = self.graph.variable(atom.shape, atom.dtype)
@@ -104,7 +112,7 @@ class Split:
 
 
 def _may_be_convex(node: Node) -> Generator[tuple[Node], bool, bool]:
-    """Whether a veiled kink in `node` may have been turned over twice."""
+    """Whether `node` has a kink under two veils, whose two changes of sign may make it convex."""
     if node.op == "veil":
         return node.params["twice"]
     for item in node.inputs:

@@ -1,7 +1,8 @@
-"""A choice among several branches by where one number lies, as in `piecewise` and `select`.
+"""Reading a choice among several branches by thresholds on one value, as in `jnp.piecewise`.
 
-It is the first branch plus, beyond each threshold, the difference between the branches that meet
-there. Each of those terms is a `where` of the kind that `branches.py` can show to be a kink.
+Such a choice, which `select` makes too, is its first branch plus a term for each threshold: beyond
+it, the difference between the two branches that meet there. Each term is a `where` of the kind that
+`branches.py` can show to be a kink.
 """
 
 import itertools
@@ -16,11 +17,11 @@ from .node import Node, ancestry, evaluate
 from .primitives import COMPARISONS
 
 MOST_NODES = 200
-"""No more than so many are searched for the tests of one choice."""
+"""The search for the comparisons of one choice gives up after this many nodes."""
 
 
 def _written(graph: Graph, node: Node) -> Node:
-    """The choice that was written, if `node` is the kink that it was found to be."""
+    """The choice as the user wrote it, if `branch_rule` turned that into `node`; else `node`."""
     return graph.notes.get(("choice", node), node)
 
 
@@ -37,7 +38,7 @@ def _tests(graph: Graph, choice: Node) -> list[Node] | None:
 
 
 def _case(index: Node, truths: dict[Node, bool]) -> int | None:
-    """The value of all entries of an `index`, if the `truths` of some comparisons decide it."""
+    """The common value of the entries of `index`, if the `truths` of comparisons decide it."""
     given: dict[Node, np.ndarray | None] = {t: np.full(t.shape, v) for t, v in truths.items()}
     for node in ancestry([index], lambda node: node in truths or not node.varies):
         if node.is_data:
@@ -51,7 +52,7 @@ def _case(index: Node, truths: dict[Node, bool]) -> int | None:
 
 
 def _branch(graph: Graph, choice: Node, truths: dict[Node, bool]) -> Node | None:
-    """What a `choice` is where these `truths` hold."""
+    """The branch that `choice` takes where its comparisons have these `truths`, or None."""
     found: dict[Node, Node | None] = {}
 
     def resolved(node: Node) -> Node | None:
@@ -75,7 +76,7 @@ def _branch(graph: Graph, choice: Node, truths: dict[Node, bool]) -> Node | None
 
 
 def piecewise_rule(graph: Graph, node: Node) -> Node | None:
-    """Turn such a choice into a sum of kinks, if its branches meet."""
+    """Turn a choice among several branches into a sum of kinks, if the branches meet."""
     if node.op != "select_n" or not node.broken or not node.is_real:
         return None
     tests = _tests(graph, node) or []

@@ -1,7 +1,18 @@
 """What is known of JAX's primitives. One that is not listed here may hide a kink or a jump.
 
-The graph adds a few of its own: part, smooth_call, linear_call, loop, ranked, jump, atom,
-inner_sqrt, tangent, steady and veil. `edges.py` tells when one of the smooth ones is not.
+`edges.py` tells when a smooth one makes a kink after all. The graph adds operations of its own:
+
+    part           one result of an operation that has several
+    smooth_call    a call that is known to be smooth
+    linear_call    a loop with no smooth nonlinear operation in its step (`Loop.parts`)
+    loop           a loop whose step was read (`loops.py`)
+    ranked         sorted entries whose ranks are tracked (`ranks.py`)
+    jump           an operation that may jump (`edges.may_jump`)
+    atom           the values of a block of atoms
+    inner_sqrt     a root in the entries where it is no norm (`norms.py`)
+    tangent        the pieces of a smooth map of a maximum (`maxima.py`)
+    steady         a value that counts as smooth and has a zero derivative (`Graph.steady`)
+    veil           a kinked node that counts as smooth (`maxima.py`)
 """
 
 import os
@@ -49,11 +60,11 @@ BRANCH_CUTS = ROOTS | _names(
     "log log1p atan atan2 asinh atanh logaddexp logaddexp2 cumlogsumexp _logsumexp_impl xlogy "
     "xlog1py logit"
 )
-"""Of a complex argument, these jump."""
+"""These jump across a branch cut if their argument is complex."""
 
 UNBOUNDED = LINEAR | _names("mul div dot_general select_n square sqrt log log1p name")
-"""An entry of an operand that is not finite is dropped, or makes the result so, as in exp it need
-not. A divisor is the exception."""
+"""These either drop a non-finite entry of an operand or give a non-finite result, whereas exp(-inf)
+is finite. The divisor of `div` is an exception."""
 
 RISING = _names("exp exp2 expm1 log log1p logistic sqrt cbrt sinh tanh asinh atan erf logaddexp")
 
@@ -70,7 +81,7 @@ SMOOTH = (
 )
 
 KINKS = _names("abs max min reduce_max reduce_min atom")
-"""Continuous, and held by a model where their arguments allow."""
+"""Continuous but not smooth. They are read as atoms where their arguments allow."""
 
 COMPARISONS = _names("gt ge lt le")
 
@@ -83,7 +94,7 @@ _SMOOTH_FUNCTIONS = _names(
     "_slogdet_lu _det _det_2x2 _det_3x3 _pinv sinc"
 )
 _SMOOTH_WHOLES = _names("slogdet det expm solve _solve")
-"""Their code pivots or branches, but their results do not show it."""
+"""Functions whose code pivots or branches, but whose results are smooth. They are not inlined."""
 
 
 def operation_of(equation: core.JaxprEqn) -> tuple[str, dict[str, Any]]:
@@ -118,7 +129,7 @@ def _is_from(body: Any, *folders: str) -> bool:
 
 
 def is_library_code(body: Any) -> bool:
-    """Whether a jaxpr is that of a function of JAX's or ours, which reads nothing that changes."""
+    """Whether a jaxpr comes from a function of JAX or nsbundle, which reads no changing state."""
     return _is_from(body, os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
 
 
@@ -129,7 +140,7 @@ def library_name(params: dict[str, Any]) -> str | None:
 
 
 def inlined_body(name: str, params: dict[str, Any]) -> Any:
-    """The jaxpr that can replace an equation, or None. A user's own rule may say something else."""
+    """The jaxpr to inline for an equation, or None. A user's own derivative rule is kept."""
     function = library_name(params)
     if name in CALLS or (name == "custom_jvp_call" and function in _TRANSPARENT):
         return None if function in _SMOOTH_WHOLES else body_of(params)
@@ -137,7 +148,7 @@ def inlined_body(name: str, params: dict[str, Any]) -> Any:
 
 
 def default_branch(name: str, params: dict[str, Any]) -> Any:
-    """Of JAX's own ways to compute one thing on several platforms, the usual one. Else None."""
+    """The default branch of one of JAX's own platform-dependent `cond`s. Otherwise None."""
     platforms = params.get("branches_platforms") if name == "cond" else None
     if not platforms or None not in platforms:
         return None
@@ -146,7 +157,7 @@ def default_branch(name: str, params: dict[str, Any]) -> Any:
 
 
 def deciding_bodies(name: str, params: dict[str, Any]) -> list[Any] | None:
-    """The jaxprs that make an equation smooth if they all are. None if there are no such."""
+    """The jaxprs that make an equation smooth if they all are, or None if there is no such test."""
     if library_name(params) in _SMOOTH_FUNCTIONS | _SMOOTH_WHOLES:
         return []
     if name == "custom_linear_solve":  # The matrix defines the solution, however that is found.

@@ -1,4 +1,8 @@
-"""Sorted entries, eigenvalues and singular values, followed until the largest are picked."""
+"""Reading the results of `sort`, `top_k`, `eigh` and `svd`.
+
+The rank of each value is tracked through slices and other rearrangements. Where the code takes the
+largest or the smallest values, or their sum, that becomes an atom.
+"""
 
 import dataclasses
 
@@ -15,7 +19,8 @@ from .primitives import REARRANGING, is_float
 from .stacks import atom_node, is_finite
 
 FEW_RANKS = 4
-"""Up to so many sums of the largest entries are atoms of their own, which others may share."""
+"""Up to this many sums of largest entries each get their own atom, which other uses of the sort can
+share. More are computed by one atom."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +48,7 @@ class _Ranked:
 
 
 def _origin(graph: Graph, node: Node) -> _Ranked | None:
-    """For a result of `sort`, `top_k`, `eigh` or `svd`."""
+    """The ranks of a result of `sort`, `top_k`, `eigh` or `svd`, or None for any other node."""
     call, index = node.inputs[0], node.params["index"]
     op, params, operand = call.op, call.params, call.inputs[0] if call.inputs else node
     if op in ("sort", "top_k") and index == 0 and operand.is_real:
@@ -84,7 +89,7 @@ def as_real(a: Array) -> Array:
 
 
 def _in_order(graph: Graph, rows: Node, nan: int, count: Counts) -> Node:
-    """`rows` with -inf for each NaN that ranks below the `count` largest, as masked entries do."""
+    """`rows` with -inf for each NaN that ranks below the `count` largest, as a masked entry may."""
 
     needed = np.array(count, np.int32).reshape(-1, 1)
 
@@ -97,12 +102,12 @@ def _in_order(graph: Graph, rows: Node, nan: int, count: Counts) -> Node:
 
 
 def _largest(graph: Graph, ranked: _Ranked, rows: Labels, count: Counts, like: Node) -> Node | None:
-    """The sum of the `count` largest values in each of `rows`, a group of the source's rows."""
+    """For each row of `rows`, the sum of the `count` largest values in the source rows it lists."""
     source = ranked.source
     if ranked.kind == "entries":
         chosen = graph.apply(lambda z: _rows(z, rows).reshape(len(rows), -1), source)
         if count != 1 and (signed := _without_abs(graph, chosen)) is not None:
-            # The largest of |r| are the largest of r and -r.
+            # The largest entries of |r| are the largest among those of r and -r.
             chosen = graph.apply(lambda r: jnp.concatenate([r, -r], axis=1), signed)
             chosen = _in_order(graph, chosen, 1, count)
         else:
@@ -161,7 +166,7 @@ def _top(graph: Graph, ranked: _Ranked, places: Labels, op: str, like: Node) -> 
 
 
 def _extreme(graph: Graph, ranked: _Ranked, axes: tuple, op: str, like: Node) -> Node | None:
-    """The same for the largest values or the smallest."""
+    """Like `_top`, for a reduction along `axes` that takes the largest values or the smallest."""
     if op != "reduce_min" and (top := _top(graph, ranked, grouped(ranked.places, axes), op, like)):
         return top
     if op != "reduce_max" and (other := ranked.negated(graph)) is not None:

@@ -1,4 +1,9 @@
-"""From a function of a flat vector to its `Pieces`."""
+"""The reader's entry points, which turn a function of a flat vector into its `Pieces`.
+
+The function is traced into a `Graph`, whose rules expose its kinks. The graph is then split into
+atoms and an outer function of their values: by `outer.py` if the kinks are flat, and by
+`nesting.py` otherwise. `assembly.py` turns the parts back into functions.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -37,7 +42,7 @@ RULES = (fill_rule, maximum_rule, norm_rule, rank_rule, branch_rule, piecewise_r
 
 
 OPENERS = (scan_opener, cond_opener, running_opener, interp_opener)
-"""Each is shown every equation that depends on x, and may spell it out."""
+"""Each is shown every equation that depends on x, and may give nodes that show what is inside."""
 
 
 def _graph_of(closed: Any, x: Vector, graph: Graph) -> tuple[Graph, Node, list[Node]]:
@@ -77,7 +82,7 @@ def _facts(values: Sequence[Node], complete: bool) -> dict[str, Any]:
 
 
 def _checked(pieces: Pieces, fn: Callable[[Vector], Any], x: Vector) -> Pieces:
-    """`pieces`, if they have the derivatives that the solver takes."""
+    """Return `pieces`, but raise if they lack a derivative that the solver takes."""
     try:
         _differentiate(pieces.arguments, x)
         jax.eval_shape(lambda x: pieces.adjoints(x, pieces.values(pieces.arguments(x))), x)
@@ -91,7 +96,7 @@ def _checked(pieces: Pieces, fn: Callable[[Vector], Any], x: Vector) -> Pieces:
 
 
 def read_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
-    """The atoms of `fn`, or None if none can be held. This may raise."""
+    """The flat atoms of `fn`, or None if it has none. This raises if reading fails."""
     graph, variable, [value] = _read(fn, x)
     split = Split(graph, value)
     if not split.sites:
@@ -101,7 +106,7 @@ def read_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
 
 
 def _declared(graph: Graph, tables: Sequence[Node]) -> tuple[Node, dict[Node, Node]]:
-    """The outer function and the sites of the sum of the maxima of the rows of `tables`."""
+    """The outer function and the atoms' variables, for the sum of the row maxima of `tables`."""
     sites, terms = {}, []
     for table in tables:
         if table.shape[1] > 1:
@@ -121,7 +126,10 @@ def _whole(
     facts: dict[str, Any],
     nested: Node | None = None,
 ) -> Pieces:
-    """With the squares in `outer` as such. The Hessian comes from the `roots` and the sites."""
+    """The `Pieces` of a whole problem, in which the squares that `outer` sums become atoms too.
+
+    The bends that give the Hessian are sought in the `roots` and in the arguments of the `sites`.
+    """
     squares, blocks = Squares(outer, [site.value for site in sites]), constraint_blocks(parts, x)
     bends = [
         node
@@ -141,7 +149,7 @@ def _flat(
     parts: list[Part],
     facts: dict,
 ) -> Pieces | None:
-    """The problem with the atoms of a `split` objective, if its constraints need no nesting."""
+    """The `Pieces` for an objective that is already `split`; None if constraints need nesting."""
     flat = [merged for part in parts if (merged := flattened(graph, part))]
     if len(flat) < len(parts):
         return None
@@ -162,7 +170,7 @@ def _nodes(parts: Sequence[Part]) -> list[Node]:
 
 
 def _needs_a_band(pieces: Pieces, n: int) -> bool:
-    """Whether kinks make Newton's equation stiff, and too dense to be solved quickly as it is."""
+    """Whether kinks make Newton's equation stiff and so dense that multiple shooting is needed."""
     if pieces.nest:
         return n > MOST_IF_DENSE and pieces.dense_rows > 0
     return pieces.kink_blocks > 0 and pieces.dense_rows > MOST_IF_TALL and not pieces.is_formed(n)
@@ -175,9 +183,9 @@ def read_problem(
     x: Vector,
     declared: bool = False,
 ) -> Pieces | None:
-    """A whole problem, with its squares and its constraints. This raises if a kink is not held.
+    """Read a whole problem, with its squares and constraints. This raises if a kink cannot be read.
 
-    The `objective` gives a value, or if it is `declared`, the tables of a `SumOfMax`. Kinks are
+    The `objective` returns a value or, if it is `declared`, the tables of a `SumOfMax`. Kinks are
     merged into atoms with smooth arguments if they all can be, and otherwise they are nested.
     """
 
@@ -192,7 +200,8 @@ def read_problem(
         plain = Graph()
         roots = plain.inline(jax.make_jaxpr(objective)(x), [variable])
         check_held(_nodes(parts))
-        # The user's word makes a table smooth, but it does not give its steps a curvature.
+        # A declared table is taken to be smooth. But if it may jump, or autodiff may be wrong on
+        # it, it cannot supply the curvature for a second-order model.
         if any(root.broken for root in roots) or not _facts(roots, True)["trusted"]:
             return None
         return _flat(
@@ -223,14 +232,14 @@ def find_pieces(fn: Callable[[Vector], Scalar], x: Vector) -> Pieces | None:
 
 
 def declared_pieces(fn: Callable[[Vector], Blocks], x: Vector) -> Pieces:
-    """For the sum of the maxima of the rows of arrays that the user says are smooth."""
+    """The `Pieces` of the sum of the row maxima of arrays that the user declares to be smooth."""
     graph, variable, tables = _graph_of(jax.make_jaxpr(fn)(x), x, Graph())
     outer, sites = _declared(graph, tables)
     return assembled(variable, outer, sites_of(sites), complete=True, guarded=False)
 
 
 def pieces_of_maxima(fn: Callable[[Array], Array], x: Any) -> Callable[[Array], Array] | None:
-    """If each entry of `fn` is a maximum of smooth functions, those, as `[pieces, entries]`."""
+    """If each entry of `fn` is a maximum of smooth pieces, a function for `[pieces, entries]`."""
     with falling_back():
         graph, variable, [value] = _read(fn, x)
         stack = graph.afforded(lambda: pieces_of(graph, value, 1))

@@ -1,4 +1,4 @@
-"""Inequalities that bound the eigenvalues or singular values of a matrix."""
+"""Reading bounds on the eigenvalues or singular values of a matrix as semidefinite constraints."""
 
 import dataclasses
 import math
@@ -36,7 +36,7 @@ def _dilated(block: Array) -> Array:
 
 
 def _ordered(graph: Graph, node: Node, sign: int) -> Semidefinite | None:
-    """For a node that is nothing but such values."""
+    """`sign * node` as a `Semidefinite`, if it is plain eigenvalues or singular values."""
     atom, singular = node.params.get("atom"), SumOfSingularValues(1)
     if node.op == "atom" and sign > 0 and atom in (SumOfEigenvalues(1), singular):
         block = graph.apply(_dilated, *node.inputs) if atom == singular else node.inputs[0]
@@ -60,7 +60,7 @@ def _ordered(graph: Graph, node: Node, sign: int) -> Semidefinite | None:
 
 
 def semidefinite(graph: Graph, node: Node, sign: int = 1) -> Semidefinite | None:
-    """`sign * node` in that form, with any offset and factor moved into the matrices."""
+    """`sign * node` as a `Semidefinite`, with any offset and factor moved into the matrices."""
     if not node.kinked or not node.is_real:
         return None
     if found := _ordered(graph, node, sign):

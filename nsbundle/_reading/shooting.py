@@ -1,7 +1,7 @@
-"""The band of a recursion, whose states are taken as further variables.
+"""The band of Newton's equation when a loop's states are further unknowns (multiple shooting).
 
-Given those, the steps of a loop are independent. They are laid side by side, as by `vmap`, in a
-graph that is never evaluated but shows the pattern.
+Given the states, the steps of the loop are independent. They are laid side by side, as by `vmap`,
+in a graph that is never evaluated and serves only to find the sparsity pattern.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from .sparsity import band_of, patterns
 
 
 class _SideBySide:
-    """Copies of nodes. One that is inside a `loop` has a further first axis, for the steps."""
+    """Copies nodes without their loops. A node inside a loop gains a first axis, for the steps."""
 
     def __init__(self, given: dict[Node, Node]) -> None:
         self.graph, self.given = Graph(), given
@@ -91,9 +91,10 @@ class _SideBySide:
 def band_with_states(
     blocks: Sequence[Node], states: int, numbers: Sequence[Node], root: Node, x: Node
 ) -> Band:
-    """For x and the values of the block of `states`, to which the variables in `numbers` add.
+    """The band over x and the loops' states, which are the values of `blocks[states]`.
 
-    It holds the Hessian too, if that is sparse. The objective's `root` shows its entries.
+    `numbers` are the variables that the marks add to the states, and so stand for the new unknowns.
+    The band includes the Hessian if that is sparse; the objective `root` is needed for its pattern.
     """
     count = blocks[states].size
     graph, whole = Graph(), Graph().variable((x.size + count,), x.dtype)

@@ -1,4 +1,4 @@
-"""Which variables each argument of an atom depends on, and the band that follows from it.
+"""Sparsity patterns of the atoms' arguments, and the band of Newton's equation that follows.
 
 The band only shapes a preconditioner, so nothing here can make a result wrong.
 """
@@ -26,20 +26,21 @@ Pattern: TypeAlias = Any
 """A sparse matrix with a row for each entry of a node, and a column for each variable."""
 
 CROWDED = 40
-"""With more entries than this for each row and column, a pattern counts as dense."""
+"""A pattern is crowded, and counts as dense, with more entries than this per row and column."""
 
 SPARSE = 8
-"""A Jacobian is sparse if it has so many times as many entries as a product with it takes steps,
-and so is a band that is so many times narrower than its matrix."""
+"""A Jacobian counts as sparse if a product with it takes this many times fewer operations than it
+has entries. A band must be this many times narrower than its matrix."""
 
 FULL_ROWS = 16
-"""So many crowded rows of a wide term are left out of the band, to conjugate gradients."""
+"""Up to this many crowded rows of a block of wide terms are left out of the band, for conjugate
+gradients to deal with. With more, the block counts as dense."""
 
 WIDEST, MOST_ENTRIES = 400, 20_000_000
 """Limits on the half-width of a band, and on its entries."""
 
 MOST_BORDER = 64
-"""So many variables may meet more others than a band is wide."""
+"""The most variables in the border, which has those coupled to more than `WIDEST` others."""
 
 
 def _is_crowded(entries: int, rows: int, columns: int) -> bool:
@@ -53,16 +54,16 @@ def _product(picks: Pattern, pattern: Pattern) -> Pattern | None:
 
 
 def _combined(groups: Labels, pattern: Pattern) -> Pattern | None:
-    """The same for the rows that each row of `groups` lists. A negative label stands for none."""
+    """Like `_product`, for the rows that each row of `groups` lists. Negative labels are gaps."""
     listed = groups >= 0
     starts = np.append(0, np.cumsum(listed.sum(axis=1)))
-    kind = pattern.indptr.dtype  # With another, SciPy would copy the whole pattern.
+    kind = pattern.indptr.dtype  # With another index dtype, SciPy would copy the whole pattern.
     picks = (np.ones(starts[-1], bool), groups[listed].astype(kind), starts.astype(kind))
     return _product(sparse.csr_array(picks, shape=(len(groups), pattern.shape[0])), pattern)
 
 
 def _scattered(node: Node, inputs: list[Pattern]) -> Pattern | None:
-    """Of an array to which updates are added, as in `segment_sum`."""
+    """The pattern of an array to which updates are added, as in `segment_sum`."""
     _, places, updates = node.inputs
     if (indices := known_value(places)) is None:
         return None
@@ -86,7 +87,7 @@ def _scattered(node: Node, inputs: list[Pattern]) -> Pattern | None:
 
 
 def _picks(node: Node) -> Pattern | None:
-    """The entries of the dense operand that each entry of a product with a sparse matrix takes."""
+    """For a product with a sparse matrix, the dense operand's entries that each result uses."""
     (data, *indices, dense), params = node.inputs, node.params
     if "dimension_numbers" not in params or data.varies or len(data.shape) != 1:
         return None
@@ -109,7 +110,7 @@ def _picks(node: Node) -> Pattern | None:
 def _dot_pattern(
     node: Node, inputs: list[Pattern], n: int, labels: Callable[[Node], Labels]
 ) -> Pattern | None:
-    """Each entry of a product takes a row of each operand, but for the zeros known in the other."""
+    """The pattern of a `dot_general`. Known zeros in one operand mask entries of the other."""
     (summed, batch), rows = node.params["dimension_numbers"], []
     for item, along, first in zip(node.inputs, summed, batch, strict=True):
         free = [axis for axis in range(len(item.shape)) if axis not in (*along, *first)]
@@ -122,7 +123,8 @@ def _dot_pattern(
         other, own = rows[1 - side], rows[side]
         known = known_value(node.inputs[1 - side])
         taken = None if known is None else (known != 0).ravel()[other]
-        if taken is None or 2 * np.count_nonzero(taken) > taken.size:  # Those zeros may change.
+        # Zeros in a mostly nonzero array may change with the data, so they are not used.
+        if taken is None or 2 * np.count_nonzero(taken) > taken.size:
             taken = np.broadcast_to(True, other.shape)
         entries = np.count_nonzero(taken) * own.shape[1]
         is_short = entries <= CROWDED * node.size * (1 if n > WIDEST else 1 / 4)
@@ -141,7 +143,10 @@ def _dot_pattern(
 
 
 def _pattern(node: Node, inputs: list[Pattern], n: int, numbers: Labels) -> Pattern | None:
-    """`numbers` counts from 0, so that a small slice of a large array takes little time."""
+    """The pattern of `node`, from those of its `inputs`. None if it is dense or unknown.
+
+    `numbers` is a shared `arange`, so that labelling a large array for a small slice is cheap.
+    """
 
     def labels(item: Node, start: int = 0) -> Labels:
         return numbers[start : start + item.size].reshape(item.shape)
@@ -202,7 +207,7 @@ def patterns(roots: list[Node], x: Node) -> list[Pattern | None]:
 
 
 def crowding_of_rows(pattern: Pattern | None, shape: tuple[int, ...]) -> Labels:
-    """For each term of a block: 0 if its entries have one variable each, 1 if few, and else 2."""
+    """For each term of a block: 0 if its entries have at most one variable, 1 if few, else 2."""
     if pattern is None:
         return np.full(shape[-1], 2)
     longest = np.diff(pattern.indptr).reshape(-1, shape[-1]).max(axis=0)
@@ -210,7 +215,7 @@ def crowding_of_rows(pattern: Pattern | None, shape: tuple[int, ...]) -> Labels:
 
 
 def _coupling(pattern: Pattern, shape: tuple[int, ...]) -> tuple[Pattern, np.ndarray] | None:
-    """The variables that a block couples in Newton's equation, and the entries that count."""
+    """The variables that a block couples in Newton's equation, and its `Band.members`."""
     if pattern is None:
         return None
     members = np.ones(pattern.shape[0], bool)
@@ -232,7 +237,7 @@ def _offsets(coupling: Pattern, order: np.ndarray) -> np.ndarray:
 
 
 def _band(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) -> Band:
-    """The band of the blocks that are sparse. If it is too wide, of those that are diagonal."""
+    """The band of the sparse blocks. If that is too wide, the band of the diagonal blocks alone."""
     couplings = [_coupling(pattern, shape) for pattern, shape in zip(found, shapes, strict=True)]
     whole, own = sparse.csr_array((n, n), dtype=bool), np.arange(n)
     for coupling in filter(None, couplings):
@@ -258,9 +263,10 @@ def _band(found: list[Pattern | None], shapes: list[tuple[int, ...]], n: int) ->
 def band_of(
     found: list[Pattern | None], shapes: list[tuple[int, ...]], bends: Sequence[int], n: int
 ) -> Band:
-    """The band of some blocks. It holds the Hessian too, if that drops no block.
+    """The band of blocks with these `shapes`. It includes the Hessian if that forces no block out.
 
-    The patterns of the blocks are followed by those of the nodes that bend, which have these sizes.
+    `found` has the patterns of the blocks, and then those of the nodes that add to the Hessian.
+    `bends` has the sizes of those nodes.
     """
     band = _band(found[: len(shapes)], shapes, n)
     if not bends or any(pattern is None for pattern in found[len(shapes) :]):
@@ -273,7 +279,7 @@ def band_of(
 
 
 def _work(node: Node) -> float:
-    """Of a product with the derivative of one operation."""
+    """About how many operations a product with the derivative of `node` takes; inf if unknown."""
     if node.op == "dot_general":
         (summed, _), _ = node.params["dimension_numbers"]
         return node.size * math.prod(node.inputs[0].shape[axis] for axis in summed)
@@ -284,7 +290,7 @@ def _work(node: Node) -> float:
 
 
 def band_for(blocks: list[Node], bends: Sequence[Node], x: Node) -> Band:
-    """The same, from their nodes."""
+    """Like `band_of`, but from the nodes of the blocks and the bends. It also sets `is_sparse`."""
     shapes, sizes = [block.shape for block in blocks], [bend.size for bend in bends]
     band = band_of(patterns([*blocks, *bends], x), shapes, sizes, x.size)
     work = sum(map(_work, ancestry(blocks, _has_no_slope)))

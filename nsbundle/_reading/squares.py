@@ -1,4 +1,4 @@
-"""The squares that an outer function sums, and the degree of what is left of it."""
+"""Reading the squares that an outer function sums as residuals, and finding its degree."""
 
 import math
 from collections.abc import Collection
@@ -14,7 +14,7 @@ from .stacks import atom_node
 
 
 def _as_square(node: Node) -> tuple[Node, Node | None] | None:
-    """The base b and the constant c, if any, of a node that is c b², or the sum of that."""
+    """The base b and the constant c, if any, of a `node` that is c b² or the sum of that."""
     if (base := squared(node)) is not None:
         return base, None
     inner = node.op == "dot_general" and not node.shape and len(node.inputs[0].shape) == 1
@@ -30,7 +30,7 @@ def _as_square(node: Node) -> tuple[Node, Node | None] | None:
 
 
 def _sums(node: Node) -> bool:
-    """Whether the squares in its operands are still those of a sum, or of a rising map of one."""
+    """Whether `node` is linear or a rising map, so that squares in its operands count as summed."""
     if node.op in ("mul", "div", "dot_general"):
         return sum(item.varies for item in node.inputs) == 1 and not (
             node.op == "div" and node.inputs[1].varies
@@ -42,9 +42,9 @@ class Squares:
     """An outer function with variables in place of the squares of smooth functions.
 
     Attributes:
-        sites: The variable that stands for each of them, by its atom.
-        replaced: The nodes that they were written as.
-        are_convex: Whether the code shows that none has a negative weight.
+        sites: For the atom of each square, the variable that stands for its value.
+        replaced: The nodes of the user's code that computed the squares.
+        are_convex: Whether the code shows that no square has a negative weight.
     """
 
     def __init__(self, outer: Node, sites: Collection[Node]) -> None:
@@ -57,7 +57,7 @@ class Squares:
         self.replaced: set[Node] = set()
         self.are_convex = True
         trends, made = {outer: 1}, {}
-        for node in reversed(nodes):  # Each after all that use it.
+        for node in reversed(nodes):  # Each node comes after all its users.
             if node not in trends or not node.varies or not node.size:
                 continue
             smooth = node not in of_kinks and not node.kinked and not node.veiled
@@ -88,7 +88,7 @@ class Squares:
 
 
 def degree(root: Node, x: Node, of_sites: int) -> float:
-    """Of `root` as a polynomial in `x` and in its other variables, whose degree is `of_sites`."""
+    """The polynomial degree of `root`, or inf. Variables other than `x` have degree `of_sites`."""
     degrees: dict[Node, float] = {}
     for node in ancestry([root]):
         inputs = [degrees[item] for item in node.inputs]

@@ -1,4 +1,8 @@
-"""Nodes with further axes in front, which list the parts that each entry is made of."""
+"""Helpers that the rules share, for the nodes of atoms and for stacks.
+
+A *stack* stands for a node, and has further axes in front. Those list the parts that each entry of
+the node is made of, such as the pieces of a maximum or the components under a norm.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ class Site:
 
     Attributes:
         value: The variable that stands for their values in the outer function.
-        setting: The variables that their mark is given, if they have one.
+        setting: For nested kinks, the variables for the `Setting` of their mark.
     """
 
     atom: Atom
@@ -46,25 +50,25 @@ def limit_of(graph: Graph, node: Node) -> Node:
 
 
 def is_finite(graph: Graph, node: Node) -> Node:
-    """The mask of the other entries, which no rule takes for a kink."""
+    """The mask of the finite entries of `node`. No rule takes this test for a kink."""
     return graph.steady(jnp.isfinite, node)
 
 
 def spread(stack: Array, front: int, shape: tuple[int, ...]) -> Array:
-    """`stack`, whose entries lie behind `front` axes, broadcast to entries of `shape`."""
+    """Broadcast the axes of `stack` that follow the first `front` to `shape`."""
     if stack.ndim == front:
         stack = stack.reshape(*stack.shape, *[1] * len(shape))
     return jnp.broadcast_to(stack, stack.shape[:front] + shape)
 
 
 def gather_axes(stack: Array, front: int, axes: Sequence[int]) -> Array:
-    """`stack`, with some axes of its entries merged into its first axis."""
+    """Merge some `axes` of `stack`, counted from after the first `front`, into its first axis."""
     moved = jnp.moveaxis(stack, [front + axis for axis in axes], range(len(axes)))
     return moved.reshape(-1, *moved.shape[len(axes) + 1 :])
 
 
 def rearranges(node: Node) -> bool:
-    """Whether each entry is one of a real operand's, by a choice that x does not change."""
+    """Whether `node` only picks entries of real operands, by a choice that x does not change."""
     chooses = node.op in REARRANGING or node.op in ("select_n", "convert_element_type")
     data = [item for item in node.inputs if is_float(item)]
     steady = not any(item.kinked for item in node.inputs if not is_float(item))
@@ -72,7 +76,7 @@ def rearranges(node: Node) -> bool:
 
 
 def rearrange_stacks(graph: Graph, node: Node, stacks: Sequence[Node], front: int) -> Node:
-    """`node`'s rearrangement, of the stacks that stand for its floating-point operands."""
+    """Apply `node`'s rearrangement to the `stacks` that stand for its floating-point operands."""
     given = iter(stacks)
     operands = [next(given) if is_float(item) else item for item in node.inputs]
     axes = tuple(0 if is_float(item) else None for item in node.inputs)

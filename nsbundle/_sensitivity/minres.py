@@ -26,15 +26,15 @@ class _Run(eqx.Module):
     last: _Column
     coupling: Scalar  # Between the bases of `before` and `last`.
     residual: Scalar
-    largest: Scalar  # Of the tridiagonal matrix's entries.
+    largest: Scalar  # The size of the tridiagonal matrix's largest entries.
     is_null: Flag  # Whether the operator takes the residual to 0.
     steps: Count
 
 
 def minres(times: Callable[[Vector], Vector], side: Vector, must_hold: bool) -> Vector:
-    """Solve `times(x) = side`, which may be singular.
+    """Solve `times(x) = side`, for a symmetric operator that may be singular.
 
-    If no x does, the result is NaN if the equation `must_hold`, else that of least squares.
+    If there is no solution, the result is NaN if `must_hold`, and else the least-squares solution.
     """
     size, eps = norm(side), epsilon(side)
 
@@ -73,7 +73,7 @@ def minres(times: Callable[[Vector], Vector], side: Vector, must_hold: bool) -> 
         _Run(zeros, *columns, zero, size, zero, jnp.array(False), count()),
     )
     left = side - times(run.solution)
-    # What is left then lies in the null space, and so does the part of the solution along it.
+    # If `is_null`, the residual lies in the null space. The solution's drift along it is removed.
     drift = left * jnp.where(run.is_null, ratio(left @ run.solution, left @ left), 0)
     drift = jnp.nan if must_hold else drift
     return run.solution - jnp.where(norm(left) <= eps**0.4 * size, 0, drift)

@@ -1,4 +1,8 @@
-"""Attach derivatives to a finished solve. Nothing here runs unless one is asked for."""
+"""The derivative rule: a `custom_jvp` that attaches derivatives to a finished solve.
+
+The solver's loop is never differentiated. The tangents come from `pieces/` if all the code was
+read, and otherwise from `planes/`. Neither runs unless a derivative is asked for.
+"""
 
 import dataclasses
 import functools
@@ -33,7 +37,7 @@ class _Static:
 def _of_aux(
     static: _Static, aux: list, x: tuple[Vector, Vector], inputs: Inputs, tangents: Any
 ) -> tuple[list, list] | None:
-    """The auxiliary data and their tangents, by the chain rule; None if their code has none."""
+    """The auxiliary data and their tangents, by the chain rule; None if autodiff fails on them."""
     moving = Moving.of(tangents)
 
     def fn(x: Vector, theta: Theta) -> list:
@@ -50,7 +54,7 @@ def _of_aux(
     point = x[0], moving.taken(inputs)
     try:
         jax.eval_shape(both_modes, *point)
-    except Exception:  # As for a while loop or a callback. That must not stop those of x.
+    except Exception:  # As for a while loop or a callback. x must still get its derivatives.
         return None
     return jax.jvp(fn, point, (x[1], moving.taken(tangents)))
 

@@ -1,10 +1,11 @@
-"""The linearised conditions of optimality, which are a symmetric saddle-point system:
+"""Solving the linearised conditions of optimality, a symmetric saddle-point (KKT) system:
 
     A dx + Cᵀ ν = a,    C dx + (D - I) ν = e.
 
-D is the derivative of the multipliers' projection. Along its eigenvalues 1 the rows of C are
-constraints on dx, and may be dependent. Along the others ν is eliminated, and adds curvature.
-Where the system is singular, the solution is that of least squares and least norm.
+A is the Hessian in x, C the scaled Jacobian of the atoms' arguments, ν the scaled change of their
+multipliers, and D the derivative of the multipliers' projection. Where D has the eigenvalue 1, the
+rows of C are constraints on dx. These *level* rows may be dependent. Along the other eigenvalues ν
+is eliminated, and adds curvature. A singular system gets the least-squares solution of least norm.
 """
 
 import dataclasses
@@ -25,21 +26,22 @@ DENSE_ENTRIES = 20_000_000
 """Up to so many variables and entries of C, the matrices are formed."""
 
 DOUBT = 30
-"""Next to a curved valley of minimisers, the curvature along it is the gradient over its radius. So
-one counts only if it is this many times the residual of the conditions."""
+"""A curvature counts only if it is this many times the residual of the conditions. Next to a curved
+valley of minimisers, the valley shows a false curvature: the gradient over its radius."""
 
 Rows = Float[Array, " rows"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Saddle:
-    """One such system.
+    """The system in the module's docstring, given by its products.
 
     Attributes:
         column: dx ↦ (A dx, C dx).
-        level: The part of ν along the eigenvalues 1, scaled to make those rows of C about 1 long.
+        level: Takes the part of ν along the eigenvalues 1 of D, scaled so that the level rows of C
+            have a length of about 1.
         yielding: The pseudo-inverse of I - D.
-        like: A dx and a ν.
+        like: Examples of dx and ν, for their shapes and dtypes.
     """
 
     column: Callable[[Vector], tuple[Vector, Rows]]
@@ -59,13 +61,13 @@ class Saddle:
 
 
 class Matrices(eqx.Module):
-    """For the null-space method."""
+    """The factors of a dense system, for the null-space method."""
 
     coupling: Float[Array, "n rows"]  # Cᵀ
     hessian: Float[Array, "n n"]  # A, with the curvature of what was eliminated.
-    inverse: Float[Array, "n rows"]  # Of the level rows.
+    inverse: Float[Array, "n rows"]  # The pseudo-inverse of the level rows.
     reduced: Float[Array, "n n"]  # The inverse of the Hessian on their null space...
-    damped: Float[Array, "n n"]  # ...and where that is too flat, Levenberg and Marquardt's.
+    damped: Float[Array, "n n"]  # ...and a Levenberg-Marquardt inverse where it is too flat.
 
 
 class Factors(eqx.Module):
@@ -73,7 +75,7 @@ class Factors(eqx.Module):
 
     Attributes:
         least: The curvature below which a direction counts as free.
-        isolated: Whether none is. Without `matrices`, only a solve can tell.
+        isolated: Whether no direction is free. Without `matrices`, only a solve can tell.
     """
 
     matrices: Matrices | None
@@ -87,9 +89,10 @@ class Factors(eqx.Module):
 def factorised(
     system: Saddle, dependent: float, residual: Scalar, usual: Scalar | float
 ) -> Factors:
-    """Rows are dependent up to the share `dependent`, at a point with this `residual`.
+    """Prepare the solves with `system`, at a point where the conditions have this `residual`.
 
-    The `usual` curvature is the problem's slope over its length.
+    Singular values of the level rows below the share `dependent` count as 0. The `usual` curvature
+    is the problem's slope over its length.
     """
     x, one = system.like[0], jnp.ones_like(residual)
 
@@ -106,7 +109,7 @@ def factorised(
         return Factors(None, stiffness, balance, least(stiffness), finite, jnp.array(True))
 
     identity = jnp.eye(len(x), dtype=x.dtype)
-    # Memory is saved in batches only where that is worth compiling the product twice.
+    # Batches save memory but compile the product twice, so only large systems use them.
     a, c = lax.map(system.column, identity, batch_size=len(x) if len(x) <= 128 else 32)
     finite = jnp.all(jnp.isfinite(a)) & jnp.all(jnp.isfinite(c))
     a, c = (jnp.where(jnp.isfinite(matrix), matrix, 0) for matrix in (a, c))
@@ -138,7 +141,7 @@ def pulled(system: Saddle, factors: Factors, rows: Rows) -> Vector:
 def solved(
     system: Saddle, factors: Factors, a: Vector, e: Rows, must_hold: bool = False
 ) -> tuple[Vector, Rows]:
-    """dx and ν. If the system `must_hold`, an iteration that does not meet it gives NaN."""
+    """dx and ν. If the system `must_hold`, they are NaN when MINRES fails to solve it."""
     n, given = len(a), system.yielding(e)
     a = a + pulled(system, factors, given)
     if (matrices := factors.matrices) is not None:
@@ -161,10 +164,10 @@ def solved(
 
 
 def is_isolated(system: Saddle, factors: Factors) -> Flag:
-    """Whether every direction is held by curvature or by a level row."""
+    """Whether the solution is isolated: curvature or a level row fixes it in every direction."""
     if factors.matrices is not None:
         return factors.isolated
-    # If some direction is free of both, a push without pattern has no answer.
+    # If some direction has neither, a pseudo-random right-hand side has no solution.
     x, rows = system.like
     push = scatter(count(3), len(x), x)
     response = solved(system, factors, push, jnp.zeros_like(rows), must_hold=True)[0]

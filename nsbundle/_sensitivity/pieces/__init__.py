@@ -1,1 +1,1 @@
-"""Derivatives where all of the code was read: those of the conditions of optimality."""
+"""Derivatives of solutions if all the code was read, from the conditions of optimality."""

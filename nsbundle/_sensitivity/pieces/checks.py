@@ -1,6 +1,6 @@
-"""Whether a polished solution has derivatives.
+"""Tests of whether a polished solution has derivatives in the parameters θ.
 
-That must not depend on the tangent, so it is judged along a change of θ without pattern.
+The verdict must not depend on the user's tangent, so the tests use pseudo-random changes instead.
 """
 
 from collections.abc import Callable
@@ -25,10 +25,10 @@ def keeps_its_kinks(
     end: Polished,
     margin: Scalar,
 ) -> Flag:
-    """Whether the solution stays on all the kinks that it is on, as θ moves.
+    """Whether the solution stays on all its active kinks as θ moves.
 
-    It does not if more are active than x can keep level, or if one whose multiplier is on the edge
-    of its range is left in one direction.
+    It does not if more kinks are active than x can stay on at once, or if a kink whose multiplier
+    is on the edge of its range is left when θ moves in one of two opposite directions.
     """
     at, trial = end.at, trial_change(theta)
     (step, rows), scales = at.zeros, at.spread(at.scales)
@@ -39,7 +39,7 @@ def keeps_its_kinks(
         more = solved(system, end.factors, -changes.step, -scales * changes.rows)
         return (carry[0] + more[0], carry[1] + more[1]), (changes, carry[0])
 
-    # Once with x held, and once with x following. A loop compiles that only once.
+    # Two passes: with x fixed, and with x following θ. As a loop, they are compiled only once.
     _, (changes, steps) = jax.lax.scan(following, (step, rows), length=2)
     scale, gaps = norm(steps[1]) + jnp.abs(changes.value[0]) / start.length, []
     parts = zip(problem_at(theta).atoms, end.blocks, end.multipliers, start.sizes, strict=True)
@@ -54,7 +54,10 @@ def keeps_its_kinks(
 
 
 def slack_of_multipliers(system: Saddle, end: Polished) -> tuple[Blocks, Blocks]:
-    """A change of the multipliers along their faces, and the part of it that x does not feel."""
+    """A trial change of the multipliers along their faces, and its part that exerts no force on x.
+
+    Where that part is not zero, the multipliers are not unique.
+    """
     at, rows = end.at, system.like[1]
     change = system.level(1 + scatter(count(9), len(rows), rows) / 2)
     needed = solved(system, end.factors, pulled(system, end.factors, change), 0 * rows)[1]
@@ -63,7 +66,7 @@ def slack_of_multipliers(system: Saddle, end: Polished) -> tuple[Blocks, Blocks]
 
 
 def is_smooth(problem: Penalised, start: Start, end: Polished, resolution: float) -> Flag:
-    """For pieces that were declared so. A kink inside one makes the gradient jump."""
+    """Whether pieces that were declared smooth are so at x. A kink would make the gradient jump."""
     at = end.at
     direction = scatter(count(1), len(at.x), at.x)
     offset = max(resolution, epsilon(at.x)) ** 0.45 * start.length * direction / norm(direction)

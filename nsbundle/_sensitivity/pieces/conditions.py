@@ -1,16 +1,16 @@
 """The conditions of optimality of a problem that was read whole, as the gradient of one function.
 
-Constraints and bounds are hinges, with weights that make the penalty exact. Each atom φ(g) then
-gives way to Rockafellar's augmented Lagrangian,
+That function is the *merit*: f plus hinges for the constraints and bounds, with weights that make
+the penalty exact. Each atom φ(g) in it is replaced by Rockafellar's augmented Lagrangian,
 
     max ⟨μ', g⟩ - |μ' - μ|² / 2ρ    over the atom's multipliers μ',
 
-whose gradient is the projection Π(μ + ρ g) in g, and (Π(μ + ρ g) - μ) / ρ in μ. So the merit with
-these in place of its atoms is stationary in x and μ together just where they solve the problem. It
-is smooth there unless a multiplier is about to leave its face, and the chain rule carries all this
-through nested kinks.
+whose gradient is the projection Π(μ + ρ g) in g, and (Π(μ + ρ g) - μ) / ρ in μ. The result is
+stationary in x and μ together exactly where they meet the conditions. It is smooth there unless a
+multiplier is about to leave its face, and the chain rule extends all this to nested kinks.
 
-Only derivatives at one point are ever taken. So the functions here take changes whose value is 0.
+Derivatives are only ever taken at one point, the `Anchor`. So the functions here take changes from
+that point, which have the value 0 and only carry tangents.
 """
 
 import dataclasses
@@ -34,7 +34,7 @@ from ..saddle import Rows, Saddle
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _if_regular(atom: Atom, z: Block) -> Block:
-    """`z`, with NaN for a derivative where that of its face would be wrong."""
+    """`z`, with a NaN derivative where autodiff of the projection's `Face` would be wrong."""
     return z
 
 
@@ -57,7 +57,7 @@ def _along_face(atom: Atom, primals: tuple, tangents: tuple) -> tuple[Block, Blo
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _envelope(atom: Atom, z: Block) -> PerTerm:
-    """Moreau's, whose gradient is the projection."""
+    """Moreau's envelope of the atom, whose gradient is the projection."""
     multipliers = _projection(atom, z)
     return pairing(multipliers, z - multipliers / 2)
 
@@ -68,7 +68,11 @@ def _by_projection(atom: Atom, primals: tuple, tangents: tuple) -> tuple[PerTerm
 
 
 def _augmented(atom: Atom, g: Block, setting: Setting) -> PerTerm:
-    """The `block` is μ + ρ g, and changes as μ does. The `number` is ρ, plus an offset."""
+    """The stand-in (see `_atoms/nest.py`) for an atom's augmented Lagrangian.
+
+    `setting.block` has the value μ + ρ g and the tangent of μ. `setting.number` has the value ρ,
+    and its tangent is added to the result's, so that the gradient in it is the term's weight.
+    """
     (z, rate), shift = lax.stop_gradient(setting), change_of(setting.block)
     gain = change_of(_envelope(atom, z + shift + across(rate, g) * change_of(g)))
     gain -= per_term(jnp.sum, (_projection(atom, z) + shift / 2) * shift)
@@ -79,13 +83,13 @@ class Anchor(eqx.Module):
     """The point at which the conditions are differentiated.
 
     Attributes:
-        basis: A step in x is this times one whose slopes are all alike.
-        weights: Of the terms of each block of constraints, and of the bounds.
+        basis: Maps a step to a change of x. In this basis all directions have similar slopes.
+        weights: The penalty weights of the terms of each block of constraints, and of the bounds.
         targets: μ + ρ g, for each block.
         rates: ρ.
-        scales: A change of μ is this times ν. It is 0 for a kink that has no positive weight in the
-            merit, whose multipliers are those of its active piece.
-        levellers: What gives the rows of each term a length of about 1.
+        scales: A change of μ is this times the ν of a `Saddle`. It is 0 for a kink that has no
+            positive weight in the merit, whose multipliers are those of its active piece.
+        levellers: The factors that give the rows of each term a length of about 1.
     """
 
     x: Vector
@@ -97,11 +101,11 @@ class Anchor(eqx.Module):
     levellers: tuple[PerTerm, ...]
 
     def move(self, step: Vector) -> Vector:
-        """The change of x."""
+        """The change of x for a `step` in the basis."""
         return times(step, self.basis.T)
 
     def split(self, rows: Rows) -> Blocks:
-        """Into the blocks."""
+        """Split a flat vector, with an entry for each multiplier, into blocks."""
         ends = np.cumsum([z.size for z in self.targets], dtype=int)[:-1]
         parts = zip(jnp.split(rows, ends), self.targets, strict=False)
         return tuple(part.reshape(z.shape) for part, z in parts)
@@ -111,7 +115,7 @@ class Anchor(eqx.Module):
         return jnp.concatenate([self.x[:0], *(block.ravel() for block in blocks)])
 
     def spread(self, numbers: Sequence[PerTerm]) -> Rows:
-        """A number for each term, as one for each entry."""
+        """A flat vector that repeats each term's number for all the entries of that term."""
         pairs = zip(numbers, self.targets, strict=True)
         return self.joined([jnp.broadcast_to(across(own, z), z.shape) for own, z in pairs])
 
@@ -122,7 +126,7 @@ class Anchor(eqx.Module):
 
 
 class Slopes(eqx.Module):
-    """Of the merit: in x, in the multipliers, and in the value of each term."""
+    """The merit's gradient in x, the multipliers and the terms' values; its value; the blocks."""
 
     step: Vector
     rows: Rows
@@ -140,7 +144,7 @@ class Penalised:
 
     @property
     def atoms(self) -> tuple[Atom, ...]:
-        """Of those blocks."""
+        """The atom of each block."""
         own = [self.pieces.atoms[index] for index in self.pieces.held_blocks]
         return (*own, Interval(0)) if self.box else tuple(own)
 
@@ -158,7 +162,7 @@ class Penalised:
     def merit(
         self, x: Vector, weights: Sequence[PerTerm], settings: Sequence[Setting], stand_in: StandIn
     ) -> tuple[Scalar, Blocks]:
-        """With a `stand_in` for the value of each atom; and the `blocks`."""
+        """The merit, with a `stand_in` for the value of each atom; and the `blocks`."""
         pieces, kinks = self.pieces, self.pieces.kink_blocks
         if pieces.nest is None:
             blocks = pieces.arguments(x)
@@ -178,19 +182,19 @@ class Penalised:
         return self.merit(at.x + at.move(step), at.weights, settings, _augmented)
 
     def slopes(self, at: Anchor, step: Vector, rows: Rows) -> Slopes:
-        """Of that."""
+        """The gradient of `augmented`."""
         both = jax.value_and_grad(self.augmented, argnums=(1, 2, 3), has_aux=True)
         (value, blocks), (in_x, in_rows, weights) = both(at, step, rows, at.rates)
         return Slopes(in_x, in_rows, weights, value, blocks)
 
     def conditions(self, at: Anchor, step: Vector, rows: Rows) -> tuple[Vector, Rows, Scalar]:
-        """In x and ν, where their derivative is a `Saddle`; and the merit."""
+        """The conditions' residuals in x and ν, whose Jacobian is a `Saddle`; and the merit."""
         scales = at.spread(at.scales)
         slopes = self.slopes(at, step, scales * rows)
         return slopes.step, jnp.where(scales > 0, scales * slopes.rows, -rows), slopes.value
 
     def saddle(self, at: Anchor) -> Saddle:
-        """That derivative."""
+        """The Jacobian of `conditions` at the anchor."""
         step, rows = at.zeros
         _, column = jax.linearize(lambda step: self.conditions(at, step, rows)[:2], step)
         faces = [atom.project(z)[1] for atom, z in zip(self.atoms, at.targets, strict=True)]
@@ -200,7 +204,7 @@ class Penalised:
 def saddle_of(
     at: Anchor, faces: Sequence[Face], column: Callable[[Vector], tuple[Vector, Rows]]
 ) -> Saddle:
-    """With the `faces` of the anchor's targets."""
+    """The `Saddle` with the product `column`, for the `faces` of the anchor's targets."""
     free, levellers = at.spread(at.scales) > 0, at.spread(at.levellers)
 
     def level(rows: Rows) -> Rows:

@@ -1,12 +1,13 @@
 """The implicit function theorem, applied to the conditions of optimality.
 
-With y for x and the multipliers, F for the conditions and v for the optimal value, the tangents
-solve a square linear system, whose first row only names the tangent u of θ:
+Write θ for the parameters, y for x and the multipliers, F for the conditions and v for the optimal
+value. The tangents solve a square linear system, whose first row only copies dθ to an unknown u:
 
     u = dθ,    F_θ u + F_y dy = 0,    dv - (the merit's slope in θ) u = 0.
 
-JAX differentiates such a system through its product, and so gives the second derivatives. The
-solves are opaque to it, so they run in float64 for a float32 caller too, in both directions.
+`custom_linear_solve` differentiates the system through its product, which gives the second
+derivatives. JAX does not look inside the solves, so they can run in float64 for a float32 caller
+too, in forward and in reverse mode.
 """
 
 import dataclasses
@@ -40,7 +41,7 @@ from .start import exact_penalty, start_of
 T = TypeVar("T")
 
 Changes = tuple[Vector, Rows, Scalar]
-"""Of x in the anchor's basis, of the multipliers as ν, and of the optimal value."""
+"""The changes of x in the anchor's basis, of the multipliers as ν, and of the optimal value."""
 
 Lagrange = tuple[Array, Vector]
 """The multipliers that users see: of the constraints, and of the bounds."""
@@ -48,10 +49,10 @@ Lagrange = tuple[Array, Vector]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Code:
-    """A problem's pieces, with the places of their constants.
+    """A problem's pieces, with placeholders for their constants.
 
     Attributes:
-        declared: Whether they are smooth only by the user's word.
+        declared: Whether the user declared the pieces smooth, rather than the reader showing it.
         strict: Whether a derivative that does not exist is NaN.
     """
 
@@ -74,8 +75,8 @@ class Found(eqx.Module):
     """What the derivatives of one solution share. None of it carries a derivative.
 
     Attributes:
-        at: In the user's precision, as the `multipliers` are.
-        wide: The same anchor and its factors in float64, as bits.
+        at: The anchor, in the user's precision, as the `multipliers` are.
+        wide: The same anchor and its factors in float64, stored by `_as_bits`.
         moves: Whether x is given a derivative.
         unique: Which of the users' multipliers are unique.
     """
@@ -89,7 +90,7 @@ class Found(eqx.Module):
 
 
 def _as_bits(tree: T) -> T:
-    """A program without x64 may hold float64 arrays, but not every transformation keeps them."""
+    """Bitcast float64 to uint32, since without x64 not every transformation keeps float64."""
     return jax.tree.map(
         lambda a: lax.bitcast_convert_type(a, jnp.uint32) if a.dtype == jnp.float64 else a, tree
     )
@@ -102,7 +103,7 @@ def _from_bits(tree: T) -> T:
 
 
 def _lagrange(state: PieceState, at: Anchor, blocks: Blocks) -> Lagrange:
-    """From the multipliers of the blocks."""
+    """The multipliers that users see, from those of the `blocks`."""
     constraints, forces = at.x[:0], jnp.zeros_like(at.x)
     if state.box is not None:
         upper, lower = jnp.split(at.weights[-1] * blocks[-1], 2)
@@ -152,7 +153,7 @@ def _find(code: Code, moving: Moving, state: PieceState, inputs: Inputs) -> Foun
 
 
 def _ranges(state: PieceState, at: Anchor) -> Lagrange:
-    """Of the users' multipliers."""
+    """The penalty weights, which bound the multipliers that users see."""
     penalty = exact_penalty(state)
     bounds = jnp.ones_like(at.x) if state.box is None else at.weights[-1][: len(at.x)]
     return at.x[:0] if penalty is None else penalty.weights, bounds
@@ -161,7 +162,7 @@ def _ranges(state: PieceState, at: Anchor) -> Lagrange:
 def _solve(
     code: Code, moving: Moving, transposed: bool, wide: PyTree, inputs: Inputs, side: tuple
 ) -> tuple[Theta, Changes]:
-    """The system above, or its transpose, for any right-hand `side`."""
+    """Solve the system in the module's docstring, or its transpose, for any right-hand `side`."""
     (at, factors), theta, (given, changes) = _from_bits(wide), moving.taken(inputs), side
     (*own, value), dtype = converted(changes, jnp.float64), changes[0].dtype
     system = code.problem(inputs, wide=True).saddle(at)
@@ -187,7 +188,7 @@ def _solve(
     own = [jnp.where(used, part, 0) for part in inverse(*own)]
     [pulled] = finite(jax.vjp(lambda theta: list(conditions(theta)[:2]), theta)[1](own))
     [slopes] = finite(jax.vjp(lambda theta: conditions(theta)[2], theta)[1](value))
-    # Yet a NaN that was passed in reaches all of θ.
+    # But a NaN in the cotangents must reach all of θ.
     spoilt = 0 * (value + jnp.sum(jnp.concatenate(own)))
     given = [
         a - jnp.where(used, b, 0) + jnp.where(value != 0, c, 0) + spoilt.astype(a.dtype)
@@ -207,7 +208,7 @@ def _nothing(sources: list[Array], like: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _changes(code: Code, order: int, found: Found, inputs: Inputs) -> Changes:
-    """Zeros with the derivatives of the solution. It has been differentiated `order` times."""
+    """Zeros that carry the solution's derivatives. `order` counts the derivatives taken so far."""
     return *found.at.zeros, jnp.zeros((), found.at.x.dtype)
 
 

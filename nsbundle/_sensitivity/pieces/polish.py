@@ -1,7 +1,8 @@
-"""Semismooth Newton steps on the conditions of optimality, from the solver's answer.
+"""Polishing: semismooth Newton steps on the conditions of optimality, from the solver's answer.
 
-A value that is right to ε leaves x uncertain by √ε, and with it the curvature and the kinks that
-are active. A derivative needs both, so it is taken where these steps end. The result is unchanged.
+A value that is right to ε leaves x uncertain by √ε, and so also the curvature and which kinks are
+active. A derivative needs both, so it is taken at the polished point. The solution that the user
+gets is not changed.
 """
 
 import equinox as eqx
@@ -27,14 +28,15 @@ from .conditions import Anchor, Penalised, saddle_of
 from .start import Start
 
 MOST_STEPS, PATIENCE = 60, 15
-"""Bounds on the steps, and on those in a row that do not halve an error above rounding. One or two
-are the rule. Many are needed only next to the edge of the domain, as for x log x."""
+"""Limits on all steps, and on steps in a row that fail to halve an error that is above rounding.
+One or two steps are usual. Many are needed only next to the edge of the domain, as for x log x."""
 
 SETTLED = 1e-10
-"""The error that is sought: in x beside the length over which f varies, and in the multipliers."""
+"""The error that is sought: in x, relative to `Start.length`, and in the multipliers."""
 
 AFAR = 1e10
-"""With so much larger a ρ, the augmented Lagrangian of an atom is the atom itself off its kink."""
+"""The factor on ρ for a term without a positive weight. With so large a ρ, the augmented Lagrangian
+behaves as the atom itself away from the kink."""
 
 
 class _Iterate(eqx.Module):
@@ -61,7 +63,7 @@ class Polished(eqx.Module):
 
 class _Run(eqx.Module):
     best: Polished
-    last: _Iterate  # The last that was inside the domain.
+    last: _Iterate  # The last iterate that was inside the domain.
     now: _Iterate
     steps: Count
     idle: Count
@@ -90,7 +92,8 @@ def _newton(
     targets, rates, multipliers, faces, misses, residuals = [], [], [], [], [], []
     parts = zip(problem.atoms, blocks, now.multipliers, now.free, start.sizes, strict=True)
     for atom, g, own, free, size in parts:
-        # A push outwards takes a multiplier on the edge of a face off it. Along faces it is undone.
+        # A small push outwards moves a multiplier that is on the edge of a face off that face. The
+        # part of the push along the face is undone.
         rates.append(jnp.where(free, 1, AFAR) / (size * length))
         push, free = across(jnp.where(free, margin, 1), g) * (own - atom.middle(g)), across(free, g)
         target = own + push + across(rates[-1], g) * atom.centred(g)
@@ -125,7 +128,8 @@ def _newton(
     for was, is_ in zip(now.free, free, strict=True):
         error = jnp.where(jnp.any(was != is_), jnp.maximum(error, 1), error)
 
-    if factors.matrices is not None:  # A curvature that is in doubt now may not be at the solution.
+    # A direction that is too flat here may be curved at the solution, so it gets a damped step.
+    if factors.matrices is not None:
         step -= factors.matrices.damped @ (slopes.step + factors.matrices.hessian @ step)
     x, moved = now.x + at.move(step), list(map(jnp.add, multipliers, at.split(rows)))
     if problem.box is not None:  # A bound that stops the step is active in the next.
@@ -138,12 +142,12 @@ def _newton(
 
 
 def acceptable(start: Start, resolution: float) -> Scalar:
-    """The error that may be left where some of the code keeps the user's precision."""
+    """The largest error that is accepted, since some of the code may keep the user's precision."""
     return resolution**0.5 + 8 * resolution * start.grain / start.length
 
 
 def polished(problem: Penalised, start: Start, resolution: float) -> Polished:
-    """At the best iterate. The user's numbers have the rounding unit `resolution`."""
+    """The linearisation at the best iterate. `resolution` is the user's rounding unit."""
     sought = SETTLED + 4 * epsilon(start.x) * start.grain / start.length
     first = _Iterate(start.x, start.multipliers, _is_free(start, start.adjoints))
     newton = jax.jit(lambda now: _newton(problem, start, now, resolution))
@@ -155,7 +159,7 @@ def polished(problem: Penalised, start: Start, resolution: float) -> Polished:
         back = jax.tree.map(
             lambda a, b: b + (a - b) / 100 if eqx.is_inexact_array(a) else a, run.last, run.now
         )
-        far = _distance(start, run.now.x) > start.length  # That might be another solution.
+        far = _distance(start, run.now.x) > start.length  # That far off may be another solution.
         best = select(((here.error < run.best.error) & ~far) | (run.steps == 0), here, run.best)
         idle = jnp.where(here.error < run.best.error / 2, 0, run.idle + 1)
         patience = jnp.where(best.error <= margin_of(start, 8 * resolution), 1, PATIENCE)
@@ -170,6 +174,6 @@ def polished(problem: Penalised, start: Start, resolution: float) -> Polished:
 
 
 def _distance(start: Start, x: Vector) -> Scalar:
-    """At least this far from the start, in the basis."""
+    """A lower bound on the distance of `x` from the start, measured in the basis."""
     widths = norm(start.basis) if start.basis.ndim == 2 else start.basis
     return jnp.max(jnp.abs(x - start.x) / widths)

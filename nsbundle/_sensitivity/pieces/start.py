@@ -1,4 +1,4 @@
-"""From the state in which a run ended to the point from which its solution is polished."""
+"""The start for `polish.py`: the solver's last point and multipliers, with a basis and scales."""
 
 import functools
 
@@ -26,10 +26,10 @@ class Start(eqx.Module):
     """The solver's answer, with its scales. `basis` and `weights` are as in an `Anchor`.
 
     Attributes:
-        length: Over which f varies. The basis makes it the typical slope too.
-        grain: The length of x before anything in it cancels, which sets its rounding error.
+        length: The distance, in the basis, over which f varies. It is also f's typical slope there.
+        grain: The length of x in the basis if nothing cancelled, which sets its rounding error.
         adjoints: The weight of each term in the merit.
-        sizes: The slope of its arguments.
+        sizes: The typical slope of each term's arguments.
     """
 
     x: Vector
@@ -43,7 +43,7 @@ class Start(eqx.Module):
 
 
 def _with_kinks(expansion: Expansion, derivatives: Derivatives, variation: Scalar) -> Scalar:
-    """At least what the kinks of f would add over a tenth of x, though they may be far off."""
+    """`variation`, raised to what the kinks of f, however far off, would add over a tenth of x."""
     weights, images = expansion.scales or expansion.weights, derivatives.terms.apply(expansion.x)
     pairs = zip(weights, images, strict=False)
     rises = (jnp.abs(w) @ per_term(jnp.max, jnp.abs(jnp.nan_to_num(v))) for w, v in pairs)
@@ -51,9 +51,9 @@ def _with_kinks(expansion: Expansion, derivatives: Derivatives, variation: Scala
 
 
 def basis_of(state: PieceState, pieces: Pieces | None = None) -> tuple[Matrix, Scalar, Scalar]:
-    """The basis that the derivatives at the solution give, with its `length` and `grain`.
+    """A basis from the derivatives at the solution, with the `length` and `grain` of a `Start`.
 
-    If those are not formed, they come from the code of the `pieces`.
+    If the derivatives are not formed as matrices, their products come from the code of `pieces`.
     """
     x, expansion, variation = state.centre.x, state.expansion, state.variation
     # Where f vanishes, so does its variation, and only x has a size.
@@ -81,14 +81,14 @@ def basis_of(state: PieceState, pieces: Pieces | None = None) -> tuple[Matrix, S
 
 
 def exact_penalty(state: PieceState) -> Penalty | None:
-    """With weights that leave each multiplier well inside its range."""
+    """The run's penalty, with weights that leave each multiplier well inside its range."""
     if (penalty := state.search.penalty) is None:
         return None
     return replace(penalty, weights=2 * MARGIN * jnp.abs(penalty.multipliers) + penalty.natural)
 
 
 def _of_constraints(state: PieceState) -> tuple[list[PerTerm], list[Block]]:
-    """Their weights and multipliers. Both sides of an equality hold, whatever its multiplier."""
+    """The constraints' weights and multipliers. Both sides of an equality always start active."""
     if (penalty := exact_penalty(state)) is None:
         return [], []
     expansion, blocks = state.expansion, []
@@ -101,7 +101,7 @@ def _of_constraints(state: PieceState) -> tuple[list[PerTerm], list[Block]]:
 
 
 def start_of(problem: Penalised, state: PieceState) -> Start:
-    """For a `state` in float64."""
+    """The `Start` for the last `state` of a run, which must be in float64."""
     x, (basis, length, grain) = state.centre.x, basis_of(state, problem.pieces)
     weights, constraints = _of_constraints(state)
     multipliers = [*state.multipliers[: state.expansion.kinks], *constraints]
@@ -125,7 +125,7 @@ def start_of(problem: Penalised, state: PieceState) -> Start:
     sizes = []
     for images, adjoint in zip(jax.vmap(lambda v: apply(v, none)[1])(draws), adjoints, strict=True):
         size = per_term(jnp.max, jnp.abs(jnp.nan_to_num(images, posinf=0, neginf=0)))
-        # A slope that is only the trace of rounding must not be taken for one.
+        # The sizes get a floor, so that rounding error is not taken for a slope.
         least = ratio(1e-8 * length, jnp.abs(adjoint), 1e-8 * jnp.max(size))
         size = jnp.maximum(size, jnp.where(size > 0, jnp.minimum(least, 1e12 * size), least))
         sizes.append(jnp.where(size > 0, size, length))
