@@ -1,4 +1,4 @@
-"""What a tangent program shows about its centre."""
+"""The certificate: the evidence from a tangent program that its centre is nearly critical."""
 
 import equinox as eqx
 import jax.numpy as jnp

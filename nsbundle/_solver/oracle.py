@@ -1,4 +1,4 @@
-"""What the solver asks of a problem, and what it is told."""
+"""The solver's interface to a problem: it asks a `Question`, and an oracle returns a `Sample`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,9 +15,9 @@ from .._runtime.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm,
 
 
 class Planes(eqx.Module):
-    """Tangents, taken at one point, to a function or to functions below it.
+    """Tangent planes, taken at one point, to a function or to functions that lie below it.
 
-    The highest touches the function. A height of -inf marks an empty place.
+    The highest plane touches the function. A height of -inf marks an unused row.
     """
 
     heights: Float[Array, " planes"]
@@ -36,7 +36,10 @@ class Planes(eqx.Module):
 
 
 class Constraints(eqx.Module):
-    """The constraints at one point, inequalities first, with further planes below some of them."""
+    """The values and gradients of the constraints at one point, inequalities first.
+
+    An oracle may add further planes below a constraint. `owners` numbers the constraint of each.
+    """
 
     values: Float[Array, " constraints"]
     gradients: Float[Array, "constraints n"]
@@ -47,7 +50,7 @@ class Constraints(eqx.Module):
 
     @property
     def violations(self) -> Float[Array, " constraints"]:
-        """By how much each is violated; negative where an inequality has slack."""
+        """By how much each constraint is violated; negative where an inequality has slack."""
         split = self.inequalities
         return jnp.concatenate([self.values[:split], jnp.abs(self.values[split:])])
 
@@ -60,7 +63,7 @@ class Sample(eqx.Module):
     exact: Flag  # False if a function stopped early, with a lower bound.
     cost: Count
     aux: Any
-    agrees: Flag  # False if the atoms have another value or slope here than the function.
+    agrees: Flag  # False if the reading has another value or slope here than the function.
     expansion: Expansion | None = None  # Of the atoms, if any were read.
 
     @property
@@ -78,9 +81,10 @@ class Question(eqx.Module):
     """A point to be evaluated, and what the oracle needs to know beside it.
 
     Attributes:
-        beside: Within rounding of `x`. Code that treats some points apart is expanded there.
+        beside: A point within rounding of `x`. Code that has special cases, such as
+            `where(x == 0, ...)`, is expanded there instead of at `x`.
         level: The point is rejected if f + max(0, weights · constraints) is above this.
-        size: That f has been seen to have, beside which its rounding errors are small.
+        size: A magnitude that f has had, which is the scale for judging its rounding errors.
         multipliers: For the Hessian of the Lagrangian, if one is wanted. NaN where none are known.
     """
 
@@ -111,7 +115,7 @@ class Box(eqx.Module):
         return jnp.clip(x, self.lower, self.upper)
 
     def inwards(self, x: Vector, offset: Vector) -> Vector:
-        """`x + offset`, with the entries of the offset reversed that would cross a bound."""
+        """`x + offset`, but an entry of the offset is reversed if it would cross a bound."""
         return self.clip(jnp.where(self.clip(x + offset) == x + offset, x + offset, x - offset))
 
     def around(self, x: Vector) -> "Box":

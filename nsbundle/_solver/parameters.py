@@ -1,4 +1,4 @@
-"""The parameters of the algorithm in 26.4."""
+"""The parameters of the algorithm in section 26.4 of the paper."""
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +12,8 @@ ROUNDING = 4
 """The error assumed in a value, in rounding units of the terms that it is made of."""
 
 CANCELLING = 16
-"""Terms cancel by up to this factor in any choice of variables, so a success may have the error."""
+"""Terms may cancel by this factor whichever variables are chosen, so a success is allowed this many
+times the rounding error."""
 
 
 class Parameters(eqx.Module):
@@ -52,7 +53,10 @@ class Parameters(eqx.Module):
         return self.value_error + self.subgradient_error > 0
 
     def cuts(self, n: int, intake: int) -> int:
-        """The room for cutting planes. A black box needs one for each active kink, up to n + 1."""
+        """How many cutting planes the bundle keeps, if each evaluation gives `intake` planes.
+
+        A black box needs one for each active kink, up to n + 1.
+        """
         if self.bundle_size is not None:
             return max(self.bundle_size - 1, intake + 1)
         return _default_size(n) + 2 * (intake - 1) - 1

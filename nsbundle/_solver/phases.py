@@ -1,4 +1,7 @@
-"""What the solver does in each phase. Both drivers read this table, and know no more of a model."""
+"""For each model, the function that advances the solver in each phase.
+
+The compiled loop and the loop in Python both follow this table, and know nothing else of a model.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -16,7 +19,7 @@ from .planes.stopping.zeros import finished
 from .state import Phase, State
 
 Answer = Callable[[Any, Parameters, Structure, Sample], State]
-"""The state after the sample that it asked for."""
+"""Takes a state and the sample that it asked for, and returns the next state."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,9 +27,9 @@ class Method:
     """The paper's loop over one model. Each function leaves the state in the phase that follows.
 
     Attributes:
-        initial: The state that asks for the start, from the bounds, x, and a sample of zeros.
-        answers: For each phase that the model can enter and that evaluates a point.
-        review: For the phase of that name, if the model can enter it.
+        initial: Builds the first state from the bounds, the start x, and a sample of zeros.
+        answers: An `Answer` for each of the model's phases that evaluates a point.
+        review: The function for `Phase.review`, if the model has that phase.
     """
 
     initial: Callable[[Parameters, Structure, Box | None, Vector, Sample], State]
@@ -46,7 +49,7 @@ MIXED = Method(PlaneState.initial, {**PLANES.answers, Phase.finish: finished}, r
 
 
 def method_for(parameters: Parameters, like: Sample, second_order: bool) -> Method:
-    """This is the one place where a model is chosen."""
+    """The `Method` for a problem. This is the one place where a model is chosen."""
     if second_order:
         return PIECES
     if like.expansion is not None:

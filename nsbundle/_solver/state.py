@@ -26,20 +26,21 @@ from .parameters import Parameters
 from .status import Status
 
 INSIDE = 0.01
-"""A start on a bound, at which f is not finite, is moved by this share of its size, as in IPOPT."""
+"""If f is not finite at a start on a bound, the start moves inside by this share of its size, as in
+IPOPT."""
 
 
 class Phase(enum.IntEnum):
     """What the solver does next. All but `review` evaluate `State.request`."""
 
     start = 0  # The point becomes the centre, whatever its value.
-    trial = 1  # It is accepted or rejected, by step 5.
-    probe = 2  # It lies close to the centre, whose slopes are in doubt.
-    survey = 3  # It lies far from the centre, and shows planes a direction that they have not seen.
-    review = 4  # Planes judge their geometry, before a stop and now and then on the way.
-    audit = 5  # It lies next to a minimiser of the model, which must agree with the function there.
-    finish = 6  # After a success, it has exact zeros and bounds, and is taken if it is no worse.
-    leap = 7  # It lies across the edge of a constraint, on which f seems to have a pole.
+    trial = 1  # The point is accepted or rejected, by the paper's step 5.
+    probe = 2  # A point close to the centre, because the slopes at the centre are in doubt.
+    survey = 3  # A point far from the centre, in a direction that the planes have not explored.
+    review = 4  # The model of planes checks its basis, before a stop and now and then on the way.
+    audit = 5  # A point next to a minimiser of the model, to compare the model with the function.
+    finish = 6  # After a success, a point with exact zeros and bounds. It is taken if no worse.
+    leap = 7  # A point across the edge of a constraint, where f seems to have a pole on the edge.
 
 
 class Stats(eqx.Module):
@@ -73,11 +74,11 @@ class Findings(eqx.Module):
 
     Attributes:
         tau: The proximity parameter.
-        promise: The decrease that the last tangent program allowed for.
-        subgradient: That of the certificate.
-        multipliers: Of the constraints, inequalities first...
-        forces: ...and of the bounds, positive on upper ones.
-        strains: The constraints' multipliers times their sizes, which have no units of their own.
+        promise: How much decrease the last tangent program showed to be still possible.
+        subgradient: The one whose norm the certificate gives.
+        multipliers: The constraints' Lagrange multipliers, inequalities first.
+        forces: The bounds' Lagrange multipliers: positive on upper bounds, negative on lower ones.
+        strains: Each constraint's |multiplier| times its size, so that its units cancel.
     """
 
     tau: Scalar
@@ -99,9 +100,9 @@ class State(eqx.Module):
     stats: Stats
     status: Count
     certificate: Certificate
-    slack: Scalar  # A difference between values that is too large to be overlooked.
-    collinear: Flag  # Whether the variables have been found to be nearly so.
-    misread: Flag  # Whether the atoms have been seen to disagree with the function.
+    slack: Scalar  # The tolerance on values: a larger difference is not to be overlooked.
+    collinear: Flag  # Whether the variables have been found to be nearly collinear.
+    misread: Flag  # Whether the reading has been seen to disagree with the function.
     inequalities: int | None = eqx.field(static=True)  # None if there are no constraints.
 
     @staticmethod
@@ -136,19 +137,19 @@ class State(eqx.Module):
 
     @property
     def may_pause(self) -> Flag:
-        """Whether the centre is a good place to hand back to the caller, as no stop is in doubt."""
+        """Whether the run may return to the caller here, which it may not while checking a stop."""
         return self.is_in(Phase.trial)
 
     def is_in(self, phase: Phase) -> Flag:
-        """Whether that is what comes next."""
+        """Whether `phase` comes next."""
         return self.phase == phase.value
 
     def entering(self, phase: Phase, condition: Flag | bool = True) -> Self:
-        """With that phase to come next, if `condition` holds."""
+        """This state with `phase` to come next, if `condition` holds."""
         return replace(self, phase=jnp.where(condition, phase.value, self.phase))
 
     def recorded(self, sample: Sample, usable: Flag, feasible: Flag, accepted: Flag) -> Self:
-        """With the centre, the best point and the counts brought up to date.
+        """This state after a sample, with the centre, the best point and the counts updated.
 
         Args:
             usable: Whether the sample is finite and exact.
@@ -178,7 +179,7 @@ class State(eqx.Module):
         )
 
     def off_the_bounds(self) -> tuple[Vector, Flag]:
-        """The `request`, moved a little inside the bounds that it lies on; and if there are any."""
+        """The `request`, moved a little inside any bounds that it lies on; and whether it moved."""
         x, box = self.request, self.box
         if box is None:
             return x, jnp.array(False)
@@ -199,4 +200,4 @@ class State(eqx.Module):
     def resumed(
         self, parameters: Parameters, new: Any, same: Flag, sample: Callable[[Any], Sample]
     ) -> Self:
-        """The `new` state, with what is still true of this one if it may be the `same` run."""
+        """The `new` state. If it continues the `same` run, it keeps what is still valid in self."""

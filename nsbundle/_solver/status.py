@@ -101,7 +101,8 @@ _MESSAGES = {
 }
 
 MOST_NAMED, INVOLVED = 8, 1e-4
-"""A message lists so many constraints of a kind, of those with this share of the largest strain."""
+"""A message names at most `MOST_NAMED` inequalities and as many equalities. A constraint is named
+only if its strain (its multiplier times its size) exceeds the share `INVOLVED` of the largest."""
 
 
 def conflict(strains: np.ndarray, inequalities: int) -> str:
@@ -121,7 +122,7 @@ def conflict(strains: np.ndarray, inequalities: int) -> str:
 
 
 COLLINEAR = " The variables are nearly collinear, which is the likely cause: centre the data."
-"""Added to the message of another failure, if that was found."""
+"""Added to the message of another failure, if the variables were found to be nearly collinear."""
 
 MISREAD = (
     " The kinks were read wrongly from the code, which is a fault in nsbundle: the model disagreed "

@@ -1,4 +1,7 @@
-"""How much of a decrease may be overlooked at a centre. Nothing here has an absolute part."""
+"""The tolerances of the stopping test: how much of a decrease may be overlooked at a centre.
+
+All of them are relative to the problem's own sizes, but for an error that the user has declared.
+"""
 
 import equinox as eqx
 import jax
@@ -13,8 +16,9 @@ ENOUGH = {"float32": 5e-4, "float64": 5e-7}
 """Where rounding keeps the tolerance out of reach, a success is still right to this share of f."""
 
 LEAST_DIGITS = 1e-3
-"""Beside that, it may be off by the rounding that no choice of variables avoids, but not by more
-than this share of f and of its fall. Next to a pole, no digit is left."""
+"""On top of `ENOUGH`, a success may be off by the rounding that no choice of variables avoids, but
+by at most this share of |f| plus its fall. The cap matters next to a pole, where no digit is
+left."""
 
 
 class Beginning(eqx.Module):
@@ -22,7 +26,7 @@ class Beginning(eqx.Module):
 
     x: Vector
     value: Scalar
-    lengths: Vector  # Over which f varied there.
+    lengths: Vector  # For each variable, the distance over which f varied by V there.
 
     @property
     def reach(self) -> Vector:
@@ -35,7 +39,7 @@ class Accuracy(eqx.Module):
 
     Attributes:
         tolerance: A decrease that is not worth having.
-        enough: One that may be left if no step achieves it.
+        enough: A decrease that may be left at a success, if no step achieves it.
         rounding: By how much f changes when x is rounded.
         negligible: An error of the tangent program that is not worth more work.
         is_blurred: Whether the rounding errors in f itself are above `enough`.
@@ -58,7 +62,7 @@ class Accuracy(eqx.Module):
         geometry: Geometry,
         beginning: Beginning,
     ) -> "Accuracy":
-        """At a centre where f has this `value`, and the `penalty` adds to its sizes.
+        """The levels at a centre where f has this `value`. `penalty` adds to the objective's sizes.
 
         The `shortfall` is what the violations add to the merit, if the centre is infeasible.
         """
@@ -69,8 +73,9 @@ class Accuracy(eqx.Module):
         computed = ROUNDING * eps * (size + sizes.atoms + sizes.terms)
         rounding = computed + ROUNDING * (resolution - eps) * sizes.terms
 
-        # If f and its terms fall to zero as x does, no share of either is ever reached. The run
-        # then ends when they have lost all their digits beside the start, and x half of its.
+        # If f and its terms fall to zero as x does, a relative tolerance is never met. The run then
+        # ends once they are below the rounding of their fall from the start, and x has shrunk by
+        # half its digits.
         fall = jnp.abs(beginning.value - value)
         travel = jnp.linalg.norm(units * (expansion.x - beginning.x))
         vanished = jnp.minimum(resolution**1.25 * fall, jnp.sqrt(resolution * variation) * travel)
@@ -83,7 +88,7 @@ class Accuracy(eqx.Module):
         enough = share * size + jnp.where(is_zero, rounding, unavoidable)
 
         asked = parameters.relative_tolerance * size + 2 * parameters.value_error
-        # Beside conflicting constraints at their heaviest weights, no program resolves f itself.
+        # When constraints conflict, their weights grow until a tangent program cannot resolve f.
         asked += CANCELLING * eps**0.5 * shortfall
         floor, least = sought + eps**2 * variation, vanished + eps**2 * variation
         return cls(

@@ -1,7 +1,7 @@
-"""Before a success is granted, the model is compared with the function on all sides of x.
+"""The audit: before a success is granted, the model is compared with the function around x.
 
-A run may visit two points and no more, and the last lies on its kinks, where any slope between
-those of the pieces agrees with the model. A piece that was read wrongly shows only off the kink.
+A run may visit as few as two points, and the last lies on kinks, where any slope between those of
+the pieces agrees with the model. A piece that was read wrongly shows only off the kink.
 """
 
 import equinox as eqx
@@ -11,14 +11,18 @@ from ..._runtime.arrays import Count, Flag, Vector, count, scalar, scatter
 from ..status import Status
 
 POINTS = 4
-"""Two pairs of opposite points. A maximum of many pieces shows another at each."""
+"""Two pairs of opposite points. In a maximum of many pieces, each point tests a different piece."""
 
 DISTANCE = 1e-3
-"""As a share of each variable, or of the length over which f varied with it at the start."""
+"""The points' distance from x, as a share of |x| or, if larger, of each variable's initial
+length."""
 
 
 class Audit(eqx.Module):
-    """A success that is held back, with the `last` point, which is evaluated if it `finishes`."""
+    """A success (`status`) that is held back while points are `left` to check.
+
+    If the audit passes and `finishes` is set, the run ends by evaluating the point `last`.
+    """
 
     left: Count
     status: Count
@@ -31,7 +35,7 @@ class Audit(eqx.Module):
         return cls(count(), count(Status.running.value), x, jnp.array(False))
 
     def point(self, x: Vector, lengths: Vector) -> Vector:
-        """The next one, around the centre `x`."""
+        """The next point to check, around the centre `x`."""
         sign, pair = 1 - 2 * scalar(self.left % 2, x), (self.left + 1) // 2
         sizes = jnp.maximum(jnp.abs(x), lengths)
         return x + sign * DISTANCE * sizes * scatter(10 + pair, len(x), x)

@@ -17,19 +17,20 @@ from ..tangent.atoms import terms_by_matrices, terms_by_products
 from ..tangent.terms import Group, Terms
 
 DRAWS = 3
-"""Where only products are at hand, the length of a column is estimated from so many."""
+"""If a Jacobian is known only by products, its columns' norms are estimated from this many."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Derivatives:
-    """What an `Expansion` holds or stands for.
+    """The derivatives of an `Expansion`: its matrices, or functions for products with them.
 
     Attributes:
         terms: Its blocks, with no weights.
         squares: The residuals, of whose squares f holds half the sum.
         hessian: Of the Lagrangian, less the Gram matrix of the residuals' Jacobian. It is a matrix,
             or the product with one, or None if it is zero.
-        nested: The pieces, if they are nested. `terms` then pass the kinks by their multipliers.
+        nested: The pieces, if their kinks are nested. `terms` are then differentiated through each
+            inner kink as if it were the plane of its multipliers.
     """
 
     terms: Terms
@@ -39,7 +40,7 @@ class Derivatives:
 
     @classmethod
     def of(cls, expansion: Expansion, pieces: Pieces | None, multipliers: Blocks) -> "Derivatives":
-        """Unless the matrices are formed, from the code of the `pieces` and these `multipliers`."""
+        """From the expansion's matrices, or else from the `pieces`' code and the `multipliers`."""
         residuals, zeros = expansion.residuals, jnp.zeros_like(expansion.slope)
         nested = pieces if expansion.scales else None
         if (matrices := expansion.matrices) is not None:
@@ -74,7 +75,7 @@ class Derivatives:
         return self.terms.slope + self.squares.transpose([g.arguments for g in self.squares.groups])
 
     def curvatures(self, units: Vector) -> Vector:
-        """The size of the Hessian's diagonal; by products, that of its rows in these `units`."""
+        """The Hessian's absolute diagonal; or from products, its rows' norms in these `units`."""
         if (hessian := self.hessian) is None:
             return jnp.zeros_like(units)
         if not callable(hessian):
@@ -90,12 +91,12 @@ def _draws() -> Count:
 
 
 def column_squares(rows: Float[Array, "*rows n"]) -> Vector:
-    """Without joining the axes of the rows, which would gather those that are sharded."""
+    """The columns' squared norms. The rows are not flattened, which would gather sharded ones."""
     return jnp.sum(rows**2, axis=tuple(range(rows.ndim - 1)))
 
 
 def _by_colour(terms: Terms, fn: Callable[[Vector], Any]) -> Any:
-    """The sum of `fn` over masks of variables, of which no two share a banded row."""
+    """The sum of `fn` over a mask for each colour: a set of variables that share no banded row."""
     assert terms.band is not None
     colours = terms.band.colours(len(terms.slope))
     masks = jnp.arange(colours.max() + 1, dtype=jnp.int32)[:, None] == colours[None]
@@ -104,7 +105,7 @@ def _by_colour(terms: Terms, fn: Callable[[Vector], Any]) -> Any:
 
 
 def _is_coloured(terms: Terms, group: Group) -> bool:
-    """Whether a few products show each entry of its Jacobian apart."""
+    """Whether one product for each colour gives every entry of the group's Jacobian separately."""
     return group.banded is not None and terms.band is not None and not terms.band.has_states
 
 

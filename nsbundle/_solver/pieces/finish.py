@@ -1,4 +1,4 @@
-"""The points that are evaluated after the model has promised nothing."""
+"""The points that are evaluated once the model shows no decrease: a probe, and the last point."""
 
 import jax.numpy as jnp
 
@@ -11,17 +11,18 @@ from .penalty import Penalty, merit_factors, usual_shares
 from .proposal import Centre, Proposal
 
 SHORT = 1e-2
-"""The last step is taken only if it is this short beside the length over which f varies. A long
-one gains nothing, and only drifts along a flat face."""
+"""The last step is taken only if it is at most this share of the length over which f varies. A
+longer one gains nothing, and only drifts along a flat face."""
 
 
 def settled(
     centre: Centre, proposal: Proposal, penalty: Penalty | None, box: Box | None, x: Vector
 ) -> tuple[Blocks, Vector, Vector]:
-    """The multipliers and forces on the faces where a step ends, and that point put exactly there.
+    """The multipliers, the bounds' multipliers (forces) and the point at the end of a step.
 
     The barrier leaves every multiplier a little inside its set. One more projected-gradient step
-    puts those of the inactive pieces on its edge, and so shows which kinks and bounds are active.
+    puts those of the inactive pieces on the set's edge, and so shows which kinks and bounds are
+    active. The point is then put exactly on those bounds, and on the zeros that those kinks cause.
     """
     geometry, expansion, terms = centre.geometry, centre.expansion, centre.terms
     short = proposal.trial.squared_length <= SHORT**2 * geometry.variation
@@ -55,14 +56,15 @@ def settled(
 def off_the_wall(
     centre: Centre, step: Vector, slope: Vector, curvatures: Vector, lengths: Vector, wary: Flag
 ) -> Vector:
-    """A step for the variables whose slope is hidden by a wall of curvature, and 0 for the others.
+    """A probe: a step for the variables whose slope is hidden by a wall, and 0 for the others.
 
-    Next to 0, x log x curves so much that Newton's step gains nothing, although it multiplies x.
-    Such a variable is moved as far as its slope needs to show a gain. `lengths` are the start's.
+    A *wall* is curvature that is huge at x but fades quickly. Next to 0, x log x curves so much
+    that Newton's step gains nothing, although it multiplies x. Such a variable is moved as far as
+    its slope needs to show a gain. `lengths` are the variables' sizes as the start suggested them.
 
-    One with hardly any slope goes far, and may spoil the probe for all. So a `wary` probe is short
-    beside those lengths, and ends where the slope of x log x would. It cannot serve alone, since a
-    start behind the wall has tiny lengths, and other walls end later.
+    A variable with hardly any slope then moves far, and may spoil the probe for all. So a `wary`
+    probe is short beside `lengths`, and ends where the slope of x log x would vanish. Wary probes
+    alone would not do: a start at a wall has tiny `lengths`, and other walls reach further.
     """
     geometry, expansion, x = centre.geometry, centre.expansion, centre.expansion.x
     behind = jnp.where(step * x >= 0, jnp.abs(x), jnp.inf)

@@ -15,17 +15,17 @@ class Frame:
     Attributes:
         basis: The matrix that takes z to the step.
         terms: The blocks with no weights, and the slope of all but the kinks.
-        quadratic: Q + τI, from τ and whether Q is to be the Hessian made convex. Otherwise it is
-            Gauss and Newton's, or the user's.
-        proximal: The product with the part of that which is not curvature, from τ and z.
-        bends: The quadratic forms of the true Hessian and of the other Q.
-        least: The least curvature along the active kinks if it is negative, else 0...
-        way_down: ...and its direction.
+        quadratic: Gives Q + τI from τ and a flag. If the flag is set, Q is the Hessian made convex.
+            Otherwise it is the *other* Q: Gauss and Newton's, or the user's.
+        proximal: Gives, from τ and z, the product of z with the part of `quadratic` that is not Q.
+        bends: Gives zᵀHz for the true Hessian H, and the same for the other Q.
+        least: The least curvature along the active kinks if it is negative, else 0.
+        way_down: The direction of that curvature.
         shift: The multiple of I that makes the Hessian convex, or 0 if that is done otherwise.
         noise: The rounding error of a slope along each coordinate.
-        least_tau: Below which τ no longer changes a step.
+        least_tau: The value below which τ no longer changes a step.
         doubtful: Whether a direction was left out that rounding alone may have made flat.
-        collinear: Whether the variables are nearly so.
+        collinear: Whether the variables are nearly collinear.
     """
 
     basis: Matrix
@@ -42,9 +42,9 @@ class Frame:
     collinear: Flag
 
     def step(self, z: Vector) -> Vector:
-        """In the user's variables."""
+        """The step z in the user's variables."""
         return times(z, self.basis.T)
 
     def lowered(self, slope: Vector) -> Vector:
-        """A slope along the user's variables, as one along z."""
+        """A slope in the user's variables, converted to the coordinates z."""
         return times(slope, self.basis)

@@ -1,8 +1,9 @@
-"""The scales of a problem at its centre, from its derivatives there and from nothing else.
+"""The scales of a problem at its centre, derived from its value and derivatives there.
 
-V is by how much f varies near the centre. A variable's unit is such that a change of √V units
-changes f by about V. The proximity term is Euclidean in those units, so τ is a pure number, and
-neither the units of f nor those of any variable matter.
+V, the *variation*, is how much f varies near the centre. Each variable has a *unit*: a factor such
+that f changes by about V when unit × variable changes by √V. The variable's *length* is that
+change, √V / unit. The proximity term is Euclidean in the scaled variables, so τ is a pure number,
+and rescaling f or any variable makes no difference.
 """
 
 import dataclasses
@@ -19,15 +20,15 @@ from ..tangent.terms import Group, Terms
 from .derivatives import Derivatives, reaches, squared_columns
 
 SHARE = 1e-2
-"""The share of |f| and of |slope · x| that counts as variation. Both depend on the origin, so
-they only serve where the atoms say less."""
+"""The share of |f| and of |slope · x| that counts towards V. Both depend on the choice of origin,
+so the share is small, and matters only where the atoms' values are smaller still."""
 
 LINKS = 4
-"""A length is passed on through so many constraints in a row, as from a force to a position."""
+"""`lengths_of` follows a chain of up to this many constraints, as from a force to a position."""
 
 
 def variation_of(expansion: Expansion, value: Scalar, last: Scalar) -> Scalar:
-    """V. If all its parts are zero, f has no scale at x, and the `last` will do as well as any."""
+    """V. If all its parts are zero, f has no scale at x, and the `last` V is kept."""
     sizes = expansion.sizes
     variation = (
         sizes.atoms + SHARE * (jnp.abs(value) + sizes.sums) + epsilon(value) ** 0.5 * sizes.terms
@@ -36,7 +37,7 @@ def variation_of(expansion: Expansion, value: Scalar, last: Scalar) -> Scalar:
 
 
 def row_factors(group: Group, factors: Block, variation: Scalar) -> Block:
-    """What makes the length of a change in the arguments its effect on f, over √V."""
+    """Weights for a block's rows: the norm of a weighted change is about its effect on f / √V."""
     live = (group.arguments > -jnp.inf) & (factors > 0)
     terms, entries = (jnp.sum(a.astype(factors.dtype)) for a in (per_term(jnp.any, live), live))
     return jnp.where(live, factors * ratio(terms, jnp.sqrt(entries * variation)), 0)
@@ -45,7 +46,7 @@ def row_factors(group: Group, factors: Block, variation: Scalar) -> Block:
 def objective_units(
     expansion: Expansion, derivatives: Derivatives, variation: Scalar, last: Vector
 ) -> tuple[Vector, Bool[Array, " n"]]:
-    """The squares of the units that the objective and the Hessian give; and where f has a slope."""
+    """The squared units from the objective and the Hessian, and a mask of where f has a slope."""
     terms, squares, slope = derivatives.terms, derivatives.squares, derivatives.smooth_slope
     pairs = zip(expansion.scales or expansion.weights, terms.groups, strict=False)
     factors = [
@@ -62,10 +63,10 @@ def objective_units(
 def lengths_of(
     expansion: Expansion, terms: Terms, variation: Scalar, own: Vector, direct: Bool[Array, " n"]
 ) -> Vector:
-    """Over which f varies with each variable, if the objective has its `own` squared units.
+    """For each variable, the distance over which f varies by V, given its `own` squared unit.
 
-    One that it has no `direct` slope in, such as a state of a trajectory, takes its length from the
-    constraints that it enters: the mean of the changes that it needs to matter in them.
+    A variable in which f has no `direct` slope, such as a state of a trajectory, takes its length
+    from the constraints that it enters: the mean of the changes that it needs to matter in them.
     """
     x, kinks = jnp.abs(expansion.x), expansion.kinks
     lengths = ratio(jnp.sqrt(variation), jnp.sqrt(own))
@@ -91,8 +92,8 @@ class Geometry:
 
     Attributes:
         rows: For each block, the `row_factors` for its natural weights.
-        starts: The multipliers after a projected-gradient step from the last ones...
-        faces: ...and the faces that they lie on.
+        starts: The multipliers to start from: a projected-gradient step from the last ones.
+        faces: The faces of the multipliers' sets on which the `starts` lie.
     """
 
     variation: Scalar
@@ -117,7 +118,8 @@ class Geometry:
         factors = convex_factors(expansion) + natural
         rows = [row_factors(g, f, variation) for g, f in zip(terms.groups, factors, strict=True)]
         units = jnp.sqrt(own + squared_columns(terms, [None] * kinks + rows[kinks:]))
-        # As in Moré's Levenberg-Marquardt method, a slope that fades does not free its variable.
+        # As in Moré's Levenberg-Marquardt method, a unit falls by at most half in a step. Otherwise
+        # a variable whose slope fades would be free to take a huge step.
         units = jnp.maximum(units, last / 2)
         steps = [
             warm_start(

@@ -1,4 +1,8 @@
-"""Which point the model of pieces asks for next, or with which status it ends the run."""
+"""Which point the model of pieces asks for next, or with which status it ends the run.
+
+Most points are trials. A *nudge* moves a start whose slopes are not finite. A *probe* tests a stop
+at which steep curvature may hide a slope (`finish.py`). For the rest see `audit.py` and `pole.py`.
+"""
 
 import jax.numpy as jnp
 from jax import lax
@@ -32,12 +36,12 @@ from .state import PieceState
 from .whitened import whitened_frame
 
 MOST_PROBES = 3
-"""How often a stop may be put off to move variables away from a wall of curvature. As many wary
-probes follow, also after one that has failed."""
+"""How many probes may put off a stop (see `off_the_wall`). After these, or as soon as one fails, up
+to as many of the shorter, `wary` probes follow."""
 
 
 def _admissible(state: PieceState, parameters: Parameters, x: Vector) -> Vector:
-    """Within the bounds, and rounded to the user's dtype. XLA would drop a cast there and back."""
+    """x within the bounds and rounded to the user's dtype. XLA would drop a cast there and back."""
     x, info = x if state.box is None else state.box.clip(x), jnp.finfo(parameters.dtype)
     return x if x.dtype == parameters.dtype else lax.reduce_precision(x, info.nexp, info.nmant)
 
@@ -53,18 +57,18 @@ def nudged(state: PieceState, parameters: Parameters) -> Vector:
 
 
 def leap(state: PieceState, parameters: Parameters, trial: Vector) -> Vector:
-    """The point that is as far beyond a `trial` as that is from the centre."""
+    """The mirror image of the centre in the point `trial`."""
     return _admissible(state, parameters, 2 * trial - state.centre.x)
 
 
 def moved_inside(state: PieceState, parameters: Parameters) -> tuple[Vector, Flag]:
-    """For a start at which f is not finite, and whether it lay on a bound."""
+    """A start at which f is not finite, moved inside its bounds; and whether it moved."""
     point, moves = state.off_the_bounds()
     return _admissible(state, parameters, point), moves
 
 
 def audited(state: PieceState, parameters: Parameters) -> PieceState:
-    """In an audit: with its next point, or with the success that it has held back."""
+    """During an audit, requests its next point, or grants the success once no point is left."""
     audit, under_way = state.audit, state.is_in(Phase.audit) & state.running
     point = _admissible(state, parameters, audit.point(state.centre.x, state.beginning.lengths))
     passed = under_way & (audit.left == 0)
@@ -74,7 +78,7 @@ def audited(state: PieceState, parameters: Parameters) -> PieceState:
 
 
 def _begun(state: PieceState, geometry: Geometry) -> Beginning:
-    """The start of the run. A variable gets its length where it first has one."""
+    """The run's `Beginning`. Each variable's length comes from the first centre that gives one."""
     lengths = ratio(geometry.length, geometry.units)
     fresh = Beginning(state.centre.x, state.centre.value, lengths)
     known = select(jnp.isnan(state.beginning.value), fresh, state.beginning)
@@ -129,7 +133,7 @@ def proposed(
         )
         search = replace(search, penalty=penalty)
 
-    # After a success, a probe may put it off. Or the last step is taken, with exact zeros.
+    # A probe may put off a success. Otherwise the last step is taken, with exact zeros and bounds.
     succeeded, probe = is_success(status), jnp.zeros_like(x)
     if derivatives.hessian is not None and not expansion.is_quadratic:
         slope = replace(state, search=search).slope(derivatives, proposal.multipliers)[0]

@@ -1,7 +1,10 @@
-"""Constraints as atoms of the model, by a steered exact penalty.
+"""Constraints as atoms of the model, by an exact penalty whose weights adapt during the run.
 
 The merit is f + Σ μⱼ max(cⱼ, 0) + Σ μⱼ |hⱼ|. Each constraint is thus a term of its own, which
-couples only its own variables, and its weight follows its own multiplier, as in Powell's rule.
+couples only its own variables, and its weight μⱼ follows its own multiplier, as in Powell's rule.
+
+If no feasible point is found, the run *gives up* on f and seeks the least largest violation. All
+weights become equal, and the *allowance*, a violation that costs nothing, rises towards that value.
 """
 
 from collections.abc import Sequence
@@ -28,11 +31,12 @@ MARGIN = 2
 """The penalty is exact once it outweighs the multipliers. It is kept this many times as heavy."""
 
 STEP = 10
-"""The factor by which it rises when a step does too little for feasibility, or at most falls."""
+"""The weights rise by this factor when a step does too little for feasibility. Unless the model is
+exact, they fall by at most this factor in a step."""
 
 SHORT_OF = 1e-3
-"""A multiplier within this share of its weight has reached it. The allowance stops as far short of
-Newton's step, so that the conflict still shows."""
+"""A multiplier within this share of its weight counts as having reached it. The allowance also
+stops this share short of Newton's step, so that the conflicting constraints stay violated."""
 
 
 def _blocks(expansion: Expansion, blocks: Sequence[Block]) -> list[tuple[Owners, Block]]:
@@ -54,14 +58,14 @@ def _by_term(expansion: Expansion, numbers: PerConstraint) -> list[Block]:
 
 
 def relaxed(expansion: Expansion, amounts: PerConstraint) -> Expansion:
-    """With each constraint allowed to be violated by so much."""
+    """The expansion with each constraint loosened by its entry of `amounts`."""
     pairs = zip(_blocks(expansion, expansion.arguments), _by_term(expansion, amounts), strict=True)
     blocks = (g - amount * owners.rising(g) for (owners, g), amount in pairs)
     return replace(expansion, arguments=(*expansion.arguments[: expansion.kinks], *blocks))
 
 
 def _tolerance(parameters: Parameters, sizes: PerConstraint, rounding: PerConstraint) -> Array:
-    """On the violation of constraints that vary by these `sizes`."""
+    """The tolerance on the violations, for constraints that vary by these `sizes`."""
     if parameters.feasibility_tolerance is not None:
         return jnp.broadcast_to(parameters.feasibility_tolerance, sizes.shape)
     return jnp.maximum(parameters.resolution**0.5 * jnp.minimum(sizes, 1), rounding)
@@ -71,15 +75,15 @@ class Penalty(eqx.Module):
     """The weights of the constraints, and the sizes by which each is judged."""
 
     weights: PerConstraint  # μ; NaN before the first centre.
-    natural: PerConstraint  # The μ at which each varies about as much as f does.
-    typical: PerConstraint  # How large each one's multiplier is expected to be, if it is active.
-    sizes: PerConstraint  # The most that each has been able to vary around a centre.
-    rounding: PerConstraint  # By how much each changes when x is rounded.
+    natural: PerConstraint  # The μ at which a constraint's term varies about as much as f does.
+    typical: PerConstraint  # How large a constraint's multiplier is expected to be, if active.
+    sizes: PerConstraint  # The most that a constraint could vary around any centre so far.
+    rounding: PerConstraint  # By how much a constraint changes when x is rounded.
     unavoidable: PerConstraint  # The violation that even a step in full precision may leave.
-    parts: Sizes  # What the active ones add to those of the objective.
+    parts: Sizes  # What the active constraints add to the objective's `Sizes`.
     multipliers: PerConstraint  # Lagrange's.
     given_up: Flag  # Whether only the least violation, in the user's own units, is still sought.
-    allowance: Scalar  # The violation that is then free. It rises to the least largest one.
+    allowance: Scalar  # The violation that then costs nothing. It rises to the least largest one.
 
     @classmethod
     def empty(cls, like: Constraints) -> "Penalty":
@@ -97,7 +101,7 @@ class Penalty(eqx.Module):
         return _by_term(expansion, jnp.minimum(self.typical / self.weights, 1 / MARGIN))
 
     def scales(self, expansion: Expansion, pieces: Pieces) -> tuple[PerTerm, ...]:
-        """Those of nested kinks, with what the constraints add."""
+        """The `Expansion.scales` of nested kinks, including their effect on the constraints."""
         # The draws keep a lower and an upper limit on one quantity from cancelling.
         draws = 1 + scatter(count(8), len(self.typical), self.typical)
         sizes = _by_term(expansion, draws * self.typical)
@@ -111,7 +115,7 @@ class Penalty(eqx.Module):
         return scales_of(pieces, expansion.x, expansion.arguments, expansion.weights, pulls)
 
     def term(self, expansion: Expansion, images: Blocks | None = None) -> Scalar:
-        """What it adds to the merit at the point of `expansion`, or after a step from there."""
+        """The penalty's value at the point of `expansion`, or after a step with these `images`."""
         total, first = jnp.zeros((), self.weights.dtype), expansion.kinks
         for index, factors in enumerate(self.factors(expansion), first):
             g = factors * expansion.arguments[index]
@@ -119,14 +123,15 @@ class Penalty(eqx.Module):
         return total
 
     def price(self, expansion: Expansion) -> Scalar:
-        """The `term`, with what the allowance has taken off it."""
+        """The `term` plus what the allowance has taken off it, estimated by the multipliers."""
         return self.term(expansion) + self.allowance * jnp.sum(jnp.abs(self.multipliers))
 
     def with_price(self, expansion: Expansion, value: Scalar, own: Scalar, last: Scalar) -> Scalar:
-        """The variation of f, plus what meeting the constraints is expected to add to f.
+        """The `own` variation of f, plus what meeting the constraints is expected to add to f.
 
-        Once a multiplier has reached its weight, they all show the weights, and not f. They may
-        then keep the variation from falling below the `last`, but cannot raise it.
+        That cost is estimated by the multipliers. Once any has reached its weight, they all reflect
+        the weights rather than f. The cost may then slow V's fall from the `last`, but cannot raise
+        V.
         """
         sizes = jnp.abs(self.multipliers)
         most = variation_of(expansion, value, 0 * value) / epsilon(value) ** 0.5
@@ -135,7 +140,7 @@ class Penalty(eqx.Module):
         return jnp.fmax(own, jnp.minimum(priced, jnp.maximum(last, most)))
 
     def with_multipliers(self, expansion: Expansion, blocks: Blocks) -> "Penalty":
-        """With Lagrange's multipliers, from those of all the blocks."""
+        """This penalty with Lagrange's multipliers, computed from the multipliers of all blocks."""
         multipliers = jnp.zeros_like(self.weights)
         for owners, block in _blocks(expansion, blocks):
             shares = self.weights[owners.numbers[:1]] * owners.shares(jnp.nan_to_num(block))
@@ -162,9 +167,9 @@ class Penalty(eqx.Module):
         variation: Scalar,
         growth: Scalar,
     ) -> "Penalty":
-        """For a new centre, around which f varies by `variation` over these `lengths`.
+        """The weights and sizes for a new centre, where f varies by `variation` over `lengths`.
 
-        That is `growth` times as much as around the last one.
+        `growth` is the ratio of that variation to the one at the last centre.
         """
         x, first, kinks = jnp.abs(expansion.x), jnp.isnan(self.weights), expansion.kinks
         near, grain = (
@@ -174,14 +179,15 @@ class Penalty(eqx.Module):
         # A curved constraint that is violated may be far steeper than its slope here shows.
         near += jnp.where(expansion.is_exact, 0, excess * ratio(near, reach, 1))
         natural = ratio(variation, jnp.where(near > 0, near, jnp.abs(violations)), variation)
-        # A variable that comes to rest at 0 may lose its length or, as in x⁶, get a vast one. Its
-        # constraints keep their size.
+        # A variable that comes to rest at 0 may get a length of zero or, as in x⁶, a vast one. Its
+        # constraints should keep their size, so the change of `natural` in one step is limited.
         least, most = self.natural * growth.clip(max=1) / STEP, 2 * self.natural * growth.clip(1)
         natural = jnp.where(first, natural, jnp.clip(natural, least, most))
         m, known = jnp.sum((reach + excess > 0).astype(x.dtype)).clip(1), jnp.abs(self.multipliers)
         typical = known + natural * jnp.maximum(jnp.sum(known / natural), 1) / m
-        # A heavy penalty shortens the steps along curved constraints. Without those, it is cheaper
-        # at first than the programs that would raise it, and it may then fall at once.
+        # A heavy penalty shortens the steps along curved constraints. An exact model has none, so
+        # its weights start heavy, which saves the programs that would raise them, and may fall at
+        # once.
         weights = jnp.maximum(
             MARGIN * typical, jnp.where(expansion.is_exact, 0, self.weights / STEP)
         )
@@ -201,7 +207,8 @@ class Penalty(eqx.Module):
         )
         active = jnp.where(violations >= -rounding, weights, 0)
         noise = jnp.max(active * grain) + jnp.minimum(active, known) @ grain
-        # A weight that has grown against rounding would make any f look small beside these sums.
+        # The weights are capped here. One that was raised against a violation due to rounding would
+        # make any f look small beside these sums.
         sums *= jnp.minimum(active, STEP * ratio(variation, reach + excess))
         return replace(
             self,
@@ -225,16 +232,16 @@ class Penalty(eqx.Module):
 
     @property
     def may_rise(self) -> Flag:
-        """Whether f still matters beside it."""
+        """Whether a weight may still rise, as it may while f matters beside the penalty."""
         return jnp.any(self.weights < self._ceiling) & ~self.given_up
 
     def raised(self, condition: Flag) -> "Penalty":
-        """Heavier, if `condition` holds."""
+        """This penalty with heavier weights, if `condition` holds."""
         condition &= self.weights < self._ceiling
         return replace(self, weights=jnp.where(condition, STEP * self.weights, self.weights))
 
     def levelled(self, condition: Flag) -> "Penalty":
-        """With one weight for all, if `condition` holds, so that the user's units count."""
+        """Gives up, if `condition` holds: the weights become equal, so the user's units count."""
         weights = jnp.where(condition, jnp.max(self.weights), self.weights)
         typical = jnp.where(condition, weights, self.typical)
         return replace(self, weights=weights, typical=typical, given_up=self.given_up | condition)
@@ -242,10 +249,11 @@ class Penalty(eqx.Module):
     def allowing_more(
         self, expansion: Expansion, condition: Flag, error: Scalar
     ) -> tuple["Penalty", Flag]:
-        """Within `error` of the least summed violation; and whether the allowance has risen.
+        """Raises the allowance if `condition` holds, and tells whether it rose.
 
-        Their least sum is convex in the allowance, and vanishes at the least largest violation.
-        Newton's steps approach that from below, as in Dinkelbach's method.
+        The centre must minimise the summed violation to within `error`. That least sum is convex in
+        the allowance, and vanishes when the allowance is the least largest violation. Newton's
+        steps approach that root from below, as in Dinkelbach's method.
         """
         rise = ratio(self.term(expansion) - error, jnp.sum(jnp.abs(self.multipliers)))
         rises = condition & self.given_up & (rise > epsilon(rise) ** 0.5 * self.allowance)
@@ -253,7 +261,7 @@ class Penalty(eqx.Module):
         return replace(self, allowance=allowance), rises
 
     def restored(self, condition: Flag) -> "Penalty":
-        """Hopeful again, if `condition` holds."""
+        """Undoes giving up and clears the allowance, if `condition` holds."""
         allowance = jnp.where(condition, 0, self.allowance)
         return replace(self, given_up=self.given_up & ~condition, allowance=allowance)
 
@@ -264,7 +272,7 @@ def merit_factors(expansion: Expansion, penalty: Penalty | None) -> list[Block]:
 
 
 def usual_shares(expansion: Expansion, penalty: Penalty | None) -> list[Block | None]:
-    """The same for the share of its weight that a multiplier is expected to have."""
+    """For each block of constraints, its expected multipliers over its weights; None for kinks."""
     return [
         *[None] * expansion.kinks,
         *([] if penalty is None else penalty.usual_shares(expansion)),

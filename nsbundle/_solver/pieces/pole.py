@@ -1,8 +1,9 @@
 """A pole of f on the edge of the feasible set, as 1 / (u - a) has where u ≥ a.
 
-A step that ends on such an edge meets a value that is vast, and of either sign by rounding. Just
-outside, f falls without limit, so no penalty outweighs it. Such a point is never taken. From
-outside, the point that is as far inside the edge is tried instead.
+A step that ends on such an edge meets a vast value, whose sign depends on rounding. Just outside
+the edge f falls without limit, so no penalty outweighs it, and such a point is never accepted. If
+the centre is outside, the solver *leaps* instead: it tries the centre's mirror image across the
+edge.
 """
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from ..state import Phase
 from .state import PieceState
 
 VAST = 100
-"""A change of f is vast if it is so many times what f varies and what the model predicted."""
+"""A change of f is vast if it exceeds this multiple of V plus the predicted decrease."""
 
 MOST_LEAPS = 3
 """So many leaps across an edge may fail before no more are tried."""
@@ -24,7 +25,7 @@ def _is_vast(old: PieceState, change: Scalar) -> Flag:
 
 
 def is_beyond(old: PieceState, sample: Sample) -> Flag:
-    """Whether f has fallen vastly at a point that violates a constraint, however little."""
+    """Whether f has fallen vastly at a point that violates an inequality, however little."""
     assert sample.constraints is not None
     change, split = sample.value - old.centre.value, sample.constraints.inequalities
     outside = jnp.any(sample.constraints.values[:split] > 0) & ~old.is_in(Phase.start)

@@ -1,9 +1,11 @@
-"""Steps 2 and 4 at a centre: tangent programs, until one gives a trial or a reason to stop.
+"""Steps 2 and 4: solve tangent programs at a centre until one gives a trial or a reason to stop.
 
-A program that promises little does not end the run, since τ may be to blame. So τ falls until its
-term no longer matters, and the model itself is asked. If that too promises nothing, the centre is
-critical. Its two sides are then tried, along a direction of negative curvature and across the
-concave kinks, to tell a minimum from a saddle.
+A program's *gain* is the decrease that its step achieves. Its *promise* is a bound, by weak
+duality, on how far the model can fall without the proximity term. A small gain does not end the
+run, since a large τ may be the cause. Instead τ is lowered until its term no longer matters. If
+there is still nothing to gain, the centre is critical. To tell a minimum from a saddle, its two
+*sides* are then tried: both ways along a direction of negative curvature, and across the concave
+kinks.
 """
 
 import dataclasses
@@ -43,20 +45,22 @@ from .penalty import Penalty, merit_factors, relaxed, usual_shares
 from .relaxation import with_relaxation
 
 MOST_ROUNDS, MOST_RAISES = 40, 4
-"""Bounds on the programs at one evaluation, and on those that steer the penalty before a trial."""
+"""The most programs at one evaluation, and how many of the first of them may raise the penalty
+because their step does too little for feasibility."""
 
 SIDES = 2
-"""The sides of a critical point that are tried. After them it is looked at once more as it is."""
+"""How many sides of a critical point are tried. One more program, with no side, then follows."""
 
 EXACTLY, ROUGHLY = 1e-13, 1e-4
-"""The error of a program, as a share of its gain, if the model is the problem and otherwise."""
+"""The error allowed in a program, as a share of its gain: if the model is exact, and otherwise."""
 
 CLOSER = 100.0
-"""The proximity term around a trial that is corrected, as a multiple of that around the centre."""
+"""With nested kinks, a correction adds a proximity term around the trial, of this many times τ."""
 
 TIED = 1e-2
-"""A nested kink is tied if a step this long reaches it, in units in which a step of 1 along a
-parabola changes f by the tolerance. The softened path ends no closer to a kink than that."""
+"""A nested kink counts as *tied* (x lies on it) if a step of this length reaches it. The unit is
+the step that changes f by the tolerance along a parabola. `softening.py` ends no closer to a
+kink."""
 
 
 class Search(eqx.Module):
@@ -64,20 +68,20 @@ class Search(eqx.Module):
 
     tau: Scalar
     is_exact: Flag  # Whether Q is the Hessian. Otherwise it is Gauss and Newton's, or the user's.
-    level: Scalar  # What the last program found to gain, or inf for a cold start.
+    level: Scalar  # The gain to expect, or inf to solve the next program from scratch.
     side: Count  # Which side of a critical centre is being tried, or 0.
     refutations: Count  # How often a lower τ has shown a decrease that no step then achieved.
     penalty: Penalty | None
-    shares: tuple[PerTerm, ...]  # Of nested kinks in the last program; negative if concave.
+    shares: tuple[PerTerm, ...]  # Nested kinks' weights in the last program; negative if concave.
 
 
 class Trial(eqx.Module):
     """What the model expects of a step."""
 
     predicted: Scalar  # f(x) - Φ(x + step)
-    by_hessian: Scalar  # The same by the true Hessian...
-    by_other: Scalar  # ...and by the other Q.
-    shift: Scalar  # That of the `Frame`.
+    by_hessian: Scalar  # The predicted decrease with the true Hessian as Q.
+    by_other: Scalar  # The same with the other Q: Gauss and Newton's, or the user's.
+    shift: Scalar  # The multiple of I that made the Hessian convex, as in `Frame`.
     squared_length: Scalar  # In the variables' units.
     promise: Scalar  # The most that the model can fall, with no proximity term.
     is_corrected: Flag
@@ -105,8 +109,10 @@ class Centre:
 
     Attributes:
         terms: The blocks with no weights, in the user's variables.
-        correction: Shifts of their arguments, by what the linearisation missed at the last trial.
-        corrects: Whether those apply. The program then only bends that trial back to the kinks.
+        correction: Shifts of the blocks' arguments, by what their linearisation missed at the last
+            trial.
+        corrects: Whether the shifts apply. The program is then a second-order correction, which
+            only bends that trial back to the kinks.
         corrected: The step of that trial.
     """
 
@@ -125,9 +131,9 @@ class Centre:
     corrected: Vector
 
     def concave_slopes(self) -> tuple[Vector, Vector]:
-        """Those of the concave kinks, on either side of any that x lies on."""
+        """The concave kinks' slope at two points just off x, on opposite sides of any tied kink."""
         geometry, n = self.geometry, len(self.forces)
-        if self.nested is not None:  # The program holds those too.
+        if self.nested is not None:  # Nested concave kinks are part of the program itself.
             return jnp.zeros_like(self.forces), jnp.zeros_like(self.forces)
         reach = self.accuracy.tolerance / geometry.length
         offset = (2 + scatter(count(), n, reach)) * reach / geometry.scales
@@ -137,10 +143,10 @@ class Centre:
         return self.frame.lowered(both[0]), self.frame.lowered(both[1])
 
     def untying(self, shares: Sequence[PerTerm], sign: Scalar) -> tuple[list[Block], Flag]:
-        """Shifts that move the nested concave kinks that x lies on out of the way, to one side.
+        """Shifts of the arguments that move each tied nested concave kink off x, to one side.
 
-        A softened kink has slopes in between its pieces', which are no slopes of a concave one.
-        The flag tells whether there are any such.
+        Softening gives a tied kink a slope between those of its pieces, which is not a valid slope
+        for a concave kink. The flag tells whether any kink was shifted.
         """
         geometry, tolerance, n = self.geometry, self.accuracy.tolerance, len(self.forces)
         offset = (
@@ -163,17 +169,18 @@ class Centre:
     def solved(
         self, search: Search, tilt: Vector, shifts: Sequence[Block], last: Proposal
     ) -> tuple[Program, Estimate, Proposal]:
-        """The program with a further slope `tilt` and `shifts`, from the `last` multipliers."""
+        """Step 4, with `tilt` added to the slope and `shifts` to the arguments, from `last`."""
         frame, geometry, expansion = self.frame, self.geometry, self.expansion
         penalty, variation = search.penalty, geometry.variation
         factors, tau, accuracy = merit_factors(expansion, penalty), search.tau, ROUGHLY
         typical = geometry.scales * jnp.sqrt(variation / len(tilt))  # Of the bounds' forces.
         if self.nested is not None:
-            # Their model has many local minimisers, so a correction is kept close to its trial.
+            # This model has many local minimisers, so a correction is kept close to its trial.
             closer = jnp.where(self.corrects, CLOSER, 0)
             tilt -= closer * tau * frame.lowered(geometry.scales**2 * self.corrected)
             tau, accuracy = (1 + closer) * tau, accuracy / (1 + closer)
-            # Unlike a barrier, a softened bound suits forces of one size.
+            # A barrier suits forces (the bounds' multipliers) of any size, but a softened bound
+            # suits only one size. So `typical` is scaled to match the last forces.
             typical *= ratio(norm(last.forces / typical), norm(jnp.sign(last.forces)), 1)
         pairs = zip(frame.terms.groups, shifts, strict=True)
         groups = tuple(replace(g, arguments=g.arguments + shift) for g, shift in pairs)
@@ -186,7 +193,8 @@ class Centre:
         if self.room is not None:
             bounds, forces_of = bounds_as_terms(self.room, typical, last.forces, frame.basis)
             terms = terms.plus(bounds)
-        # The constraints' part of this error is at their full weights, and so says little.
+        # The error of the old multipliers suggests how much there is to gain. The constraints are
+        # left out, since their error counts at the full weight of the penalty and so says little.
         own = replace(terms, groups=terms.groups[: expansion.kinks] + terms.groups[blocks:])
         stale = own.error(tuple(group.start for group in own.groups))
         level = jnp.maximum(jnp.minimum(search.level, variation), self.accuracy.tolerance)
@@ -231,8 +239,9 @@ def _steered(
 ) -> tuple[Flag, Flag]:
     """Whether a step does too little for the constraints, and whether the penalty is exact.
 
-    As in Byrd, Nocedal and Waltz's steering, one that stays infeasible must owe half its decrease
-    to the penalty. As in Kiwiel's rule, the merit must not be nearly minimal while that is not 0.
+    A step that stays infeasible does too little if under half of its decrease comes from the
+    penalty, as in Byrd, Nocedal and Waltz's steering rule. It also does too little if the merit is
+    nearly minimal while the penalty term is not 0, as in Kiwiel's rule.
     """
     expansion, images = centre.expansion, program.images(found.step)
     now, left = penalty.term(expansion), penalty.term(expansion, images)
@@ -245,8 +254,8 @@ def _steered(
 class _Round(eqx.Module):
     search: Search
     proposal: Proposal
-    promise: Scalar  # The least since the model last changed.
-    lowered: Flag  # Whether τ has been lowered to ask the model itself.
+    promise: Scalar  # The least promise since the model last changed.
+    lowered: Flag  # Whether τ has been lowered to see if it was hiding a decrease.
     number: Count
     again: Flag
 
@@ -255,7 +264,8 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
     """The next trial, or the program that shows none to be worth making."""
     frame, tolerance, variation = centre.frame, centre.accuracy.tolerance, centre.geometry.variation
     concave = centre.concave_slopes()
-    # This slope would lead a third of the way that f varies over, along the negative curvature.
+    # To try a side, this slope is added along the negative curvature. It gives a step of a third of
+    # the distance over which that curvature changes f by about V.
     down = jnp.sqrt(-0.1 * frame.least * variation) * frame.way_down
 
     def next_round(at: _Round) -> _Round:
@@ -271,13 +281,14 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         if centre.nested is not None:
             tied = centre.untying(shares, jnp.ones_like(sign))[1]
         true, promise = new.trial.by_hessian + tilt @ found.step, new.trial.promise
-        # Each program's promise bounds the same model, so one that rounding spoils does no harm.
+        # All these promises bound the same model, so the least counts. One that rounding has
+        # inflated then does no harm.
         least = jnp.fmin(promise, at.promise)
         predicted = jnp.where(aside, true, new.trial.predicted)
         new = replace(new, trial=replace(new.trial, predicted=predicted, promise=least))
 
-        # A program that was not solved is tried from a cold start, and then with a larger τ,
-        # unless it has shown that there is little to gain.
+        # A program that was not solved is tried again from scratch (`cold`), and then with a larger
+        # τ (`stiffen`), unless it has shown that there is little to gain.
         failed = ~(found.error <= jnp.maximum(found.gain / 2, tolerance / 2))
         cold = failed & (search.level < variation)
         uphill = failed & (found.gain < -tolerance) & ~at.lowered
@@ -285,9 +296,11 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
         stiffen = (uphill | ~jnp.isfinite(found.error)) & ~cold
         small = jnp.where(aside, true, found.gain) <= tolerance
         small &= judged & ~cold & ~stiffen
+        # A lower τ refutes the stop if it shows a gain. But if an earlier refutation led to no real
+        # decrease, refutations are `spent`, and this one does not prevent the stop.
         refuted = at.lowered & ~small & ~cold & ~aside
         spent = refuted & (search.refutations >= 1)
-        # With a lower τ the model may promise more, and so may that of the true Hessian.
+        # Before a stop, try a lower τ if τ may hide a decrease, and the true Hessian as Q.
         hidden = promise > jnp.where(spent, 2 * (found.gain + found.gap), tolerance)
         hidden &= (search.tau > frame.least_tau) & ~failed
         lower = ((small & ~aside) | spent) & (hidden | ~search.is_exact)
@@ -304,7 +317,8 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
             heavier |= levels
         ends, lower, refuted = ends & ~heavier, lower & ~heavier, refuted & ~heavier
 
-        # Next to a valley of minimisers, the slope that is left explains some negative curvature.
+        # Next to a valley of minimisers, the remaining slope explains some negative curvature. Only
+        # curvature beyond that suggests a saddle.
         explained = 100 * jnp.sqrt(jnp.maximum(promise, 0) * variation) + 10 * tolerance
         two_sided = (-frame.least * variation > explained) | tied
         turn = (ends & centre.feasible & two_sided & (search.side == 0)) | (aside & small)

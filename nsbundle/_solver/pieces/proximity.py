@@ -1,4 +1,7 @@
-"""Steps 6 and 8: what a trial teaches a model that already knows the kinks."""
+"""Steps 6 and 8: update τ and the choice of Q after a trial. Also the second-order correction.
+
+ρ is the actual decrease over the predicted one.
+"""
 
 from collections.abc import Sequence
 
@@ -14,17 +17,18 @@ from ..tangent.terms import Terms
 from .proposal import Search, Trial
 
 FIRST_TAU, FIRST_TAU_IF_EXACT = 0.1, 1e-12
-"""The first step changes f by a few times its variation, unless the model is the problem itself."""
+"""With the first value, the first step changes f by a few times V. The second is for a model that
+is the problem itself, whose step need not be held back."""
 
 EXACT, POOR = 0.01, 0.25
-"""A ρ that is this close to 1 lowers τ a thousandfold. A serious step with this ρ doubles it."""
+"""A ρ within `EXACT` of 1 lowers τ a thousandfold. A serious step with ρ < `POOR` doubles τ."""
 
 FALL = 0.2
-"""The factor in τ after any other good step."""
+"""The factor by which τ is multiplied after any other good step."""
 
 
 def first_tau(parameters: Parameters, expansion: Expansion) -> Scalar:
-    """Step 1."""
+    """Step 1: the initial τ."""
     tau = parameters.initial_proximity
     if tau is None:
         # In a recursion each variable moves all that follows, so a step is long in their units.
@@ -44,10 +48,10 @@ def searching_on(
     tolerance: Scalar,
     expansion: Expansion,
 ) -> Search:
-    """With τ and the choice of Q after a trial, at which the merit rose by `rise`.
+    """`search` with τ and the choice of Q updated after a trial, where the merit rose by `rise`.
 
-    The `mendable` part of that is what the penalty adds to the Lagrangian. The next step takes it
-    away again, so it is no reason to keep the steps short.
+    `mendable` is the part of the rise by which the penalty exceeds the Lagrangian's terms for the
+    constraints. The next step removes that part again, so it is no reason to keep the steps short.
     """
     rho, tau = ratio(-rise, trial.predicted), search.tau
     fall = jnp.where(rho > parameters.good_ratio, FALL, 1)
@@ -56,15 +60,17 @@ def searching_on(
     good = ratio(mendable - rise, trial.predicted) > parameters.good_ratio
     fall = jnp.where(good, jnp.minimum(fall, FALL), fall)
     lower = jnp.maximum(fall * tau, epsilon(tau) ** 2)
-    # A null step adds nothing to the model, so ρ̃ = 1 and τ rises. Doubling would not be felt
-    # while its term is a small part of the prediction, so it rises until that is a large one.
+    # A null step adds nothing to the model, so the paper's ρ̃ is 1 and τ rises. Doubling has no
+    # effect while the proximity term is small beside the predicted decrease. So τ rises to a share
+    # of `felt`, the value at which the two are comparable, or ten times that after a very bad
+    # trial.
     felt = ratio(trial.predicted, trial.squared_length) * jnp.where(usable & (rho > -1e3), 1, 10)
     # As in Dennis, Gay and Welsch's NL2SOL, the Q that came closer is the one to use next.
     by_convex = trial.by_hessian - trial.shift * trial.squared_length / 2
     exact = (jnp.abs(rise + by_convex) <= jnp.abs(rise + trial.by_other)) | expansion.is_exact
-    # Without squares the other Q is zero, which is no rival to a Hessian that needed no shift.
+    # Without squares the other Q is zero. A Hessian that needed no shift is always preferred to it.
     exact |= jnp.all(expansion.residuals == 0) & (trial.shift == 0)
-    # When the Hessian goes, τ takes over from its shift.
+    # When the Hessian is dropped, τ takes over the damping that the Hessian's shift gave.
     lower = jnp.where(search.is_exact & ~exact, jnp.maximum(lower, FALL * trial.shift), lower)
     if parameters.max_proximity is not None:
         lower = jnp.minimum(lower, parameters.max_proximity)
@@ -72,7 +78,7 @@ def searching_on(
         search,
         tau=jnp.where(serious, lower, jnp.maximum(4 * tau, 0.3 * felt)),
         is_exact=jnp.where(usable & (search.side == 0), exact, search.is_exact),
-        # What is left to gain after a step is what the model missed, or τ held back.
+        # The next gain is guessed as the prediction's error plus the decrease that τ held back.
         level=jnp.where(
             serious,
             jnp.minimum(
@@ -85,7 +91,7 @@ def searching_on(
 
 
 def nested_correction(here: Expansion, there: Expansion, pieces: Pieces, step: Vector) -> Blocks:
-    """The shifts of a `correction` for nested kinks: each one's own, and those from below it."""
+    """`correction` for nested kinks: each argument's own error, plus that from kinks inside it."""
     nest, kinks, x = pieces.nest, here.kinks, here.x
     assert nest is not None
     parts = list(zip(here.atoms, here.arguments, there.arguments, strict=True))
@@ -111,8 +117,9 @@ def correction(
 ) -> tuple[Blocks, Flag]:
     """What the linearised arguments missed after a step, and whether that explains its `shortfall`.
 
-    Along a curved kink they miss the kink by the square of the step, and a good step is rejected
-    (the Maratos effect). A second-order correction shifts them by as much, and tries again.
+    A step along a curved kink leaves the kink by the square of its length, so a good step can be
+    rejected (the Maratos effect). A second-order correction shifts the arguments by what their
+    linearisation missed, and solves again. `shortfall` is the predicted less the actual decrease.
     """
     shifts, explained = [], scalar(0, step)
     parts = zip(
@@ -128,7 +135,7 @@ def correction(
         live = (g > -jnp.inf) & (true > -jnp.inf)
         shifts.append(shift := jnp.where(live, true - g - image, 0))
         expected = jnp.where(g > -jnp.inf, factor * (g + image), -jnp.inf)
-        # The part of the shift that the multipliers see is curvature, and Q has it already.
+        # Q already has the part of the shift that the multipliers weigh, so that is subtracted.
         rise = atom.value(expected + factor * shift) - atom.value(expected)
         explained += jnp.sum(rise - pairing(jnp.nan_to_num(block), factor * shift))
     return tuple(shifts), (explained > shortfall / 4) & jnp.isfinite(explained)

@@ -1,10 +1,10 @@
-"""Where the central path begins, if there are constraints: inside relaxed ones.
+"""The start of the interior-point method if there are constraints: inside relaxed constraints.
 
-A barrier puts the multiplier of a constraint that is violated, or that has no inside as an equality
-has none, at half its weight or more. That may be thousands of times too large, and Newton's
-equation would lose its digits to it. So each constraint is first relaxed until its multiplier is a
-typical one, and the relaxation falls with the barrier. The multipliers then stay that small, also
-those of redundant constraints (Haeser, Hinder and Ye, 2021).
+If a constraint is violated, or has no interior (an equality), a barrier puts its multiplier at half
+its penalty weight or more. That may be thousands of times too large, and would cost Newton's
+equation its digits. So each constraint is first relaxed until its multiplier has a typical size,
+and the relaxation falls with the barrier. The multipliers then keep that size, even those of
+redundant constraints (Haeser, Hinder and Ye, 2021).
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from ..tangent.program import Program
 
 
 def with_relaxation(program: Program, expansion: Expansion, arguments: Sequence[Block]) -> Program:
-    """For blocks that have these weighted `arguments`, which are not centred."""
+    """The program with its constraints relaxed. `arguments` are weighted, but not centred."""
     groups, owned = list(program.terms.groups), list(enumerate(expansion.owners, expansion.kinks))
     values = {i: across(owners.values(arguments[i])[0], arguments[i]) for i, owners in owned}
     # No term may begin with a gap that is far above those of the others.

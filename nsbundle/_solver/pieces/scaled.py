@@ -1,4 +1,4 @@
-"""The frame for derivatives that are known by products: each variable in its unit."""
+"""The `Frame` for derivatives that are known only by products: each variable is just rescaled."""
 
 from collections.abc import Callable
 
@@ -26,8 +26,8 @@ from .frame import Frame
 from .geometry import Geometry
 
 LANCZOS_STEPS = 16
-"""They find a negative eigenvalue that is not small beside the largest. Newton's equation fails on
-one that they miss, and τ then rises."""
+"""Enough steps to find a negative eigenvalue that is not small beside the largest. If they miss
+one, Newton's equation fails, and τ then rises."""
 
 
 def _least_curvature(times: Callable[[Vector], Vector], like: Vector) -> tuple[Scalar, Vector]:
@@ -77,8 +77,9 @@ def scaled_frame(
     rows = [group.jacobian for group in squares.groups if group.jacobian is not None]
     loose = [one[None] if g.banded is None and g.jacobian is None else None for g in squares.groups]
     unformed, shift, deficit = squared_columns(squares, loose), -2 * least, None
-    # Along constraints the Hessian may be convex when it is far from that in all directions. The
-    # central path finds that out by itself, if it factorises the whole of Newton's equation.
+    # The Hessian may be convex along the constraints but far from convex overall, so the full shift
+    # may be needless. If the interior-point method factorises all of Newton's equation, it finds
+    # the shift that is needed by itself, and takes the full one as its limit (`deficit`).
     is_banded = all(group.is_banded for group in (*terms.groups, *squares.groups))
     has_cones = all(cone_of(group.atom) for group in terms.groups)
     if constrained and in_band and is_banded and has_cones and derivatives.nested is None:

@@ -22,7 +22,7 @@ from .proposal import Search, Trial
 
 
 class Counts(eqx.Module):
-    """What bounds the evaluations that are not trials."""
+    """Counts that limit the evaluations other than trials. See `next_point.py` for each kind."""
 
     nudges: Count
     probes: Count
@@ -33,8 +33,9 @@ class Counts(eqx.Module):
 class Notes(eqx.Module):
     """What one run can pass to the next on the same problem, in a form that depends on x alone.
 
-    A new run knows no multipliers, so its first Hessian is that of one piece. The `trial` that the
-    last run would have made next is a better one than it could find.
+    A new run knows no multipliers, so its first Hessian is that of a single piece. The `request`
+    and `trial` that the last run would have tried next are therefore better than its own first
+    trial.
     """
 
     tau: Scalar
@@ -52,11 +53,11 @@ class Notes(eqx.Module):
 
 
 class PieceState(State):
-    """All that the model of pieces keeps. Only τ, the multipliers and the units outlast a centre.
+    """The state of the model of pieces. The model itself is built afresh at each centre.
 
     Attributes:
         multipliers: Of the blocks of the `expansion`; NaN where none are known.
-        forces: Those of the bounds, positive on upper ones.
+        forces: The multipliers of the bounds, positive on upper ones.
         planned: The first trial, if `Notes` have given one.
     """
 
@@ -102,7 +103,7 @@ class PieceState(State):
 
     @property
     def notes(self) -> Notes:
-        """For a run that begins at this centre."""
+        """The notes for a later run that begins at this centre."""
         trial = select(
             self.is_in(Phase.trial) & (self.search.side == 0), self.trial, Trial.none(self.request)
         )
@@ -111,7 +112,7 @@ class PieceState(State):
         )
 
     def with_notes(self, notes: Notes) -> "PieceState":
-        """This initial state, with those of an earlier run."""
+        """This initial state, with the notes of an earlier run."""
         search = replace(self.search, tau=notes.tau, is_exact=notes.is_exact)
         return replace(
             self,
@@ -154,9 +155,11 @@ class PieceState(State):
 
     @property
     def for_hessian(self) -> Blocks:
-        """The multipliers: those of flat kinks softened, and the constraints' in the units of f.
+        """The multipliers at which the Hessian of the Lagrangian is taken.
 
-        Softened ones would make a recursion forget, and so hide its curvature.
+        Those of flat kinks are `softened`, and those of constraints are put in the units of f.
+        Those of nested kinks stay as they are: in a recursion, softening would damp the effect of
+        earlier steps, and so hide the curvature.
         """
         expansion, kinks = self.expansion, self.expansion.kinks
         parts = zip(
@@ -183,12 +186,12 @@ class PieceState(State):
         )
 
     def merit(self, value: Scalar, expansion: Expansion) -> Scalar:
-        """At a point where f has this `value` and this `expansion`."""
+        """f plus the penalty, at a point where f has this `value` and this `expansion`."""
         penalty = self.search.penalty
         return value if penalty is None else value + penalty.term(expansion)
 
     def geometry(self, derivatives: Derivatives, variation: Scalar, own: Vector) -> Geometry:
-        """At the centre, where the objective has its `own` squared units."""
+        """The geometry at the centre. `own` are the squared units from `objective_units`."""
         expansion, penalty = self.expansion, self.search.penalty
         natural = [] if penalty is None else penalty.factors(expansion, natural=True)
         geometry = Geometry.of(

@@ -24,7 +24,7 @@ from .state import Counts, PieceState
 def _judged(
     old: PieceState, parameters: Parameters, sample: Sample, feasible: Flag
 ) -> tuple[Scalar, Flag, Flag]:
-    """Step 5: the merit's rise; and whether the point is finite, and the new centre."""
+    """Step 5: the merit's rise, whether the point is finite, and whether it becomes the centre."""
     there = sample.expansion
     assert there is not None
     finite = jnp.isfinite(sample.value) & jnp.all(jnp.isfinite(old.request))
@@ -32,7 +32,7 @@ def _judged(
         finite &= jnp.all(sample.constraints.violations < jnp.inf) & ~pole.is_beyond(old, sample)
     rise = old.merit(sample.value, there) - old.merit(old.centre.value, old.expansion)
     serious = (rise <= -parameters.accept_ratio * old.trial.predicted) & (rise < 0)
-    # A probe and the last point need only be no worse, by their own standards.
+    # Only a trial must pass this test. A probe or the final point may even be slightly higher.
     moved = old.is_in(Phase.trial) & serious
     # An audit may find a way down that the model cannot show, as from the tip of a concave norm.
     moved |= old.is_in(Phase.audit) & (rise < -100 * old.slack) & feasible
@@ -45,7 +45,7 @@ def _judged(
 def stepped(
     old: PieceState, parameters: Parameters, structure: Structure, sample: Sample
 ) -> PieceState:
-    """The state after any sample: steps 5 to 8 for it, and 2 to 4 for the next."""
+    """The state after a sample: steps 5 to 8 judge it, and steps 2 to 4 choose the next point."""
     there, penalty, feasible = sample.expansion, old.search.penalty, jnp.array(True)
     assert there is not None
     if penalty is not None and sample.constraints is not None:
@@ -60,7 +60,7 @@ def stepped(
     new = replace(old, expansion=expansion)
     derivatives = Derivatives.of(expansion, structure.pieces, new.for_hessian)
 
-    # The scales at the centre, by which a start's constraints are judged too.
+    # The scales are computed first, because the constraints at a start are judged by them too.
     value = jnp.where(moved, sample.value, old.centre.value)
     variation = variation_of(expansion, value, old.variation)
     mendable, leaps = 0.0, jnp.array(False)
@@ -89,7 +89,8 @@ def stepped(
         feasible = jnp.where(moved, penalty.is_feasible(parameters, violations), feasible)
     new = new.recorded(sample, finite, feasible, moved)
 
-    # A step that a curved kink has spoilt is corrected once, unless f rose by more than it varies.
+    # A trial that was rejected because a kink is curved gets one second-order correction, unless
+    # the merit rose by more than V.
     step, shortfall = old.request - old.centre.x, rise + old.trial.predicted
     if (nested := derivatives.nested) is None:
         shifts, corrects = correction(
@@ -102,7 +103,7 @@ def stepped(
     corrects &= (rise < variation) & ~expansion.is_exact
     shifts = tuple(jnp.where(corrects, shift, 0) for shift in shifts)
 
-    # Steps 6 and 8, or step 1.
+    # Update τ and the choice of Q (steps 6 and 8), or at the start initialise them (step 1).
     search = searching_on(
         parameters, old.search, old.trial, rise, mendable, moved, usable, old.slack, old.expansion
     )
@@ -153,7 +154,7 @@ def stepped(
 
 
 def _certified(state: PieceState, parameters: Parameters, derivatives: Derivatives) -> PieceState:
-    """With the certificate, which follows from the multipliers alone."""
+    """The state with its certificate, which follows from the multipliers alone."""
     (slope, error), x = state.slope(derivatives, state.multipliers), state.centre.x
     if (box := state.box) is not None:
         room, slope = jnp.where(state.forces > 0, box.upper, box.lower) - x, slope + state.forces

@@ -1,7 +1,8 @@
-"""The frame for derivatives that are formed: one in which the Jacobian has orthonormal columns.
+"""The `Frame` for derivatives that are matrices: a basis that makes the Jacobian orthonormal.
 
-Newton's equation squares the condition number of the Jacobian, so raw columns would lose all their
-digits in it. In this frame they lose none, and the stopping test sees all directions alike.
+Newton's equation squares the condition number of the Jacobian, so the raw columns could lose all
+their digits in it. Orthonormal (*whitened*) columns lose none, and the stopping test then treats
+all directions alike.
 """
 
 import dataclasses
@@ -35,9 +36,9 @@ def _gram(a: Float[Array, "*rows n"], b: Float[Array, "*rows n"]) -> Square:
 def _whitening(parts: Sequence[Float[Array, "*rows n"]]) -> tuple[Square, Array, Scalar]:
     """A basis in which the rows of all `parts` together have orthonormal columns.
 
-    It comes with the mask of its columns along which they are null, which keep a length of 1, and
-    with the condition number. One Gram matrix resolves half the digits, so an ill-conditioned one
-    is whitened a second time. That takes products alone, which leave sharded rows where they are.
+    Also returns a mask of the basis's null columns, along which all rows vanish and which keep a
+    length of 1, and the condition number. A Gram matrix resolves only half the digits, so if it is
+    ill-conditioned a second pass follows. This takes only products, so sharded rows stay in place.
     """
     n, eps, dtype = parts[0].shape[-1], epsilon(parts[0]), parts[0].dtype
     unused = jnp.equal(sum(map(column_squares, parts)), 0)
@@ -56,7 +57,7 @@ def _whitening(parts: Sequence[Float[Array, "*rows n"]]) -> tuple[Square, Array,
     steepness = jnp.sqrt(jnp.maximum(resolved, 0)) / lengths
     null = steepness <= NULL * eps * jnp.max(steepness)
     condition = jnp.max(steepness) / jnp.min(jnp.where(null, jnp.inf, steepness))
-    # The second pass has mixed null directions into the others. Steps would drift along them.
+    # The second pass mixes null directions into the others. Project them out, or steps would drift.
     flat = jnp.where(null[None], basis / lengths[None], 0)
     factor = cho_factor(_gram(flat, flat) + jnp.diag(jnp.where(null, n * eps, 1)))
     return (
@@ -69,7 +70,7 @@ def _whitening(parts: Sequence[Float[Array, "*rows n"]]) -> tuple[Square, Array,
 def _is_doubtful(basis: Square, null: Bool[Array, " n"], units: Vector) -> Flag:
     """Whether columns of vastly different sizes are dependent, as timestamps and an intercept are.
 
-    That is more likely the work of rounding than an identity.
+    Such a dependence is more likely caused by rounding than exact.
     """
     involved = jnp.sum(jnp.where(null[None], basis**2, 0), axis=1) > epsilon(units) ** 0.25
     involved &= units > 0
@@ -81,15 +82,16 @@ def _is_doubtful(basis: Square, null: Bool[Array, " n"], units: Vector) -> Flag:
 
 
 def _absolute(matrix: Square) -> tuple[Square, Scalar, Vector]:
-    """With the signs of its eigenvalues dropped; and the least of them, with its vector."""
+    """The matrix with absolute eigenvalues; min(least eigenvalue, 0); and the eigenvector."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * jnp.abs(values)[None]) @ vectors.T, jnp.minimum(values[0], 0), vectors[:, 0]
 
 
 def _made_convex(hessian: Square, active: Square) -> tuple[Square, Scalar, Vector]:
-    """A semidefinite Q that is the `hessian` along the kinks, wherever that is positive there.
+    """A semidefinite Q that equals the `hessian` along the active kinks, if it is convex there.
 
-    The kinks hold the step in the range of `active`, so Q need only be of the right size there.
+    The range of `active` is the directions across those kinks. The kinks themselves fix the step in
+    these directions, so there Q need only be of the right size.
     """
     values, vectors = jnp.linalg.eigh(active)
     held = values > epsilon(values) ** 0.6 * values[-1]
@@ -109,7 +111,7 @@ class Whitened:
 
 
 def whitened_basis(derivatives: Derivatives, geometry: Geometry, room: Box | None) -> Whitened:
-    """From all that the derivatives show, for a step within `room`."""
+    """The basis that whitens the Jacobians, the slope, the Hessian and the bounds in `room`."""
     terms, hessian, scales = derivatives.terms, derivatives.hessian, geometry.scales
     assert not callable(hessian)
     parts = [f[..., None] * g.jacobian for g, f in zip(terms.groups, geometry.rows, strict=True)]  # pyright: ignore
@@ -122,7 +124,8 @@ def whitened_basis(derivatives: Derivatives, geometry: Geometry, room: Box | Non
     matrix, null, condition = _whitening(parts)
     matrix /= scales[:, None]
     if hessian is not None:
-        # Rows of the Hessian in place of its root have stretched the directions where it is small.
+        # The Hessian's rows stood in for those of its square root, which overstretches the
+        # directions of small curvature. This shrinks them again.
         matrix *= lax.rsqrt(1 + jnp.abs(jnp.sum(matrix * (hessian @ matrix), axis=0)))[None]
     return Whitened(matrix, null, condition)
 
@@ -138,7 +141,10 @@ def whitened_frame(
     forces: Vector,
     given: Array | None,
 ) -> Frame:
-    """For a step within `room`, whose bounds had these `forces`. The user's Q may be `given`."""
+    """The frame for a step within `room`, whose bounds had the multipliers `forces`.
+
+    `given` is the user's Q, if there is one.
+    """
     terms, hessian, scales = derivatives.terms, derivatives.hessian, geometry.scales
     assert not callable(hessian)
     slope, eps, n = derivatives.smooth_slope, epsilon(scales), len(scales)

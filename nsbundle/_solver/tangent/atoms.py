@@ -27,13 +27,16 @@ def terms_by_products(
     slope: Vector,
     forms_rows: bool = True,
 ) -> Terms:
-    """For blocks that are the `members` of a band, or not. A few dense rows may be formed."""
+    """`Terms` for blocks whose Jacobian is known by the product `apply`.
+
+    `members` is as in `Band`. The Jacobians of dense blocks are formed if they have few rows.
+    """
     rows = sum(g.size for g, banded in zip(arguments, members, strict=True) if banded is None)
     few = forms_rows and rows <= MOST_IF_TALL and rows * len(slope) <= MOST_ENTRIES
 
     def group(index: int) -> Group:
         g, banded = arguments[index], members[index]
-        formed = banded is None and few and not may_be_sharded(g)  # That would gather them.
+        formed = banded is None and few and not may_be_sharded(g)  # Forming gathers shards.
         jacobian = jacobian_of(lambda v: apply(v)[index], slope) if formed else None
         return Group(atoms[index], g, g, banded, jacobian)
 
@@ -64,7 +67,7 @@ def convex_factors(expansion: Expansion) -> list[Block]:
 def concave_slope(expansion: Expansion, terms: Terms, offset: Vector) -> Vector:
     """The slope of the atoms whose weight is negative, by the pieces active after an `offset`.
 
-    Such an atom is concave in f. Its active piece lies above it, and so takes its place.
+    Such an atom is concave in f, so its active piece lies above it, and replaces it in the model.
     """
 
     def slope() -> Vector:
@@ -88,9 +91,9 @@ def softened(
 ) -> Block:
     """The `multipliers`, moved towards the middle of their set by a share of about τ.
 
-    An inactive piece may have no slope, and yet curve up to meet the others within a step. The
-    Hessian for these multipliers makes its curvature a part of the proximity term, unless it is
-    far below them beside the `variation` of f.
+    An inactive piece has no multiplier, so the Hessian ignores it. Yet it may curve up to meet the
+    others within a step. Taking the Hessian at the moved multipliers adds that curvature in
+    proportion to τ, and less of it if the piece is far below the others beside the `variation`.
     """
     middle = atom.project(jnp.where(g > -jnp.inf, 0, g))[0]
     depth = weights * across(atom.value(g) - pairing(middle, g), g)
@@ -99,20 +102,20 @@ def softened(
 
 
 def marked(multipliers: Block, factors: Block) -> Block:
-    """With NaN for the terms that had no weight, whose multipliers mean nothing."""
+    """The multipliers, with NaN for the terms that had no weight, where they mean nothing."""
     return jnp.where(factors > 0, multipliers, jnp.nan)
 
 
 def held_at_zero(
     expansion: Expansion, terms: Terms, faces: Sequence[Face], near: Bool[Array, " n"]
 ) -> Bool[Array, " n"]:
-    """Of the variables `near` zero, those that a kink of their own holds there on these `faces`."""
+    """Which variables `near` zero are pinned there, on these `faces`, by a kink such as |xᵢ|."""
     x = jnp.where(near, expansion.x, 0)
     images, probe, pinned = terms.apply(x), terms.apply(2 + scatter(count(), len(x), x)), []
     own = expansion.separate[: expansion.kinks]
     parts = zip(own, terms.groups, faces, images, probe, strict=False)
     for separate, group, face, at_x, image in parts:
-        # The kink is at zero if its gap, linearised, vanishes with those variables.
+        # The kink is at zero if the linearised distance from it vanishes when those variables do.
         g = jnp.where(jnp.isfinite(group.arguments), group.arguments, 0)
         gap, size = (per_term(jnp.sum, jnp.abs(face.flat(v))) for v in (g - at_x, at_x))
         at_zero = separate & (gap <= math.sqrt(epsilon(x)) * size)
@@ -121,6 +124,6 @@ def held_at_zero(
 
 
 def natural_level(group: Group, factors: Array, variation: Scalar) -> Scalar:
-    """One term's share of V. A piece that is this far below the others counts as clearly so."""
+    """One term's share of V. A piece that is this far below the others is clearly inactive."""
     weighty = per_term(jnp.any, jnp.broadcast_to(factors > 0, group.arguments.shape))
     return variation / jnp.maximum(jnp.sum(weighty.astype(variation.dtype)), 1)

@@ -1,4 +1,4 @@
-"""A banded positive definite matrix: read off from a few products, factorised, and solved with."""
+"""Solves with a banded positive definite matrix, which is recovered from a few products."""
 
 from collections.abc import Callable
 
@@ -20,13 +20,16 @@ LEAST_BLOCK = 16
 """Below this size the calls to factorise the blocks cost more than their arithmetic."""
 
 RIDGE = 32
-"""Rounding units added to the diagonal, so that it stays definite."""
+"""The rounding units that are added to the diagonal, so that the matrix stays definite."""
 
 
 def _diagonals(
     times: Callable[[Vector], Vector], offsets: tuple[int, ...], like: Vector
 ) -> Diagonals:
-    """Columns that share no row go into one product: those whose numbers agree modulo `colours`."""
+    """The diagonals of the matrix that `times` multiplies by, found by colouring its columns.
+
+    Columns whose numbers agree modulo `colours` share no row, so one product gives them all.
+    """
     signed = np.union1d(offsets, np.negative(offsets))
     colours = next(
         c for c in range(len(signed), 2 * offsets[-1] + 2) if len(set(signed % c)) == len(signed)
@@ -92,7 +95,7 @@ def _block_tridiagonal(diagonals: Diagonals, offsets: tuple[int, ...]) -> Callab
 def _bordered(
     times: Callable[[Vector], Vector], shift: Vector, band: Band, may_fail: bool
 ) -> Callable[[Rows], Rows]:
-    """By the Schur complement on the border."""
+    """`banded_solver` for a band with a border of dense rows and columns, by a Schur complement."""
     border = np.array(band.border)
     axes = (border[:, None] == jnp.arange(len(shift))[None]).astype(shift.dtype)
     rest = 1 - jnp.sum(axes, axis=0)
@@ -118,7 +121,7 @@ def banded_solver(
 ) -> Callable[[Rows], Rows]:
     """Solves with diag(shift) plus the symmetric matrix that `times` multiplies by.
 
-    If that `may_fail` to be definite, a method is used that then gives NaN.
+    If the sum `may_fail` to be definite, a method is chosen that gives NaN when it is not.
     """
     if band.border:
         return _bordered(times, shift, band, may_fail)

@@ -1,8 +1,9 @@
-"""An atom's multipliers and their slacks, kept inside their cones while the barrier falls.
+"""The cones of the interior-point method, which hold each atom's multipliers and their slacks.
 
-A polyhedral atom needs the orthant, and a Euclidean norm the second-order cone. In both, Newton's
-equation for the products of multipliers and slacks gives the change of the multipliers as
-W (change of the arguments + push), where W is Nesterov and Todd's scaling.
+A polyhedral atom needs the orthant, and a Euclidean norm the second-order cone. In both,
+linearising the complementarity condition gives the change of the multipliers as W (change of the
+arguments + push). W is Nesterov and Todd's scaling, and the *push* is the part that comes from the
+residuals.
 """
 
 import abc
@@ -33,11 +34,11 @@ class Newton:
     """Newton's equation for one group at one iterate.
 
     Attributes:
-        aims: From the product aimed at, and the changes of the predictor or zeros. The next two
-            are linear in them.
-        push: From those.
-        changes: From the change of the arguments, and those.
-        reach: From the changes, 1 over the share of them that leads to the boundary.
+        aims: Gives the residuals, from the target for each product of a multiplier and its slack,
+            and from the predictor's changes or zeros. `push` and `changes` are linear in them.
+        push: Gives the push, from the residuals.
+        changes: Gives the changes of the pairs, from that of the arguments and from the residuals.
+        reach: Gives 1 over the step length at which such changes reach the boundary of the cone.
     """
 
     stiffness: Stiffness
@@ -55,14 +56,14 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def start(self, level: Scalar, most: Scalar) -> Pairs:
-        """With a gap of about `level` in each term.
+        """The initial pairs, with a gap of about `level` in each term.
 
         The multipliers are the group's `start`, moved inwards by at `most` this share of the way.
         """
 
     @abc.abstractmethod
     def multipliers(self, pairs: Pairs) -> Block:
-        """Those of the atom."""
+        """The atom's multipliers in these pairs."""
 
     @abc.abstractmethod
     def gap(self, pairs: Pairs) -> Scalar:
@@ -85,8 +86,8 @@ def _centred(v: Block, weights: Block) -> Block:
 class Orthant(Cone):
     """Multipliers with a lower limit, and perhaps an upper one or a fixed sum.
 
-    The pairs are the distances to the limits, their slacks, and how far the slacks are from
-    agreeing with the arguments, which only happens to the bounds on the step.
+    The pairs have three parts: the multipliers' distances to their limits, the slacks, and the
+    misfit between slacks and arguments. Only the bounds on the step have a misfit.
     """
 
     @property
@@ -233,7 +234,7 @@ class SecondOrder(Cone):
         scale = jnp.sqrt(2 + 2 * cosh)
         w = (x[0] / sizes[0] + s[0] / sizes[1]) / scale, (x[1] / sizes[0] - s[1] / sizes[1]) / scale
         eta, q = jnp.sqrt(sizes[0] / sizes[1]), 2 * w[0] ** 2 - 1
-        # Each piece acts as one of a maximum, of this rate and slope, and has its own curvature.
+        # A piece acts like an entry of a maximum, with this rate and slope, plus its own curvature.
         rates, slopes = jnp.where(live, eta**2 * q, 0), 2 * w[0] / q * w[1]
         across = jnp.where(live, eta, 0)
 

@@ -1,8 +1,9 @@
 """Newton's equation for the tangent program, in the dimension of the variables.
 
-Its matrix is Q + τI + Σ Jᵀ W J, where W says how fast the multipliers of a group of atoms change
-with their arguments. With few variables it is factorised. With many, conjugate gradients solve it,
-preconditioned by the band of the sparse groups together with the rows of the dense ones.
+Its matrix is Q + τI + Σ Jᵀ W J. J is the Jacobian of a group's arguments, and the *stiffness* W
+says how fast the group's multipliers change with them. With few variables the matrix is factorised.
+With many, conjugate gradients are used, preconditioned by the band of the sparse groups together
+with the rows of the dense ones (by Woodbury's formula).
 """
 
 import dataclasses
@@ -25,7 +26,8 @@ CG_STEPS, CG_REDUCTION = 500, 1e-10
 """Conjugate gradients stop at this many steps, or at this reduction of the squared residual."""
 
 MOST_FACTORISED, BATCH = 6000, 500_000
-"""Up to so many variables the matrix may be read off from products, so many entries at a time."""
+"""The most variables for which the matrix is assembled from products, and about the most entries of
+arguments in one batch of those products."""
 
 Solve = Callable[[Vector], Vector]
 
@@ -54,7 +56,7 @@ class Stiffness:
 
 
 def is_factorised(program: Program) -> bool:
-    """Whether the whole matrix is: if it is small, or if sparse rows leave it no narrow band."""
+    """Whether the whole matrix is factorised: if it is small, or sparse but with no narrow band."""
     terms = program.terms
     loose = any(group.banded is None and group.jacobian is None for group in terms.groups)
     fits = terms.band is not None and terms.band.is_sparse and len(terms.slope) <= MOST_FACTORISED
@@ -113,7 +115,7 @@ def _by_column(fn: Callable[[Block], Block], jacobian: Jacobian) -> Jacobian:
 def preconditioner(
     program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float
 ) -> Solve:
-    """Solves with the band and the dense rows."""
+    """An approximate solver, which uses only the band and the dense rows of the matrix."""
     terms, quadratic = program.terms, program.quadratic
     pairs = list(zip(terms.groups, stiffnesses, strict=True))
 
@@ -150,7 +152,7 @@ def preconditioner(
 def conjugate_gradients(
     program: Program, stiffnesses: Sequence[Stiffness], shift: Scalar | float, approximately: Solve
 ) -> Solve:
-    """With a preconditioner that solves `approximately`."""
+    """A solver by conjugate gradients, with `approximately` as the preconditioner."""
     terms = program.terms
 
     def times(v: Vector) -> Vector:
@@ -166,7 +168,7 @@ def conjugate_gradients(
             curvature = direction @ image
             length = jnp.where(curvature < 0, jnp.nan, ratio(size, curvature))
             residual -= length * image
-            # After an exact preconditioner there is no need to apply it again.
+            # Testing the plain residual saves applying an exact preconditioner a second time.
             going = residual @ residual > CG_REDUCTION**2 * (side @ side)
             going &= (size > CG_REDUCTION * first) & (steps < CG_STEPS)
             return solution + length * direction, residual, direction, size, first, steps + 1, going

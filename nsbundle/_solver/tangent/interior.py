@@ -1,8 +1,8 @@
-"""The tangent program by Newton's steps on its projection, softened by a logarithmic barrier.
+"""Solves the tangent program by Mehrotra's primal-dual interior-point method.
 
-The softened projections of the multipliers form the central path. Following it in the step and the
-multipliers together is a primal-dual interior-point method, here with Mehrotra's predictor and
-corrector. It begins next to the multipliers of a projected-gradient step.
+A logarithmic barrier smooths the projection onto the multipliers' sets. As the barrier falls, the
+solutions trace the *central path*, which Newton's method follows in the step and the multipliers
+together. It begins next to the multipliers of a projected-gradient step.
 """
 
 import equinox as eqx
@@ -37,14 +37,14 @@ SHIFT_STEP = 10
 """The factor by which the shift of an indefinite matrix changes."""
 
 PREDICT, CORRECT, REFINE = range(3)
-"""The solves with one factorisation. The last removes the error of the others, which grows as the
-barrier falls."""
+"""The solves that share one factorisation. The last is iterative refinement: it removes the error
+of the other two, which grows as the barrier falls."""
 
 
 class _Iterate(eqx.Module):
     step: Vector
     pairs: list[Pairs]
-    relaxed: Scalar  # The share of the relaxation that is left.
+    relaxed: Scalar  # The share of `Group.relaxation` that is left.
     shift: Scalar  # The multiple of I that is added to an indefinite Q.
     best: Estimate
     steps: Count
@@ -55,10 +55,10 @@ class _Direction(eqx.Module):
     solves: Count
     step: Vector
     changes: list[Pairs]
-    share: Scalar  # Of it that may be taken.
-    product: Scalar  # Of a multiplier and its slack, that the next solve is to aim at.
-    fall: Scalar  # The share of the relaxation that the next solve is to take away...
-    tightening: Scalar  # ...and how much of it this direction does.
+    share: Scalar  # The share of this direction that may be taken.
+    product: Scalar  # The next solve's target for the product of a multiplier and its slack.
+    fall: Scalar  # The share of the remaining relaxation that the next solve is to remove.
+    tightening: Scalar  # The share of the original relaxation that this direction removes.
 
 
 def _moved(pairs: list[Pairs], share: Scalar | float, changes: list[Pairs]) -> list[Pairs]:
@@ -70,7 +70,8 @@ def follow_central_path(program: Program, cones: list[Cone]) -> Estimate:
     terms, zero = program.terms, scalar(0, program.level)
     degree = sum((cone.degree() for cone in cones), zero)
 
-    # What is left of a relaxation counts in the error too, at the full weight of the penalty.
+    # The barrier falls no lower than the target over `floor`. With a relaxation it must fall
+    # further, since what is left of that counts in the error, at the full weight of the penalty.
     floor = 10 if all(group.relaxation is None for group in terms.groups) else 1000
 
     def gap_of(pairs: list[Pairs]) -> Scalar:

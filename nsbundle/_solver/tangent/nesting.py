@@ -1,8 +1,8 @@
 """The model of kinks whose arguments depend on other kinks: their piecewise linearisation.
 
-For any multipliers it is exactly a plane plus Σ wᵢ (atomᵢ - the plane of its multipliers), where wᵢ
-is the weight of a kink in all that lies above it. So once those weights are known, the slope, the
-gap and Newton's equation are those of flat atoms.
+For any multipliers, this model equals a plane plus Σ wᵢ (atomᵢ - the plane of its multipliers).
+Here wᵢ is the total weight of kink i: directly in f, and through the kinks that depend on it. So
+once those weights are known, the slope, the gap and Newton's equation are those of flat atoms.
 """
 
 import dataclasses
@@ -22,13 +22,14 @@ from .terms import Terms
 
 @dataclasses.dataclass(frozen=True)
 class Pull:
-    """What some multipliers make of the kinks.
+    """The model linearised at some multipliers: each kink is replaced by their plane.
 
     Attributes:
-        slope: Of their plane.
-        shares: For each group, the weights of its terms over those that are in its arguments.
-        terms: The arguments, linearised through the kinks below them by these multipliers.
-        drift: The change of the arguments when the values of the kinks are changed by so much.
+        slope: The slope of the linearised model.
+        shares: For each group, its terms' total weights wᵢ, divided by the factors that are already
+            multiplied into its arguments.
+        terms: The arguments, linearised through the kinks inside them.
+        drift: Gives the change of the arguments that follows from changes in the kinks' values.
     """
 
     slope: Vector
@@ -39,12 +40,12 @@ class Pull:
 
 @dataclasses.dataclass(frozen=True)
 class Nesting:
-    """As a function of z, where the step is `basis` times z.
+    """The model of nested kinks as a function of z, where the step is `basis` times z.
 
     Attributes:
-        factors: That the arguments of each block are multiplied by.
-        shifts: Of the kinks' arguments.
-        bounds: Further terms, which are flat.
+        factors: The weights by which the arguments of each block are multiplied.
+        shifts: What is added to the kinks' arguments.
+        bounds: The terms for the bounds on the step, which are not nested.
     """
 
     pieces: Pieces
@@ -67,7 +68,7 @@ class Nesting:
 
     @property
     def shares(self) -> list[PerTerm]:
-        """As in a `Pull`, but in the outer function alone."""
+        """As `Pull.shares`, but with only the direct weights in f, and none through other kinks."""
         expansion = self.expansion
         flat = [*expansion.arguments[expansion.kinks :]]
         flat += [group.arguments for group in self.bounds.groups] if self.bounds else []
@@ -93,7 +94,7 @@ class Nesting:
         return lambda z, offsets: self._weighted(apply(times(z, self.basis.T), offsets))
 
     def pull(self, multipliers: Blocks) -> Pull:
-        """That of these `multipliers`."""
+        """The model linearised at these `multipliers`."""
         expansion, pieces, shares = self.expansion, self.pieces, self.shares
         own, apply = len(self.factors), self.linearised(multipliers)
         origin, zeros = jnp.zeros_like(expansion.x), [jnp.zeros_like(w) for w in expansion.weights]

@@ -13,7 +13,7 @@ from .nesting import Nesting
 from .terms import Terms
 
 SLOPE_ROUNDING = 100
-"""A sum of many slopes that cancel is expected to keep so many rounding errors."""
+"""The error expected in a sum of many slopes that cancel, in rounding units."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +21,14 @@ class Quadratic:
     """Q + τI: in full, or by products and an approximation.
 
     Attributes:
-        matrix: All of it, if Newton's equation is to be factorised.
-        diagonal: Otherwise a diagonal that stands for whatever the next two leave out,
-        banded: the product with the part that lies in the band,
-        rows: and a few dense rows, whose Gram matrix is a further part.
-        is_banded: Whether the diagonal and the band are all of it.
-        with_states: The share of the Hessian, if a band that spans a loop's states is to hold it.
-        deficit: If it may be indefinite, a multiple of I that is about enough to mend that.
+        matrix: The full matrix, if Newton's equation is to be factorised. Otherwise the next three
+            fields add up to an approximation.
+        diagonal: A diagonal that stands for whatever `banded` and `rows` leave out.
+        banded: The product with the part that lies in the band.
+        rows: A few dense rows, whose Gram matrix is a further part.
+        is_banded: Whether the diagonal and the band are the whole matrix.
+        with_states: The Hessian's weight in Q, if `shooting.py` is to add the Hessian to its band.
+        deficit: If the matrix may be indefinite, about the multiple of I that makes it definite.
     """
 
     times: Callable[[Vector], Vector]
@@ -51,10 +52,10 @@ class Estimate(eqx.Module):
     step: Vector
     multipliers: Blocks
     gain: Scalar  # The decrease that the step achieves.
-    gap: Scalar  # Of complementarity.
+    gap: Scalar  # The complementarity gap.
     slope: Vector  # Of the Lagrangian, at the step.
-    error: Scalar  # By how much another step may gain more.
-    shares: tuple[PerTerm, ...] = ()  # Of nested kinks, as in a `Pull`.
+    error: Scalar  # A bound on how much more any other step may gain.
+    shares: tuple[PerTerm, ...] = ()  # The weights of nested kinks, as in `Pull.shares`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Program:
         variation: By how much the function varies over a step of `length`.
         accuracy: The error allowed, as a share of the gain.
         negligible: An error that is not worth more work.
-        nesting: If the kinks are nested, what takes the place of the products in `terms`.
+        nesting: The model of nested kinks, if any. It replaces the linear maps in `terms`.
     """
 
     terms: Terms
@@ -83,11 +84,11 @@ class Program:
         return self.terms.apply(step) if self.nesting is None else self.nesting.images(step)
 
     def decrease(self, step: Vector, images: Blocks) -> Scalar:
-        """That of all but the quadratic form."""
+        """The decrease over a step, without the quadratic form."""
         return self.terms.decrease(step, images, self.nesting and self.nesting.shares)
 
     def levels(self, level: Scalar) -> list[Scalar]:
-        """The share of one term of each group in a `level` of the whole, by its entries."""
+        """For each group, one term's part of a total `level`, in proportion to its entries."""
         arguments = [group.arguments for group in self.terms.groups]
         entries = sum(g.size for g in arguments)
         return [level * (g.size / g.shape[-1] / entries) for g in arguments]
@@ -100,7 +101,7 @@ class Program:
     def estimate(
         self, step: Vector, images: Blocks, multipliers: Blocks, shift: Scalar | float = 0
     ) -> Estimate:
-        """By weak duality. It rests on the multipliers alone, however they were found.
+        """Bounds a step's error by weak duality, which holds however the multipliers were found.
 
         The error is that for Q plus `shift` times I. The gain and the slope are for Q itself.
         """
@@ -113,7 +114,7 @@ class Program:
         )
 
     def no_estimate(self) -> Estimate:
-        """One that any other is better than."""
+        """A placeholder with an infinite error, so that any real estimate is better."""
         zeros, unknown = jnp.zeros_like(self.terms.slope), scalar(jnp.inf, self.level)
         starts = tuple(group.start for group in self.terms.groups)
         return Estimate(zeros, starts, scalar(0, unknown), unknown, zeros, unknown)
@@ -124,6 +125,9 @@ class Program:
 
 
 def better(new: Estimate, old: Estimate) -> Estimate:
-    """The one with the smaller error, unless it is refuted by the other's gain. Never NaN."""
+    """The estimate with the smaller error, or `new` if its gain disproves the error of `old`.
+
+    A `new` estimate whose error is NaN is never chosen.
+    """
     refutes = (new.gain > 2 * (jnp.abs(old.gain) + old.error)) & jnp.isfinite(new.error)
     return select((new.error < old.error) | refutes, new, old)

@@ -1,9 +1,9 @@
-"""The tangent program by projected-gradient steps on its dual, each taken implicitly.
+"""Solves the tangent program by the semismooth Newton augmented Lagrangian method.
 
-An implicit step may have any length. It is a smooth convex problem in the variables, and Newton's
-steps on the face that the projection picks solve it. This is the semismooth Newton augmented
-Lagrangian method. It needs nothing of an atom but its projection, and its equations stay well
-enough conditioned for conjugate gradients with a poor preconditioner.
+That is the proximal point method on the dual: projected-gradient steps that are taken *implicitly*,
+and so may have any length. Each is a smooth convex problem in the variables, which Newton's method
+solves on the face that the projection picks. The method needs only the projection of an atom, and
+its equations stay well enough conditioned for conjugate gradients with a poor preconditioner.
 """
 
 import equinox as eqx
@@ -27,7 +27,7 @@ GROWTH = 5.0
 class _Iterate(eqx.Module):
     step: Vector
     anchor: Blocks  # The multipliers from which the implicit step is taken.
-    level: Scalar  # 1 over its length.
+    level: Scalar  # 1 over the length of the implicit step.
     best: Estimate
     steps: Count
     idle: Count
@@ -38,7 +38,7 @@ def take_implicit_steps(program: Program) -> Estimate:
     terms = program.terms
 
     def target(estimate: Estimate) -> Scalar:
-        # Further digits are not nearly free here, as they are on the central path.
+        # The target is looser than in the interior-point method, where further digits are cheap.
         return jnp.maximum(program.target(estimate), 100 * program.negligible)
 
     def projections(at: _Iterate, images: Blocks) -> tuple[Blocks, list[Face]]:
@@ -77,14 +77,15 @@ def take_implicit_steps(program: Program) -> Estimate:
         paces = list(map(Group.pace, terms.groups, program.levels(at.level)))
         blocks, faces = projections(at, images)
         slope = terms.slope + program.quadratic.times(at.step) + terms.transpose(blocks)
-        # Off every face there may be no curvature at all, so the shift bounds the direction.
+        # If no kink is active there may be no curvature at all, so a shift bounds the direction.
         shift = norm(slope) / (10 * program.length + norm(at.step))
         stiffnesses = [Stiffness.of(face, pace) for face, pace in zip(faces, paces, strict=True)]
         direction = -factorised(program, stiffnesses, shift)(slope)
         t, images, blocks = line_search(at, images, direction, slope @ direction)
         new = program.estimate(at.step + t * direction, images, blocks)
 
-        # Rockafellar's criterion: the implicit step is solved for, relative to its own size.
+        # Rockafellar's criterion: the implicit step is done once its error is small beside its
+        # size.
         moves = zip(blocks, at.anchor, paces, strict=True)
         size = sum(jnp.sum((new - old) ** 2 / pace) for new, old, pace in moves)
         solved = (-slope @ direction <= size) & (t > 0.5)

@@ -1,7 +1,8 @@
 """Newton's equation for a long recursion, preconditioned by multiple shooting.
 
-The preconditioner takes the changes of the states as further unknowns, behind those of the step.
-A stiff spring ties each to what its step of the loop makes it. That equation is banded.
+In a recursion each argument depends on all earlier variables, so the equation is dense. The
+preconditioner appends the changes of the loop's states to the unknowns, which makes it banded. A
+stiff quadratic penalty, the *spring*, ties each state to the value that the loop computes for it.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,8 +20,8 @@ from .program import Program
 from .terms import Terms
 
 SPRING = 1e3
-"""Its stiffness beside that of a kink. A softer one takes more steps of conjugate gradients, and a
-stiffer one leaves the band too few digits for Q."""
+"""The spring's stiffness over that of a kink. A softer spring takes more steps of conjugate
+gradients, and a stiffer one leaves the band too few digits for Q."""
 
 
 def _offsets(nesting: Nesting, states: int, v: Vector) -> list[PerTerm]:
@@ -30,7 +31,10 @@ def _offsets(nesting: Nesting, states: int, v: Vector) -> list[PerTerm]:
 
 
 def _terms(nesting: Nesting, states: int, cut: Blocks) -> Terms:
-    """The linearised arguments. The group of the states is by how much their springs stretch."""
+    """The arguments, linear in the step and the states. The states' group is the springs' stretch.
+
+    `cut` is the multipliers with zeros for the states, which cuts the recursion at each state.
+    """
     expansion, pieces, bounds = nesting.expansion, nesting.pieces, nesting.bounds
     apply, n, more = nesting.linearised(cut), len(expansion.x), bounds.groups if bounds else ()
 
@@ -52,7 +56,7 @@ def _terms(nesting: Nesting, states: int, cut: Blocks) -> Terms:
 def _hessian(
     nesting: Nesting, states: int, cut: Blocks, costates: PerTerm
 ) -> Callable[[Vector], Vector]:
-    """The product with that of the Lagrangian, without the squares."""
+    """The product with the Lagrangian's Hessian in the step and the states, without the squares."""
     expansion, pieces, x = nesting.expansion, nesting.pieces, nesting.expansion.x
 
     def lagrangian(v: Vector) -> Scalar:

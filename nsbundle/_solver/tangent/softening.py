@@ -1,11 +1,13 @@
-"""The tangent program over nested kinks: a smoothing method, with Newton's steps.
+"""Solves the tangent program over nested kinks by a smoothing method, with Newton's steps.
 
-Every kink is rounded off, which makes the model a smooth function of the step. Its minimiser is
-followed as the widths fall. The model need not be convex, so each step is damped until it descends,
-and concave kinks add nothing to Newton's matrix.
+Every kink is *softened*: rounded off over some width. The model is then a smooth function of the
+step, and the *path* of its minimiser is followed as the widths fall. The model need not be convex,
+so each step is damped until it descends, and concave kinks add nothing to Newton's matrix.
 
-The widths need never be very small. The path is nearly straight at its end, so its tangent gives
-the step, and the multipliers bound the gain, both to the square of the width.
+The widths need never be very small. The path is nearly straight at its end, so extrapolating along
+its tangent gives the step, and the multipliers bound the gain, both with an error of order width².
+
+A *site* is one operation in the user's code, with all the kinks that it makes.
 """
 
 import dataclasses
@@ -40,23 +42,25 @@ MOST_STEPS, PATIENCE, MOST_TRIES = 400, 8, 30
 search."""
 
 NEAR, FALL = 0.002, 0.3
-"""Once a step would gain this share of what the softening costs, the widths fall by this factor.
-A program that is to be solved only roughly keeps less close to the path."""
+"""The widths are multiplied by `FALL` once Newton's step would gain at most the share `NEAR` of the
+error that softening causes. A program that is to be solved only roughly uses a larger share."""
 
 LOOSER = 100
-"""The error may be so many times what a program asks for. Unlike those of the central path, further
-digits are not nearly free here."""
+"""The error may be this many times what a program asks for, because further digits cost far more
+here than in the interior-point method."""
 
 WIDER = 10
-"""A constraint gets this many portions, as it bears the errors of all the kinks inside it."""
+"""A constraint is softened this many times as widely, as it bears the errors of all kinks
+inside."""
 
 ARMIJO = 0.3
-"""The share of its slope that a step must achieve. A smaller one lets it bounce across kinks."""
+"""The share of the decrease predicted by its slope that a step must achieve. With a smaller share,
+the steps bounce across kinks."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _Kinks:
-    """A group of them at a step, softened."""
+    """A group of softened kinks, evaluated at a step."""
 
     arguments: Block
     width: PerTerm
@@ -65,7 +69,7 @@ class _Kinks:
     face: Face
 
     def rates(self, share: PerTerm) -> Block:
-        """The factor that turns the face into the derivative of the multipliers that may move."""
+        """The factor from `face` to the multipliers' derivative; 0 unless `share` is positive."""
         return across(jnp.where(share > 0, 1 / self.width, 0), self.arguments)
 
 
@@ -78,10 +82,10 @@ class _Iterate(eqx.Module):
 
 
 def _portions(program: Program, nesting: Nesting) -> list[PerTerm]:
-    """Of the level, for each term.
+    """For each term, its width as a share of the level.
 
-    All sites get the same. A kink that is narrower than the errors of all those below it would
-    make a curved valley, along which Newton's steps are short.
+    All sites get the same total. A kink that is narrower than the errors of the kinks inside it
+    would make a curved valley, along which Newton's steps are short.
     """
     sites, portions = nesting.nest.sites, []
     for index, group in enumerate(program.terms.groups):
@@ -89,14 +93,15 @@ def _portions(program: Program, nesting: Nesting) -> list[PerTerm]:
         lengths = np.array(sites[index] if index < len(sites) else g.shape[-1:])
         terms = scalar(np.repeat(lengths, lengths).astype(np.int32), g)
         portion = (g.shape[-1] / g.size) ** 0.5 / terms
-        # Off its corner, a rounded kink acts as one that is narrower by the root of its multiplier.
+        # Off its corner, a softened kink acts as if narrower by the root of its multiplier. A
+        # penalty's usual multiplier is small, so its width is divided by that root.
         is_penalty = nesting.expansion.kinks <= index < len(nesting.factors)
         portions.append(portion * (WIDER / jnp.ravel(group.usual) ** 0.5 if is_penalty else 1))
     return portions
 
 
 def _gaps(program: Program, arguments: Blocks, multipliers: Blocks, pull: Pull) -> Scalar:
-    """By how much the plane of the `multipliers` misses the model, less the violated bounds."""
+    """The gap from the `multipliers`' plane to the model. A violated bound counts negatively."""
     parts = zip(program.terms.groups, arguments, multipliers, pull.shares, strict=True)
     gaps = (jnp.abs(s) @ (group.atom.value(g) - pairing(m, g)) for group, g, m, s in parts)
     return sum(gaps, scalar(0, program.level))
@@ -110,13 +115,14 @@ def _estimate(
     multipliers: Blocks,
     last: Blocks,
 ) -> tuple[Estimate, Scalar]:
-    """From the `multipliers` of a step `near` the path, and the `tangent` to its end.
+    """An estimate from a step `near` the path, and a bound on what the path can gain.
 
-    The `last` multipliers belong to that end. It comes with the most that the path can gain.
+    The step is the better of `near`, which has the `multipliers`, and the path's end
+    `near + tangent`, which has the `last` ones.
     """
     terms, pull = program.terms, nesting.pull(multipliers)
     end = near + tangent
-    if (bounds := nesting.bounds) is not None:  # It stops at the first that it would cross.
+    if (bounds := nesting.bounds) is not None:  # Stop at the first bound that is crossed.
         slack, [rise] = -bounds.groups[0].arguments - bounds.apply(near)[0], bounds.apply(tangent)
         end = near + jnp.clip(jnp.min(ratio(slack, rise, 1)), 0, 1) * tangent
 
@@ -161,7 +167,7 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         return rise, kinks
 
     def damping(level: Scalar, step: Vector, direction: Vector, fall: Scalar) -> Scalar:
-        """By Armijo's rule, for a `direction` along which the model is to `fall` so much."""
+        """The step length by Armijo's rule, where a full step must lower the model by `fall`."""
         noise = 100 * epsilon(level) * program.variation
 
         # The first round takes the value at the step itself.
@@ -190,7 +196,9 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         else:
             widths = [k.width for k in kinks]
             solve = by_shooting(linear, stiffnesses, shift, multipliers, pull.shares, widths)
-        # With the widths, the arguments at the kinks would vanish, and so would the values' errors.
+        # For the path's tangent: as the widths go to 0, so do the arguments at the kinks and the
+        # errors of the softened values. `drifts` is how the latter changes the arguments further
+        # out.
         drifts = pull.drift([pairing(k.multipliers, k.arguments) - k.values for k in kinks])
 
         def solved(side: Vector, _: None) -> tuple[Vector, tuple[Vector, Blocks]]:
@@ -201,7 +209,8 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
 
         (direction, tangent), images = lax.scan(solved, slope, length=2)[1]
         decrement, near = -slope @ direction, at.step + direction
-        # The multipliers after Newton's step, which leave almost no slope; and at the path's end.
+        # `moved` are the multipliers after Newton's step, which leave almost no slope. `last` are
+        # those at the path's end.
         moved, last = [], []
         for group, (k, share), (image, more), drift in zip(
             terms.groups, pairs, images, drifts, strict=True
@@ -218,11 +227,12 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         direction += jnp.where(narrows, (1 - FALL) * tangent, 0)
         t = damping(level, at.step, direction, jnp.where(narrows, 0, ARMIJO * decrement))
         step = at.step + t * direction
-        # Wide kinks may have led into a valley that is higher than the centre.
+        # Wide kinks may have led into a valley above the centre. The path then restarts at the
+        # centre.
         step = jnp.where(narrows & (most < -cost - 2 * at.level), 0, step)
         progress = narrows | (new.error < 0.9 * at.best.error) | (t * decrement > 1e-3 * cost)
         idle = jnp.where(jnp.isfinite(decrement), jnp.where(progress, 0, at.idle + 1), PATIENCE)
-        # If there is far more to gain than was thought, narrow kinks would only be in the way.
+        # If the first step shows far more to gain than expected, narrow kinks would slow it: widen.
         wider = jnp.minimum(decrement / (3 * (cost + at.level)) * level, FALL * program.variation)
         level = jnp.where(at.steps == 0, jnp.maximum(wider, level), level)
         return _Iterate(step, level, better(new, at.best), at.steps + 1, idle)
@@ -232,7 +242,8 @@ def follow_softened_path(program: Program, nesting: Nesting) -> Estimate:
         bounded &= at.level > epsilon(at.level) * program.variation
         return (at.best.error > target(at.best)) & bounded
 
-    # Between the last gain and V: wide enough to find new kinks, but not to lose a good centre.
+    # The first level lies between the last gain and V, the variation of f. The kinks are then wide
+    # enough to find new active ones, but not so wide that the path leaves a good centre.
     level = FALL * program.variation**0.25 * jnp.minimum(program.level, program.variation) ** 0.75
     none = replace(program.no_estimate(), shares=tuple(nesting.shares))
     return lax.while_loop(goes_on, iterate, _Iterate(none.step, level, none, count(), count())).best

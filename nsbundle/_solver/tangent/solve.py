@@ -1,4 +1,4 @@
-"""Solving a tangent program by the method that suits its atoms, with bounds as one more."""
+"""Chooses the method that suits a tangent program's atoms, and turns bounds into one more atom."""
 
 from collections.abc import Callable
 
@@ -35,7 +35,11 @@ def _relaxed(group: Group) -> Group:
 
 
 def solve(program: Program) -> Estimate:
-    """The central path takes the fewest steps, but its equations grow ill-conditioned."""
+    """Solves by softening if the kinks are nested, and else by an interior-point method if it can.
+
+    That method takes the fewest steps, but its equations grow ill-conditioned. So it needs a cone
+    for every atom, and a factorisation or a good preconditioner. Otherwise `proximal.py` is used.
+    """
     if program.nesting is not None:
         return follow_softened_path(program, program.nesting)
     groups = program.terms.groups
@@ -54,11 +58,13 @@ def _sides(v: Array) -> Array:
 def bounds_as_terms(
     room: Box, weights: Vector, forces: Vector, basis: Matrix
 ) -> tuple[Terms, Callable[[Block], Vector]]:
-    """The bounds on a step, and the function that gives their forces from their multipliers.
+    """The bounds on a step as `Terms`, and a function from their multipliers to their forces.
+
+    A *force* is the Lagrange multiplier of a variable's bounds, positive on the upper one.
 
     Args:
         weights: For each variable, a force that is typical.
-        forces: To start from, positive on upper bounds.
+        forces: Those to start from.
         basis: The matrix that takes the program's variables to the step.
     """
     arguments = jnp.stack([-weights * room.upper, weights * room.lower])

@@ -1,4 +1,4 @@
-"""A sum of atoms of affine functions of the step, known through products with their slopes."""
+"""A sum of atoms of affine functions of the step, whose Jacobians are applied as products."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -26,8 +26,8 @@ class Group:
         start: Multipliers from which to start.
         banded: Which entries the band of Newton's equation accounts for; None if they are dense.
         jacobian: That of the arguments, if it has been formed.
-        usual: The size that its multipliers are expected to have. That of a heavy penalty is small.
-        relaxation: What is taken off the arguments where the central path begins.
+        usual: The expected size of the multipliers. It is small for a heavily weighted penalty.
+        relaxation: What is subtracted from the arguments when the interior-point method starts.
     """
 
     atom: Atom
@@ -59,7 +59,7 @@ class Group:
         return self.arguments > far_below(self.arguments) / 2
 
     def weighted(self, factors: Block, start: Block, usual: Block | None = None) -> "Group":
-        """With the arguments, in which -inf may be, centred and multiplied by `factors`."""
+        """This group with its arguments, which may hold -inf, centred and times `factors`."""
         arguments = jnp.where(self.arguments > -jnp.inf, factors * self.arguments, -jnp.inf)
         jacobian = None if self.jacobian is None else factors[..., None] * self.jacobian
         usual = self.usual if usual is None else usual  # pyright: ignore[reportAssignmentType]
@@ -98,7 +98,7 @@ class Terms:
         return cls(tuple(groups), slope, lambda v: tuple(j @ v for j in jacobians), transpose)
 
     def plus(self, other: "Terms") -> "Terms":
-        """The sum of two."""
+        """The sum of these terms and the `other` ones."""
         own = len(self.groups)
         return replace(
             self,
@@ -152,7 +152,7 @@ class Terms:
     def error(
         self, multipliers: Blocks, images: Blocks | None = None, shares: Shares = None
     ) -> Scalar:
-        """How far the plane of some multipliers is from the function, at 0 or after a step."""
+        """The gap between the function and the plane of the `multipliers`, at 0 or after a step."""
         error = jnp.zeros((), self.slope.dtype)
         for index, (group, block) in enumerate(zip(self.groups, multipliers, strict=True)):
             g = group.arguments + images[index] if images else group.arguments
