@@ -1,4 +1,9 @@
-"""A problem joined to the solver, and the loop that runs both as one compiled program."""
+"""The `Driver` joins the solver to a problem's oracle, and runs both as one compiled loop.
+
+The solver asks a `Question`, chiefly a point. The *oracle* evaluates the user's functions there,
+and returns a `Sample`. The state's *phase* says what the point is for, and so which of the solver's
+functions takes the sample (see `_solver/phases.py`).
+"""
 
 import dataclasses
 import functools
@@ -27,7 +32,7 @@ COPIES = 3
 
 
 def _check_memory(parameters: Parameters, staged: Staged, constants: list) -> None:
-    """Refuse a bundle that cannot fit, with its constraints and the dual's factor."""
+    """Refuse a bundle that cannot fit in memory, with its constraints and the dual's factor."""
     like = staged.oracle.shapes
     if not staged.inner.second_order:
         n, rows = like.objective.slopes.shape[1], like.constraints and most_rows(like.constraints)
@@ -71,7 +76,7 @@ class Driver:
         return self.stepper.vector.size
 
     def padded(self, x: Vector) -> Vector:
-        """The solver's vector for the user's."""
+        """The user's vector, padded to the solver's size."""
         return padded(x, (self.room,))
 
     def sample(self, state: State) -> Sample:
@@ -79,7 +84,7 @@ class Driver:
         return filled(self.oracle, self.constants)(self.stepper.question(state))
 
     def _answered(self, state: State, sample: Sample) -> State:
-        """By the answer that the state's phase has."""
+        """The state after `sample`, from the solver's function for the state's phase."""
         table = self.stepper.method.answers
         answers = list(dict.fromkeys(table.values()))
         places = np.array(
@@ -135,7 +140,8 @@ class Driver:
             return after, history and record(history, before, sample, after), steps + 1
 
         def until_review(loop: tuple) -> tuple:
-            # A loop of its own, or under vmap every step would pay for a review.
+            # The steps between reviews get a loop of their own. Under vmap a `cond` runs both
+            # branches, so in a single loop every step would pay for a review.
             last, *rest = lax.while_loop(
                 lambda at: goes_on(at) & ~at[0].is_in(Phase.review), step, loop
             )
@@ -150,7 +156,7 @@ class Driver:
         return last, history
 
     def resume(self, old: State, x: Vector) -> State:
-        """Go on from `old` if it is unfinished and still true of the problem, else from `x`."""
+        """Go on from `old` if it is unfinished and still fits the problem, or else start at `x`."""
         new = self.stepper.blank(x)
         if len(old.request) == len(x):
             self.stepper.check_state(old, any_model=True)

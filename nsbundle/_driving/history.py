@@ -65,7 +65,7 @@ def entry_of(before: State, sample: Sample, after: State) -> History:
 
 
 def record(history: History, before: State, sample: Sample, after: State) -> History:
-    """Add that evaluation, within the room."""
+    """The history with the evaluation from `before` to `after` added, if there is room."""
     index, entry = history.length, entry_of(before, sample, after)
     entry = replace(entry, x=None) if history.x is None else entry
     rows = jax.tree.map(
@@ -77,7 +77,7 @@ def record(history: History, before: State, sample: Sample, after: State) -> His
 
 
 def history_of(entries: list[History], n: int, dtype: Any) -> History:
-    """From entries that were kept in Python."""
+    """The history made of single entries, as the loop in Python collects them."""
 
     def column(name: str, dtype: Any = dtype) -> Any:
         return np.array([getattr(entry, name) for entry in entries], dtype)
@@ -94,6 +94,6 @@ def history_of(entries: list[History], n: int, dtype: Any) -> History:
 
 
 def trimmed(history: History) -> History:
-    """Without its unused room."""
+    """The history without its unused entries."""
     length = int(history.length)
     return jax.tree.map(lambda rows: rows[:length] if rows.ndim else rows, history)

@@ -1,4 +1,4 @@
-"""A float32 caller's solve in float64. Only the inside of a run is wide; what it returns is not."""
+"""Runs a float32 caller's solve in float64. What goes in and what comes out stays float32."""
 
 import contextlib
 from collections.abc import Callable
@@ -22,7 +22,7 @@ def allowing(dtype: Any) -> contextlib.AbstractContextManager:
 
 
 def converted(tree: T, dtype: Any) -> T:
-    """With this dtype for its real arrays, or their shapes. The user's auxiliary data stay."""
+    """The tree with its real arrays, or their shapes, in `dtype`. The user's `aux` is kept."""
 
     def convert(node: Any) -> Any:
         if isinstance(node, Point | Sample) and node.aux is not None:
@@ -43,7 +43,7 @@ def converted(tree: T, dtype: Any) -> T:
 
 
 def _batched_inside(fn: Callable[[list], list]) -> Callable[[list], list]:
-    """`fn` with x64 enabled, also while `vmap` rewrites it, which may be long after its trace."""
+    """`fn` with x64 enabled, even while `vmap` batches it, which may be long after its trace."""
 
     def enabled(arrays: list) -> list:
         with jax.enable_x64(True):

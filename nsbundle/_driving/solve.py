@@ -1,4 +1,8 @@
-"""One call of the solver: trace the problem, then run it in the loop that suits the caller."""
+"""One call of the solver: trace the problem, then run it in the loop that suits the caller.
+
+Under a JAX transformation, or with data spread over devices, the loop is one compiled program
+(`driver.py`). Otherwise Python drives it (`stepwise.py`).
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -54,7 +58,7 @@ def _solve(
     progress: bool,
     strict: bool,
 ) -> tuple[State, Result, History | None]:
-    """The loop is never differentiated."""
+    """The whole solve as one program. Derivatives come from `with_derivatives`, not the loop."""
     fixed, x, old = detached((driver, x, old))
     first = fixed.stepper.blank(x) if old is None else fixed.resume(old, x)
     history = None if room is None else blank_history(room, x)
@@ -72,8 +76,9 @@ class Solve:
 
     Attributes:
         stepwise: Whether Python drives the loop. Otherwise it is one compiled program.
+        shared: Whether a small problem is padded, so that others can share its compiled solver.
         strict: Whether a derivative that does not exist is NaN.
-        by_planes: Gives the same solve with no code read, for when that was read wrongly.
+        by_planes: Gives the same solve by cutting planes, for when the kinks were read wrongly.
     """
 
     problem: Problem
@@ -102,7 +107,7 @@ class Solve:
 
         Args:
             shared: Whether to pad a small problem. By default, if Python drives the loop.
-            mixed: Whether atoms may be held beside planes.
+            mixed: Whether a partly read objective may be modelled by atoms and planes together.
         """
         differentiable &= (traced := is_transformed())
         problem = Problem.of(layout, *given, curvature=curvature, differentiable=differentiable)
@@ -125,11 +130,11 @@ class Solve:
         return relaying_errors(self.problem.foreign, lambda: fn(self.driver, *args))
 
     def run(self, history: bool = False) -> Run:
-        """The loop in Python."""
+        """A `Run`, which drives the loop from Python."""
         return Run(self.driver, self.problem.foreign, history)
 
     def held(self, state: State) -> SolverState:
-        """A state as users hold it."""
+        """The state, wrapped in the public `SolverState`."""
         return SolverState(state, self.problem.layout, self.shared)
 
     def blank_state(self, x: Vector) -> SolverState:
@@ -180,11 +185,11 @@ class Solve:
         )
 
     def was_misread(self, state: State) -> bool:
-        """Whether a run ended because it had no planes to go on with."""
+        """Whether the model of pieces, which has no planes, disagreed with the function."""
         return self.staged.inner.second_order and bool(np.any(state.misread))
 
     def _to_its_end(self, run: Run, limit: int, progress: bool) -> Solution:
-        """After at most `limit` more evaluations."""
+        """Finish the run within `limit` evaluations. After a misreading, go on with planes."""
         try:
             limit -= run.advance(limit, progress)
         except KeyboardInterrupt:

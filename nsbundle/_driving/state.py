@@ -33,7 +33,7 @@ class SolverState(eqx.Module):
     _layout: Layout
     _is_shared: bool = eqx.field(
         static=True
-    )  # Whether it is padded, for a solver of many problems.
+    )  # Whether it is padded, so that many problems can share one compiled solver.
 
     @property
     def x(self) -> PyTree:

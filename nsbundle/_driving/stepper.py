@@ -1,4 +1,8 @@
-"""The solver's half of a solve. Unless it holds code for atoms, it serves any problem of a size."""
+"""The `Stepper` is the solver's half of a solve: it turns a state and a sample into the next state.
+
+It does not evaluate the problem. So its compiled code serves every problem of one size, unless it
+has to call the user's code itself, for atoms or for curvature.
+"""
 
 import dataclasses
 from typing import Any
@@ -30,7 +34,7 @@ class Stepper:
 
     Attributes:
         like: The shapes of a sample.
-        constants: Of the code in `inner`.
+        constants: The arrays that the code in `inner` closes over.
     """
 
     parameters: Parameters
@@ -44,7 +48,7 @@ class Stepper:
     def of(
         cls, parameters: Parameters, box: Box | None, like: Sample, inner: Inner, constants: list
     ) -> "Stepper":
-        """It keeps the `constants` only if it has code that needs them."""
+        """The stepper keeps the `constants` only if `inner` has code that needs them."""
         has_code = inner.pieces is not None or inner.curvature is not None
         method = method_for(parameters, like, inner.second_order)
         return cls(parameters, box, like, inner, constants if has_code else [], method)
@@ -56,7 +60,7 @@ class Stepper:
         return jax.ShapeDtypeStruct(slopes.shape[1:], slopes.dtype)
 
     def in_precision(self, dtype: Any) -> "Stepper":
-        """With that for its numbers. The solver's own is that of `vector`."""
+        """With its numbers converted to `dtype`. The solver works in the dtype of `vector`."""
         parameters, box, like = converted((self.parameters, self.box, self.like), dtype)
         return dataclasses.replace(self, parameters=parameters, box=box, like=like)
 
@@ -66,7 +70,7 @@ class Stepper:
 
     @property
     def structure(self) -> Structure:
-        """The code, with its constants."""
+        """The code that the solver calls by itself, with its constants filled in."""
         inner = filled(self.inner, self.constants)
         return Structure(inner.pieces, inner.curvature)
 
@@ -80,11 +84,11 @@ class Stepper:
         return state.question(self.parameters)
 
     def answered(self, answer: Answer, state: State, sample: Sample) -> State:
-        """The state after a sample, in a phase that has this `answer`."""
+        """The state after a sample. `answer` is the solver's function for the state's phase."""
         return answer(state, self.parameters, self.structure, sample)
 
     def reviewed(self, state: State) -> State:
-        """The state after the review that it wants."""
+        """The state after `Phase.review`, which evaluates no point."""
         assert self.method.review is not None
         return self.method.review(state, self.parameters, self.structure)
 
@@ -102,5 +106,8 @@ FOREIGN_STATE = (
 
 
 def _whatever_model(state: State) -> tuple:
-    """Another function of the same x has other atoms, and a run then begins afresh."""
+    """The parts of a state whose form does not depend on the model.
+
+    Another function of x has other atoms. Its state is accepted, and the run begins afresh.
+    """
     return state.centre, state.box, jax.eval_shape(lambda s: s.findings.multipliers, state)

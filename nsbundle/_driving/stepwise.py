@@ -1,7 +1,9 @@
-"""The loop for a call that is not under `jit`: Python takes turns between oracle and solver.
+"""The loop for a call that is not under `jit`: Python calls the oracle and the solver in turn.
 
-Each is a program of its own, so the solver's is compiled once for many problems, and Ctrl-C is
-heard between two steps. Only a few vectors cross from one to the other.
+The oracle, which evaluates the user's functions, is one compiled program, and the solver's step is
+another. So the solver is compiled once for many problems, and Ctrl-C is heard between two steps.
+Passing an array to a program is costly, so small arrays travel `Packed` into a few vectors. A
+*plan* says how to unpack them.
 """
 
 import functools
@@ -30,7 +32,7 @@ from .precision import allowing, converted
 from .stepper import Stepper
 
 FEW_VARIABLES = 100
-"""Up to so many, what runs once in a solve is not worth optimising."""
+"""Up to this many variables, only the solver's main step is worth XLA's optimisation."""
 
 
 class News(NamedTuple):
@@ -77,7 +79,7 @@ def _turn(stepper: Stepper, state: State, entry: History | None = None) -> Turn:
 
 
 def _first_turn(stepper: Stepper, state: State) -> tuple[Turn, tuple[Packed, Packed]]:
-    """With the plans by which the state and the question are packed."""
+    """The turn, and the plans by which its state and its question are packed."""
     plans = (replace(Packed.of(tree), parts=()) for tree in (state, stepper.question(state)))
     return _turn(stepper, state), (next(plans), next(plans))
 
@@ -97,7 +99,7 @@ def _go_on(stepper: Stepper, settings: Packed, packed: Packed) -> tuple:
 def _advance(
     stepper: Stepper, settings: Packed, plans: tuple, answer: Answer, state: tuple, sample: tuple
 ) -> Turn:
-    """On bare vectors, which cost the least to pass."""
+    """One step of the solver. `state` and `sample` are bare vectors, the cheapest to pass."""
     before, given = (Packed(*pair).unpacked() for pair in zip((state, sample), plans, strict=True))
     after = (stepper := _opened(stepper, settings)).answered(answer, before, given)
     return _turn(stepper, after, entry_of(before, given, after))
@@ -113,11 +115,11 @@ def _sample(oracle: Traced, plan: Any, constants: list, question: tuple) -> tupl
 
 
 class Run:
-    """One solve after another of one problem.
+    """The loop in Python for one problem. It can be used for one solve after another.
 
     Attributes:
-        constants: The oracle's, which may be changed between steps.
-        news: After the last step.
+        constants: The oracle's constants, which may be changed between steps.
+        news: The `News` of the last step.
         entries: The history, if it is kept.
     """
 
@@ -164,7 +166,7 @@ class Run:
         self._take(turn)
 
     def go_on(self, state: State) -> None:
-        """Begin with a state."""
+        """Go on from an existing state."""
         packed = Packed.of(state)
         with self._working():
             turn, self._plans = self._program(_go_on)(packed)
@@ -196,8 +198,8 @@ class Run:
         )
         kept = self.entries is not None and len(self.entries) * self.driver.room <= MOST_ENTRIES
         x = self.request if kept else None
-        # The oracle's program is compiled while the solver's is traced, and that while `prepare`
-        # compiles whatever it needs.
+        # Compiling overlaps: the oracle compiles while the solver's step is traced, and the step
+        # compiles while `prepare` compiles whatever it needs.
         with compiling_meanwhile(self._oracle, self.constants, turn.question):
             call = self._program(_advance, (self._plans[0].plan, self._answer_plan), answer)
             with compiling_meanwhile(call, turn.state, self._answer_plan.forms):
@@ -205,7 +207,7 @@ class Run:
                 if prepare is not None:
                     prepare()
         sample = relaying_errors(self.foreign, lambda: self._oracle(self.constants, turn.question))
-        with uninterrupted():  # The call uses up the memory of the old state.
+        with uninterrupted():  # The old state is donated to the call, so the new must not be lost.
             self._take(call(turn.state, sample))
         if self.entries is not None:
             *first, serious, tau = self.news[-5:]
@@ -217,9 +219,9 @@ class Run:
                 pass
 
     def step(self, prepare: Callable[[], None] | None = None) -> int:
-        """Evaluate one more point, and do what follows. Returns how many evaluations that took.
+        """Evaluate one more point, and do any review or final evaluation that follows from it.
 
-        `prepare` comes before each of them.
+        Returns the number of evaluations. `prepare` is called before each.
         """
         with self._working():
             self._answer(prepare)
@@ -230,7 +232,7 @@ class Run:
         return 1 + int(finishes)
 
     def advance(self, limit: int, progress: bool = False) -> int:
-        """Step until the solver stops, or `limit` times. Returns how often that was."""
+        """Step until the solver stops or `limit` is reached. Returns the number of evaluations."""
         steps = 0
         try:
             while self.news.running and steps < limit:
@@ -243,7 +245,7 @@ class Run:
         return steps
 
     def interrupted(self) -> State:
-        """The state after Ctrl-C, without a stop that has yet to be reviewed."""
+        """The state after Ctrl-C. A stop that has yet to be reviewed is withdrawn."""
         state = self.state
         return replace(state, status=np.where(state.is_in(Phase.review), np.int32(0), state.status))
 

@@ -1,4 +1,8 @@
-"""How the solver learns of an evaluation that was made outside its own program."""
+"""Lets the solver use evaluations that were made outside its compiled program.
+
+The solver is given a stand-in objective, which only returns the values and slopes that it finds in
+its arguments. The caller evaluates the real function, and puts the results there.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,7 +32,7 @@ class Told(Objective):
 
 
 class Planes(NamedTuple):
-    """Tangents at one point, to a function and then to others below it."""
+    """Cutting planes at one point: a function's tangent, then tangents to functions below it."""
 
     heights: Float[np.ndarray, " k"]
     slopes: Float[np.ndarray, "k n"]
@@ -47,7 +51,7 @@ class Answer(NamedTuple):
 
 
 class _InTable(Objective):
-    """A function whose planes are the rows (height, exact, slope) of one page of a table."""
+    """An objective that reads its planes from `args[0][page]`, in rows (height, exact, *slope)."""
 
     page: int = eqx.field(static=True)
 
@@ -60,9 +64,11 @@ class _InTable(Objective):
 
 
 class Dialogue:
-    """Runs in which Python answers the solver, so that one program serves any problem of a size.
+    """Runs the solver one step at a time, while a Python function evaluates each point.
 
-    Each answer has up to so many `planes` of the objective, and of one constraint if there is one.
+    The solver's program holds nothing of the problem, so it serves all problems of one size. Each
+    `Answer` has up to `planes` cutting planes for the objective, and as many for the single
+    constraint if `constrained`.
     """
 
     def __init__(

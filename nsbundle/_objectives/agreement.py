@@ -1,4 +1,8 @@
-"""The guard against a wrong reading: at every point, the atoms must agree with the function."""
+"""The guard against a wrong reading: at every point, the atoms must agree with the function.
+
+The `Expansion` holds the values and derivatives of the atoms that were read. The value and the
+directional derivative that it predicts are compared with those of the user's own code.
+"""
 
 from collections.abc import Callable
 
@@ -11,11 +15,11 @@ from .._atoms.interface import per_term
 from .._runtime.arrays import Flag, Scalar, Vector, count, magnitudes, scatter
 
 STEP = 1e-3
-"""Slopes are compared along a step of this share of x. Kinks within it widen what is allowed."""
+"""Slopes are compared along a step of this share of x. A kink on it widens the tolerance."""
 
 
 def _margin(eps: float) -> float:
-    """The share of the terms of f by which two ways to compute it may differ."""
+    """How far two ways of computing f may differ, as a share of the size of f's terms."""
     return eps**0.55
 
 
@@ -27,13 +31,15 @@ def objective_agrees(
     eps: float,
     forward: bool,
 ) -> Flag:
-    """Whether `fn` has the value of its `expansion`, and one of its slopes.
+    """Whether `fn` has the value of its `expansion`, and a slope in the range that this allows.
 
     Args:
-        along: Gives the expansion's value, and the middle and half the width of its slopes.
-        size: That f has had. It covers the terms that cancel where f vanishes.
-        eps: The rounding unit of the coarsest part of `fn`.
-        forward: Whether `fn` is sure to have a forward derivative, which masks do not spoil.
+        along: For a step, gives the expansion's value, and the middle and the half-width of the
+            range of its slopes along the step.
+        size: A size that f has been seen to have. It allows for terms that cancel where f vanishes.
+        eps: The rounding unit of the least precise part of `fn`.
+        forward: Whether `fn` is sure to have a forward-mode derivative. That mode is preferred,
+            since a branch that is masked out cannot spoil it.
     """
     x, sizes = expansion.x, expansion.sizes
     step = STEP * magnitudes(x) * scatter(count(3), len(x), x)
@@ -48,7 +54,7 @@ def objective_agrees(
 def constraints_agree(
     expansion: Expansion, values: Array, reaches: list[Array], eps: float
 ) -> Flag:
-    """Whether the blocks of the constraints give these `values`, which vary by `reaches`."""
+    """Whether the atoms give the constraints' `values`. `reaches`, |J| |x|, scale the tolerance."""
     differs = []
     parts = zip(expansion.owners, expansion.arguments[expansion.kinks :], reaches, strict=True)
     for owners, g, reach in parts:

@@ -1,7 +1,7 @@
-"""Equations that hold Python code beside a jaxpr: calls with a derivative rule, and checkpoints.
+"""Uniform access to jaxpr equations that hold Python code: custom derivatives and checkpoints.
 
-JAX has two implementations of each. The newer, which `jax_custom_jvp3`, `jax_custom_vjp3` and
-`jax_remat3` select, is one primitive whose only parameter is an object that describes the call.
+JAX has two implementations of each. The newer, which the flags `jax_custom_jvp3`, `jax_custom_vjp3`
+and `jax_remat3` select, is one primitive whose only parameter is an object that describes the call.
 Later versions of JAX write `custom_root` in that way too.
 """
 
@@ -17,7 +17,7 @@ from .._reading.graph import function_of
 from .._reading.primitives import is_float
 
 HIGHEST_ORDER = 2
-"""To which rules are traced. The derivative of a solution needs the function's second."""
+"""Derivative rules are traced to this order. A solution's derivative needs second derivatives."""
 
 
 def _parameters(equation: core.JaxprEqn) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def _holds_code(equation: core.JaxprEqn) -> bool:
 
 
 def _newer_body(equation: core.JaxprEqn) -> tuple[Any, int]:
-    """The jaxpr of its value, and the number of first operands that a custom rule ignores."""
+    """For the newer form: the call's jaxpr, and how many leading operands its rule ignores."""
     call, avals = equation.params["_prim"], [operand.aval for operand in equation.invars]
     traced = call.params.get("traced")
     closed_over = len(jax.tree.leaves(call.in_avals[0])) if traced else 0
@@ -48,11 +48,11 @@ def _newer_body(equation: core.JaxprEqn) -> tuple[Any, int]:
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """A call with its own derivative: `forward`, as in a `custom_jvp`, or as in a `custom_vjp`.
+    """A call with a custom derivative rule: a `custom_jvp` if `forward`, or else a `custom_vjp`.
 
     Attributes:
-        body: The closed jaxpr of its value.
-        moving: The operands in which it may have a derivative.
+        body: The closed jaxpr that computes the call's value.
+        moving: The indices of the operands with respect to which it may be differentiated.
     """
 
     call: Callable[..., Any]
@@ -62,7 +62,7 @@ class Rule:
 
     @classmethod
     def of(cls, equation: core.JaxprEqn, jaxpr: Any) -> "Rule | None":
-        """That of an equation of `jaxpr`, if it has one."""
+        """The rule of an equation of `jaxpr`, or None if the equation has none."""
         name, parameters = equation.primitive.name, _parameters(equation)
         if name in ("custom_jvp_call", "custom_vjp_call"):
             body, closed_over = parameters["call_jaxpr"], parameters["num_consts"]
@@ -75,10 +75,11 @@ class Rule:
         return cls(function_of(equation, jaxpr), body, moving, "bwd" not in parameters)
 
     def derivative(self) -> tuple[tuple[int, ...], Any]:
-        """The operands in which it has one, and the rule as it is now: a closed jaxpr, or None.
+        """The operands that the rule can differentiate, and its trace now: a closed jaxpr, or None.
 
-        The jaxpr takes all operands and then tangents of those, or the cotangents of the real
-        results. It gives the results and then their tangents, or cotangents of those operands.
+        A forward rule's jaxpr maps all operands, and tangents of the differentiable ones, to the
+        results and their tangents. A reverse rule's maps all operands, and cotangents of the real
+        results, to the results and the cotangents of the differentiable operands.
         """
         if (whole := self._traced(self.moving)) is not None:
             return self.moving, whole

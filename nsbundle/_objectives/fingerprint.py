@@ -1,4 +1,4 @@
-"""A key for a jaxpr: two are equal only if they compute the same, and so do their derivatives."""
+"""Cache keys for jaxprs. Equal keys mean the same computation, and the same derivatives."""
 
 import dataclasses
 import hashlib
@@ -17,7 +17,7 @@ from .calls import Rule, checkpoint_of
 
 
 class Fingerprint:
-    """There is one object for each value, so that large ones compare at once."""
+    """An interned key: equal code gets the same object, so even large jaxprs compare at once."""
 
     __slots__ = ("__weakref__",)
 
@@ -26,8 +26,8 @@ class Contents(NamedTuple):
     """What a jaxpr consists of, apart from the constants that it is itself closed with.
 
     Attributes:
-        code: Stands for all but the entries of `arrays`, and holds none of them.
-        arrays: Those that its inner calls and their derivative rules close over.
+        code: A key for everything but the entries of `arrays`. It keeps none of those arrays alive.
+        arrays: The arrays that its inner calls and their derivative rules close over.
     """
 
     code: Fingerprint
@@ -73,9 +73,9 @@ def _of_parameter(value: Any, order: int, found: _Found) -> Hashable:
 
 
 def _of_rule(rule: Rule, order: int, found: _Found) -> Hashable:
-    """A derivative rule is Python code, which may read anything. So it is traced too.
+    """The key of a custom derivative rule. Its Python code may read anything, so it is traced too.
 
-    Nothing tells JAX's own rules from others: a user may give a new one to a function of JAX's.
+    JAX's own rules get no exception, because a user may give a new rule to a function of JAX's.
     """
     found.has_rules = True
     return (
@@ -87,7 +87,7 @@ def _of_rule(rule: Rule, order: int, found: _Found) -> Hashable:
 
 
 def contents(jaxpr: Any, order: int) -> Contents:
-    """Those of a jaxpr and of its derivatives up to this `order`."""
+    """The `Contents` of a jaxpr and of its derivatives up to this `order`."""
     if (known := _BY_JAXPR.get(jaxpr, {}).get(order)) is not None:
         return known
     numbers = {var: number for number, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}

@@ -1,7 +1,8 @@
-"""Take the numbers and the data out of traced code, so that it can be kept for any values.
+"""*Lifting* takes the numbers and arrays out of traced code, so that the code serves any values.
 
-The code is run again under a trace. Each call that hides an array or a derivative rule is opened
-on the way, and what it closed over becomes a constant of the whole.
+This is closure conversion for jaxprs. The code is evaluated again under a new trace. Each inner
+call that hides an array or a derivative rule is *opened*: its body is evaluated in the same way.
+Whatever the call closed over then becomes a constant of the outermost jaxpr, and can be passed in.
 """
 
 import dataclasses
@@ -46,7 +47,7 @@ def _while(run: Run, parameters: dict, inputs: list) -> list:
         return lax.while_loop(goes_on, step, inputs[second:])
 
     def step_of_batch(carry: list) -> list:
-        """Under `vmap` each member has a condition of its own, and rests once that fails."""
+        """Under `vmap` each member has its own condition, and keeps its carry once that fails."""
         going = goes_on(carry)
         return [
             lax.select(lax.broadcast_in_dim(going, old.shape, range(going.ndim)), new, old)
@@ -80,7 +81,7 @@ def _checkpoint(run: Run, parameters: dict, inputs: list) -> list:
 
 
 def _custom(value: Code, derivative: Code, moving: Sequence[int], forward: bool) -> Callable:
-    """A function of the constants of both codes and of operands, with `derivative` as its rule."""
+    """A function of (both codes' constants, operands): `value`, with `derivative` as its rule."""
     shapes = value.shapes
 
     def call(constants: tuple, inputs: list) -> list:
@@ -121,9 +122,9 @@ def _hides(body: Any) -> bool:
 
 
 def _with_copies(value: Any, made: dict[Any, Any]) -> Any:
-    """A parameter of a call that stays closed, with arrays that nobody else can change.
+    """A parameter of a call that is not opened, with its arrays copied so that they cannot change.
 
-    Even a literal shares its memory with the NumPy scalar array that it was made from.
+    Literals are copied too, since one shares its memory with the NumPy scalar array it came from.
     """
     if isinstance(value, core.Literal):
         return core.Literal(own_copy(value.val), value.aval)
@@ -150,18 +151,18 @@ def _with_copies(value: Any, made: dict[Any, Any]) -> Any:
 
 
 def own_copy(array: Any) -> Any:
-    """An array with the same entries, which a change in place of the given one does not reach."""
+    """The array, copied if it is NumPy's, so that a later change in place does not reach it."""
     return np.array(array) if isinstance(array, np.ndarray) else array
 
 
 @dataclasses.dataclass(frozen=True)
 class _Lifter:
-    """Evaluates jaxprs so that a trace of it closes over their numbers and arrays.
+    """An interpreter of jaxprs. Tracing it gives a jaxpr whose numbers and arrays are constants.
 
     Attributes:
         order: How often the result may yet be differentiated, or None if it never is.
-        numbers: Whether to lift single numbers. Those in a library's functions never change.
-        copies: Of the jaxprs that stay closed.
+        numbers: Whether to lift scalars too. Those inside a library's functions never change.
+        copies: The copies made so far of the jaxprs that are not opened.
     """
 
     order: int | None
@@ -176,7 +177,7 @@ class _Lifter:
         return trace(lambda *inputs: self(closed, inputs), *inputs)
 
     def _with_rule(self, rule: Rule, inputs: list) -> list:
-        """The rule's Python code, which may hold or read anything, gives way to its trace."""
+        """Evaluate a call with its rule traced, since the rule's Python code may read anything."""
         inner = self.inside(rule.body)
         if self.order is None:
             return inner(rule.body, inputs)
@@ -185,7 +186,7 @@ class _Lifter:
             return rule.call(*inputs)
         if rule.forward and is_library_code(rule.body):
             held = derivative.consts, contents(derivative.jaxpr, 0).arrays
-            if not any(held):  # As for relu: JAX remembers this trace, and nothing is held.
+            if not any(held):  # As for relu: JAX caches this trace, and it holds no arrays.
                 return rule.call(*inputs)
         inputs = [
             no_derivative(x, _REFUSED) if is_float(x) and not (self.order and i in moving) else x
@@ -234,7 +235,7 @@ class _Lifter:
                 return jnp.asarray(var.val, aval.dtype)
             if not (self.numbers and is_float(aval)):
                 return jnp.asarray(own_copy(var.val), aval.dtype)
-            # JAX writes a scalar into the code, but closes over a vector.
+            # JAX would inline a scalar as a literal, but makes a vector of length 1 a constant.
             return lax.reshape(np.full(1, var.val, aval.dtype), ())
 
         for equation in jaxpr.eqns:
@@ -246,7 +247,7 @@ class _Lifter:
 def lifted(traced: Traced, order: int | None = None) -> Traced:
     """The same function, with its real numbers and its inner calls' arrays as constants.
 
-    Its derivatives are the same up to `order`. Without one, it must not be differentiated.
+    Its derivatives are the same up to `order`. If that is None, it must not be differentiated.
     """
     flat = _Lifter(order).traced(core.ClosedJaxpr(traced.code.jaxpr, traced.constants))
     return Traced(dataclasses.replace(traced.code, jaxpr=flat.code.jaxpr), flat.constants)
@@ -257,6 +258,6 @@ def _called(fn: Traced, constants: list, *inputs: Any) -> Any:
 
 
 def as_it_is_now(fn: Callable[..., Any], *inputs: Any) -> Callable[..., Any]:
-    """`fn` compiled for inputs like these, with what it reads now. Only new code compiles."""
+    """`fn` compiled for such inputs, with the values that it reads now. Known code is reused."""
     traced, constants = gathered(lifted(trace(fn, *inputs)), [])
     return program(_called, (traced, jax.device_put(constants)))

@@ -1,7 +1,7 @@
-"""Where an operation stands in the user's source.
+"""Finds the line of the user's source at which an operation stands, for messages.
 
-A reading serves all functions with the same code, wherever they were typed. So it keeps the number
-of the operation, and each call looks up its own line.
+A reading is cached for all functions with the same code, wherever they were typed. So it stores
+only the operation's index among the equations, and each call looks the line up in its own trace.
 """
 
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ class Culprit(NamedTuple):
 
     @classmethod
     def of(cls, unheld: Unheld, forms: Any) -> "Culprit":
-        """Among the traced functions in `forms`."""
+        """Locate the operation of `unheld` among the traced functions in `forms`."""
         if (source := unheld.source) is None:
             return cls("an operation", None, unheld.advice)
         name, params = operation_of(source)
@@ -50,7 +50,7 @@ class Culprit(NamedTuple):
         return cls(f"`{_SPELLED.get(name, name)}`", next(found, None), unheld.advice)
 
     def described(self, forms: Any) -> str:
-        """In sentences, for `forms` with the same code."""
+        """The message, with the line taken from `forms`, which must have the same code."""
         line = self.number is not None and source_info_util.summarize(
             _all_equations(forms)[self.number].source_info
         )

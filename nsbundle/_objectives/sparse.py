@@ -1,4 +1,4 @@
-"""SciPy's sparse matrices among the arguments, which cannot multiply JAX's arrays by themselves."""
+"""Lets SciPy's sparse matrices in `args` multiply JAX arrays, which they cannot do unaided."""
 
 import functools
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def _passed_on(method: Callable[..., Any], *args: Any, **options: Any) -> Any:
 
 
 class SparseMatrix:
-    """Stands for a `matrix` while a function is traced. All but those products is left to SciPy."""
+    """Wraps a `matrix` during tracing. JAX does products with JAX arrays, and SciPy the rest."""
 
     __array_ufunc__ = None  # NumPy's arrays then leave a product to this class.
 

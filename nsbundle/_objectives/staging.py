@@ -1,6 +1,8 @@
-"""From a traced problem to the functions that the solver calls: read, differentiated and lifted.
+"""*Staging* turns a traced problem into the functions that the solver calls.
 
-The result holds none of the user's data, so it is kept for the next call with the same code.
+It reads the kinks, differentiates, and lifts the numbers out of the code (see `lifting.py`). The
+main result is the *oracle*, which evaluates the whole problem at a point. The result holds none of
+the user's data, so it is cached for the next call with the same code.
 """
 
 import contextlib
@@ -50,7 +52,7 @@ class Inner:
     """What the solver's own program needs of a problem, beside its samples.
 
     Attributes:
-        pieces: Their code, unless the matrices that each sample brings are enough.
+        pieces: The code of the pieces. None if the matrices in each sample are enough.
         second_order: Whether the whole problem was read, so that it needs no planes.
     """
 
@@ -62,14 +64,15 @@ class Inner:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Merit:
-    """What the derivatives of a solution need.
+    """The functions that are needed to differentiate a solution.
 
     Attributes:
-        value: x ↦ the objective's.
-        constraints: x ↦ both kinds.
+        value: x ↦ the objective's value.
+        constraints: x ↦ the inequalities and the equalities.
         aux: x ↦ the objective's auxiliary data, if they come from plain code.
-        pieces: The whole problem, if the solver has its multipliers and it treats no point apart.
-        declared: Whether their arguments are smooth only by the user's word.
+        pieces: The pieces of the whole problem, to which the solver's multipliers belong. None if
+            it was not read whole, was padded, or treats points apart as `where(x == 0, ...)` does.
+        declared: Whether the user declared the pieces, so that their smoothness is unchecked.
     """
 
     value: Traced
@@ -81,12 +84,12 @@ class Merit:
 
 @dataclasses.dataclass(frozen=True)
 class Staged:
-    """A problem's functions, with places in a list of its constants followed by `numbers`.
+    """A problem's staged functions. Their `Place`s index the problem's constants plus `numbers`.
 
     Attributes:
         oracle: A `Question` ↦ a `Sample`, for an x that may be padded.
         found: What is known of the kinks, in a line.
-        culprit: An operation that was read but cannot be held, if there is one.
+        culprit: An operation whose kink no atom can model, if there is one.
     """
 
     oracle: Traced
@@ -102,7 +105,7 @@ def _staged(fn: Callable[..., Any], *inputs: Any) -> Traced:
 
 
 def _as_code(pieces: Pieces, x: Vector, convert: Callable[..., Any] = _staged) -> Pieces:
-    """With `convert(fn, *inputs)` for each of their functions."""
+    """The pieces, with each of their functions replaced by `convert(fn, *inputs)`."""
     outer = convert(pieces.outer, x, pieces.blank_values(x))
     if (nest := pieces.nest) is None:
         return replace(pieces, arguments=convert(pieces.arguments, x), outer=outer)
@@ -136,7 +139,8 @@ def _merit(forms: Forms, x: Vector, room: int, pieces: Pieces | None) -> Merit:
 def _read(forms: Forms, x: Vector, find: bool, wide: bool) -> tuple[Pieces | None, bool]:
     """The pieces, and whether they are the whole problem.
 
-    The model that needs no planes works in float64, so the device must be `wide` enough.
+    Only the model of pieces takes a whole problem, and it works in float64. `wide` says whether the
+    device has float64.
     """
     objective, constraints = forms.objective, (*forms.inequalities, *forms.equalities)
     declared, readable = objective.kind == "declared", find and objective.kind == "plain"
@@ -155,7 +159,7 @@ def _read(forms: Forms, x: Vector, find: bool, wide: bool) -> tuple[Pieces | Non
 
 
 def _working(fn: Callable[..., Any], dtype: Any, *inputs: Any) -> Callable[..., Any]:
-    """`fn`, pinned and lifted, as a function of inputs like these but of this `dtype`."""
+    """`fn`, traced for `inputs` with `trace_pinned` and lifted, then made to work in `dtype`."""
     traced = _staged(fn, *inputs)
     return traced if dtype == jax.tree.leaves(inputs)[0].dtype else widened(traced)
 
@@ -177,7 +181,7 @@ def _second_order(forms: Forms, pieces: Pieces, x: Vector) -> tuple[Callable, Pi
 
 
 def _first_order(forms: Forms, pieces: Pieces | None, x: Vector) -> tuple:
-    """The oracle for cutting planes, and the pieces that are held beside them."""
+    """The oracle for cutting planes, and any pieces that are modelled beside the planes."""
     code = pieces and _as_code(pieces, x)
 
     def oracle(question: Question) -> Sample:
@@ -192,7 +196,7 @@ def _first_order(forms: Forms, pieces: Pieces | None, x: Vector) -> tuple:
 def _padded(
     oracle: Callable[[Question], Sample], n: int, room: int, padding: Padding | None
 ) -> Callable:
-    """For questions and samples with `room` for more than the `n` variables."""
+    """The oracle, for questions and samples that are padded from `n` variables to `room`."""
 
     def answer(asked: Question) -> Sample:
         twice = bool(asked.multipliers)
@@ -247,7 +251,7 @@ def _stage(
 
 
 def _pattern(value: Any) -> Hashable:
-    """What the reader may have used of a constant: integers, and the zeros of a matrix."""
+    """A hash of what the reader may use of a constant: its integers, or a sparse matrix's zeros."""
     if isinstance(value, jax.core.Tracer) or not isinstance(value.dtype, np.dtype):
         return None
     if jnp.issubdtype(value.dtype, jnp.inexact):
@@ -270,14 +274,14 @@ _STAGED = Recent(64)
 
 
 def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> Staged:
-    """Prepare `problem`. If `shared`, a small one is padded, so that others can use its solver."""
+    """Stage `problem`. If `shared`, a small one is padded, so that others can use its solver."""
     visible = [
         value if known else None
         for value, known in zip(problem.constants, problem.known, strict=True)
     ]
     patterns = tuple(None if value is None else _pattern(value) for value in visible)
 
-    # The reader sees the arrays inside inner calls, so their entries belong to the key.
+    # The reader sees the arrays inside inner calls, so their entries belong in the cache's key.
     leaves, structure = jax.tree.flatten(problem.forms)
     order = HIGHEST_ORDER if differentiable else 1
     parts = [leaf.parts(order) if isinstance(leaf, Code) else (leaf, ()) for leaf in leaves]
@@ -300,7 +304,8 @@ def stage(problem: Problem, find: bool, shared: bool, differentiable: bool) -> S
         forms = [jax.typeof(value) for value in problem.constants]
         with jax.default_matmul_precision("highest"), jax.disable_jit(False):
             jax.make_jaxpr(with_tracers)(forms, problem.layout.vector)
-        # What is kept names the caller's arrays by their places, and each call brings its own.
+        # The cache must not hold the caller's arrays. It refers to them by position, and each call
+        # fills in its own.
         places = {key: Place(index) for index, key in enumerate(entries)}
         numbers = [places.get(digest(value)) or own_copy(value) for value in results[0].numbers]
         return dataclasses.replace(results[0], numbers=numbers)

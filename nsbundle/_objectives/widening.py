@@ -1,7 +1,7 @@
-"""Traced float32 code, evaluated in float64.
+"""*Widening* takes code that was traced in float32, and evaluates it in float64.
 
-The solver's answer is rounded to float32 anyway. But to know how good that answer is on raw data,
-it needs the digits that a float32 product with a matrix loses.
+The solver's answer is rounded to float32 anyway. But to judge how good that answer is on unscaled
+data, the solver needs the digits that a matrix product loses in float32.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,14 +40,15 @@ as it was traced."""
 
 
 def _wide(value: Any) -> Any:
-    """An array, or a parameter that names a dtype."""
+    """The double-precision form of an array, or of a parameter that is a dtype."""
     if isinstance(value, np.dtype):
         return _WIDE.get(value, value)
     dtype = getattr(value, "dtype", None)
     if dtype not in _WIDE:
         return value
     if np.ndim(value) and not is_traced(value):
-        # JAX may convert it at once. A wide constant would be narrowed on its way to the program.
+        # Without the barrier, JAX may convert the constant at once. The float64 constant would then
+        # be narrowed again on its way into the program.
         value = lax.optimization_barrier(value)
     return lax.convert_element_type(value, _WIDE[dtype])
 

@@ -1,7 +1,8 @@
-"""Continuous parts between a hold and a sampler, with delays of any length. It is exact.
+"""Exact zero-order-hold discretisation of continuous parts with delays of any length.
 
-Each state is given a clock of its own, so that no delay is left between two states. Delays then lie
-at the inputs, which are held, so a few past values of those are all that has to be remembered.
+Each state is shifted in time by an offset of its own, its *clock*, chosen so that no delay is left
+between two states. The delays then lie at the inputs. Those are held over each period, so the
+sampled system only has to remember a few of their past values.
 """
 
 import functools
@@ -21,7 +22,8 @@ from .._systems.state_space import StateSpace
 MAX_PERIODS = 1000
 # Sums of delays, in periods, are the same if they agree to so many decimals.
 DECIMALS = 9
-# The logarithm of a sampled system has to give it back to this, relatively.
+# A continuous system that is recovered by the matrix logarithm must, when sampled again, match the
+# given one to within this, relatively.
 RECOVERED = 1e-9
 
 Terms = dict[float, Float[np.ndarray, "rows columns"]]  # [[A, B], [C, D]], by its delay in periods
@@ -42,14 +44,15 @@ def in_periods(name: str, time: float, dt: float) -> float:
 
 
 def linked(A: Any) -> Bool[np.ndarray, "n n"]:
-    """Whether each state is driven by each, by way of any others."""
+    """Entry (i, j) says whether state j drives state i, directly or through other states."""
     return np.isfinite(shortest_path(np.asarray(A) != 0)) if len(A) else np.zeros((0, 0), bool)
 
 
 def sampled(system: StateSpace, periods: Float[np.ndarray, " d"], dt: float) -> StateSpace:
-    """A continuous system whose last outputs return to its last inputs so many periods later.
+    """Discretise a system whose last outputs feed its last inputs through delays of `periods`.
 
-    Its other inputs are held, and its other outputs sampled. Its own states come first.
+    The other inputs are held, and the other outputs sampled. The result has the system's own states
+    first, and then the remembered inputs.
     """
     n, terms = len(system.A), _terms(system, periods)
     clocks, (rows, columns) = _clocks(terms, n), terms[0.0].shape
@@ -58,11 +61,12 @@ def sampled(system: StateSpace, periods: Float[np.ndarray, " d"], dt: float) -> 
 
     @functools.cache
     def over(span: float) -> tuple[np.ndarray, np.ndarray]:
-        """The transition, and its integral. Zeros that the structure has stay exact."""
+        """exp(A t) and its integral, for t = `span` periods. Structural zeros stay exact."""
         both = scipy.linalg.expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * span * dt)
         return both[:n, :n] * pattern, both[:n, n:] * pattern
 
-    # The factors of the state, and of the inputs of so many periods ago.
+    # The vector (next state, outputs) is `present` times the state, plus the sum of `past[age]`
+    # times the input of `age` periods ago.
     present, past = np.zeros((rows, n)), {0: np.zeros((rows, columns - n))}
     driving = [
         (round(lag - clock, DECIMALS), M[:n, n:] * (clocks == clock)[:, None])
@@ -71,7 +75,7 @@ def sampled(system: StateSpace, periods: Float[np.ndarray, " d"], dt: float) -> 
     ]
 
     def read(factors: Float[np.ndarray, "rows n"], ahead: float) -> None:
-        """Add these factors of the state, so many periods from now."""
+        """Add the term `factors` @ (the state `ahead` periods from now) to `present` and `past`."""
         present[:] += factors @ over(ahead)[0]
         for lag, B in driving:
             for age in range(max(math.floor(lag - ahead), 0), math.ceil(lag) + 1):
@@ -90,7 +94,7 @@ def sampled(system: StateSpace, periods: Float[np.ndarray, " d"], dt: float) -> 
 
 
 def _terms(system: StateSpace, periods: Float[np.ndarray, " d"]) -> Terms:
-    """Of every path that passes no state."""
+    """The system's matrices, split by the total delay along each path that passes no state."""
     A, B, C, D = matrices(system, np)
     M = np.block([[A, B], [C, D]])
     rows, columns = np.subtract(M.shape, len(periods))
@@ -110,7 +114,10 @@ def _terms(system: StateSpace, periods: Float[np.ndarray, " d"]) -> Terms:
 
 
 def _clocks(terms: Terms, n: int) -> Float[np.ndarray, " n"]:
-    """How much later each state is than the one that stands for it. No output is then late."""
+    """The clock c of each state x, in periods: x(t) = ξ(t - c), where ξ is the shifted state.
+
+    No delay is left between two shifted states, and no output needs a past value of one.
+    """
     edges = [(i, j, lag) for lag, M in terms.items() for i, j in np.argwhere(M[:n, :n])]
     neighbours: list[list[tuple[int, float]]] = [[] for _ in range(n)]
     for i, j, lag in edges:
@@ -132,7 +139,7 @@ def _clocks(terms: Terms, n: int) -> Float[np.ndarray, " n"]:
 
 
 def _with_memory(present: np.ndarray, past: dict[int, np.ndarray], dt: float) -> StateSpace:
-    """With a shift register for each input. Inputs whose past acts alike share one."""
+    """The sampled system, with shift registers for past inputs. Inputs that act alike share one."""
     n, ages = present.shape[1], max(past)
     history = np.array([past.get(age, 0 * past[0]) for age in range(1, ages + 1)] or [0 * past[0]])
     columns: dict[bytes, list[int]] = {}
@@ -151,9 +158,10 @@ def _with_memory(present: np.ndarray, past: dict[int, np.ndarray], dt: float) ->
 
 
 def delayed_at_period(name: str, system: StateSpace, time: float, dt: float) -> StateSpace:
-    """One system after a delay, on its own between a hold and a sampler.
+    """A system with an input delay of `time`, discretised on its own at the period `dt`.
 
-    A sampled one with a fraction of a period is taken to be a continuous one behind a hold.
+    If the system is already sampled and the delay is not a whole number of periods, the system is
+    taken to be the zero-order-hold equivalent of a continuous one.
     """
     if not dt:
         return at_period(name, system, dt)
@@ -170,7 +178,7 @@ def delayed_at_period(name: str, system: StateSpace, time: float, dt: float) -> 
 
 
 def _shifted(system: StateSpace, periods: int) -> StateSpace:
-    """The registers are on the side that has fewer signals."""
+    """The system delayed by whole periods, with the registers on the side with fewer signals."""
     if not periods:
         return system
     (p, m), ends = system.D.shape, np.eye(periods)

@@ -1,4 +1,4 @@
-"""One concrete loop around measured parts, in NumPy: what is reported of it, and drawn."""
+"""A loop around measured parts, closed with a given controller in NumPy, for reports and plots."""
 
 import functools
 
@@ -13,23 +13,24 @@ from . import nyquist
 from .data import Measured
 from .sweeps import Grid, closed, groups_of, plant_of, points_of, response_of, spans_of
 
-# The data limit a design if their doubt comes this close to what it withstands.
+# The data limit a design if their error bound, the *doubt*, reaches this share of the error that
+# the loop withstands.
 TOO_CLOSE = 0.8
-# Frequencies this close, relatively, leave no room for a resonance much sharper than they show. So
-# between them, a design may lean on that limit.
+# Measured frequencies this close, relatively, cannot hide a resonance much sharper than they show.
+# Between them, a design that comes close to that limit still counts as stable.
 FINE = 0.05
-# So many stretches of frequency are named at most.
+# A message names at most this many ranges of frequency.
 MAX_NAMED = 3
 
 
 class MeasuredLoop:
-    """It answers as a `ClosedLoop` does, but at the measured frequencies alone."""
+    """Has the methods of a `ClosedLoop`, but judges goals at the measured frequencies alone."""
 
     def __init__(self, of: Channel, controller: StateSpace) -> None:
         self.channel, self._grid, self._rational = of, Grid.of(of), nyquist.rational_part(of)
         self._whole, self._kept = controller, self._rational.kept(controller)
         self.frequencies = self._grid.w[self._grid.measured]
-        self.system = static_gain(np.zeros(of.sizes), of.dt)  # It has the sizes and the period.
+        self.system = static_gain(np.zeros(of.sizes), of.dt)  # Only for its sizes and period.
 
     def _controller(self, w: Frequencies) -> tuple:
         return response_of(self._kept, groups_of(self._kept), points_of(w, self.channel.dt))
@@ -60,7 +61,7 @@ class MeasuredLoop:
     @functools.cached_property
     @np.errstate(all="ignore")
     def _nyquist(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """The unstable poles; and at each point the doubt and the change, over what is allowed."""
+        """The number of unstable poles; and each point's doubt and change, as shares of limits."""
         contour, dt = nyquist.Contour.of(self.channel, self._grid), self.channel.dt
         values, doubts = nyquist.traced_out(contour, *self._controller(self._grid.w))
         poles, calm = nyquist.slow_poles(self._rational.close(self._whole), self._grid.low)
@@ -71,23 +72,24 @@ class MeasuredLoop:
 
     @property
     def counts_as_stable(self) -> bool:
-        """Whether it is, if the response is just what it is taken to be."""
+        """Whether the Nyquist count is zero, however little the data allow it to be trusted."""
         return self._nyquist[0] == 0
 
     def decays_at(self, rate: float) -> bool:
-        """Whether it is shown to be stable. The data tell nothing of the `rate`."""
+        """Whether the loop is shown to be stable. The data cannot show a `rate`; it is ignored."""
         count, doubts, changes = self._nyquist
         return bool(count == 0 and np.maximum(doubts, changes).max() < 1)
 
     def wanted(self) -> tuple[str, bool]:
-        """Where the data limit this design, if they do; and whether its stability is in doubt."""
+        """Where more data are wanted, in words or ""; and whether stability is in doubt."""
         (_, doubts, changes), (w, measured, low, high) = self._nyquist, self._grid
         own, places = w[measured], []
         following = np.clip(np.searchsorted(own, w, "right"), 1, len(own) - 1)
         inside = (w >= low) & (w <= high)
         fine = inside & (np.diff(np.log(own))[following - 1] <= FINE)
         failing = ~(doubts < 1) | ~(changes < 1)
-        # Far above the band, it is the controller's gain that is held back, and not the loop's.
+        # Coming close counts only up to twice the highest frequency. Further up, the bound holds
+        # back the controller's gain, and not the loop's.
         close = failing | ((doubts > TOO_CLOSE) & (w <= 2 * high))
         short = failing | (close & ~fine)
         named = short if short.any() else close

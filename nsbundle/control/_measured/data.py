@@ -13,7 +13,8 @@ from .._systems.periods import are_one
 from .._systems.state_space import StateSpace, Timebase
 from .filling import Filling
 
-# Frequencies this close, relatively, are one, and their responses have to be this close.
+# Frequencies within SAME_FREQUENCY, relatively, count as one. Their responses must then agree to
+# within SAME_RESPONSE.
 SAME_FREQUENCY, SAME_RESPONSE = 1e-9, 1e-6
 # Fewer frequencies show nothing of how smooth the response is.
 LEAST_FREQUENCIES = 4
@@ -81,7 +82,7 @@ class Measured:
 
 
 def as_measured(name: str, given: Any) -> Measured | None:
-    """None for anything but a `Measured` and python-control's like."""
+    """`given` as a `Measured`, if it is one or a `FrequencyResponseData`. Otherwise None."""
     if isinstance(given, Measured) or (data := frequency_data_of(given)) is None:
         return given if isinstance(given, Measured) else None
     try:
@@ -124,7 +125,7 @@ def _in_order(
         raise ValueError(f"response is NaN or infinite at the frequency {w[finite.argmin()]:g}.")
     order = np.argsort(w)
     groups = np.cumsum(np.diff(w[order], prepend=0.0) > SAME_FREQUENCY * w[order])
-    order = order[np.lexsort((mirrored[order], groups))]  # One that was given as it is comes first.
+    order = order[np.lexsort((mirrored[order], groups))]  # Of repeats, prefer one not folded back.
     w, G, first = w[order], G[order], np.searchsorted(groups, groups)
     apart = np.abs(G - G[first]).max((1, 2)) > SAME_RESPONSE * np.abs(G[first]).max((1, 2))
     if apart.any():

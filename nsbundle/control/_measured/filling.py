@@ -1,6 +1,9 @@
-"""What a measured response is taken to be where it was not measured, and how far that may be off.
+"""Fills in a measured response where it was not measured, and bounds the error of doing so.
 
-Each entry's logarithm is interpolated. The doubt is read from how rough the data look there.
+The *band* is the range of the measured frequencies. Within it, each entry's complex logarithm is
+interpolated linearly in log frequency, and the error bound (the *doubt*) grows with the local
+roughness of the data. Below the band, the response follows the stated integrators to *rest*, which
+is s = 0 or z = 1. Above the band, only its gain is bounded.
 """
 
 import functools
@@ -18,28 +21,31 @@ Frequencies = Float[np.ndarray, " k"]
 
 # Slopes at the ends of the band are fitted over this factor in frequency, and three points or more.
 END = 2.0
-# The band begins too high, or the integrators are misstated, if the slope there is off by this, or
-# the phase by this, in radians.
+# The band begins too high, or the integrators are misstated, if at its low end the gain falls more
+# steeply than theirs by MOST_SLOPE (on log-log axes), or the phase is off by MOST_PHASE radians.
 MOST_SLOPE, MOST_PHASE = 0.7, 1.05
-# A phase that steps further than this may as well have turned the other way.
+# If the phase changes by more radians than this between two points, its direction is unknown.
 AMBIGUOUS = 2.5
-# A resonance between two frequencies throws the curve out and back. So it turns by more than this
-# at both, around a step this many times as long as the median of so many.
+# A resonance between two frequencies throws the Nyquist plot out and back. We suspect one where the
+# plot turns by more than REVERSAL at both ends of a step, and the step is STANDS_OUT times as long
+# as the median of the NEIGHBOURS steps around it.
 REVERSAL, STANDS_OUT, NEIGHBOURS = np.radians(115), 5.0, 15
 # Such a resonance is taken to have at least this damping.
 LEAST_DAMPING = 1e-3
-# Above the band, the phase turns by this from one point to the next.
+# Above the band, the phase is made to turn by this many radians from one point to the next.
 TURN = 0.3
 # The response has left its asymptote at low frequencies once it is this far off, relatively.
 DEPARTED = 0.7
-# It stands for a bound that is not known.
+# Stands for an error that has no known bound.
 UNBOUNDED = 1e30
 
 
 class Filled(NamedTuple):
-    """The true response is within `radius` of `response`, or else within `share` of it as a whole.
+    """The response at some frequencies, with bounds on its error.
 
-    Its entries are also no larger than `envelope`.
+    In the band, each true entry is within `radius` of `response`. Outside the band, the response as
+    a whole is off by a relative error of at most `share`. Everywhere, each true entry is no larger
+    than `envelope`.
     """
 
     response: Complex[np.ndarray, "k p m"]
@@ -49,7 +55,7 @@ class Filled(NamedTuple):
 
 
 def _slopes(w: Frequencies, sizes: Float[np.ndarray, "k j"]) -> Float[np.ndarray, " j"]:
-    """On logarithmic axes, near the first of these frequencies."""
+    """The slopes of `sizes` on log-log axes, fitted near the first of these frequencies."""
     count = max(3, np.count_nonzero(np.abs(np.log(w / w[0])) <= np.log(END)))
     return np.polyfit(np.log(w[:count]), np.log(sizes[:count] + TINY), 1)[0]
 
@@ -63,7 +69,10 @@ class Filling:
         usable = (G[1:] != 0) & (G[:-1] != 0)
         self.steps = np.log(np.where(usable, G[1:], 1) / np.where(usable, G[:-1], 1))
 
-        # Below the band it is `start`, real at rest, times a power of s in each of some directions.
+        # Below the band, the response along each input direction is a column of `start` over
+        # s^power, and that column becomes real at rest. Each stated integrator goes to the
+        # direction with the most slope left to explain. `excess` and `phase` are the slope and
+        # phase left unexplained.
         stacked = np.vstack([G[0].real, G[0].imag])
         self.directions = np.linalg.svd(stacked)[2][: min(G.shape[1:])].T
         falls = -_slopes(w, np.linalg.norm(G @ self.directions, axis=1))
@@ -81,7 +90,7 @@ class Filling:
 
     @property
     def fault(self) -> str:
-        """Why the response at rest cannot be told, if it cannot."""
+        """Why the response cannot be extended down to rest, or "" if it can."""
         if self.excess.max() <= MOST_SLOPE and (self.phase <= MOST_PHASE or self._vanishes):
             return ""
         return (
@@ -92,7 +101,7 @@ class Filling:
 
     @property
     def _vanishes(self) -> bool:
-        """Whether it falls towards rest by more than its integrators make it rise."""
+        """Whether the gain, less the integrators, falls towards rest in some direction."""
         return bool(self.excess.min() < -MOST_SLOPE)
 
     def at(self, w: Frequencies) -> Filled:
@@ -118,12 +127,13 @@ class Filling:
         return Filled(G, self._bounds[0][k], np.zeros(len(w)), self._bounds[1][k])
 
     def _above(self, w: Frequencies) -> Filled:
-        """The phase is unknown, so it turns from one point to the next to show the goals any."""
+        """The phase is unknown, so it is made to turn steadily, and the goals meet every phase."""
         sizes, (_, p, m) = np.abs(self.G[::-1]), self.G.shape
         slopes = _slopes(self.w[::-1], sizes.reshape(-1, p * m)).reshape(p, m)
         ratios = (w / self.w[-1])[:, None, None]
         turns = np.exp(-1j * TURN * np.arange(1, len(w) + 1))[:, None, None]
-        # The gain falls no faster than a lag's. One that rises may be climbing a resonance.
+        # The envelope falls no faster than a first-order lag. A gain that is still rising may be
+        # climbing a resonance, so the envelope then starts higher.
         top = self._bounds[1][-2:].max(0) * 10 ** np.clip(slopes, 0, 2)
         envelope = top * ratios ** np.clip(slopes, -1, 0)
         G = self.G[-1] * turns * ratios ** np.minimum(slopes, 0)
@@ -131,12 +141,13 @@ class Filling:
 
     @functools.cached_property
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The radius and the envelope between each two frequencies."""
+        """`Filled.radius` and `Filled.envelope`, for each interval between measured frequencies."""
         slopes, sizes = self.steps / self.spans, np.maximum(np.abs(self.G[1:]), np.abs(self.G[:-1]))
         bends = np.pad(np.diff(slopes, axis=0), [(1, 1), (0, 0), (0, 0)], "edge")
 
         def doubt(bends: np.ndarray) -> np.ndarray:
-            # Four times a smooth curve's error. On noise it comes to twice its standard deviation.
+            # For a smooth curve, this is four times the error of linear interpolation. For noise,
+            # it comes to twice the standard deviation.
             return maximum_filter1d(np.maximum(bends[1:], bends[:-1]) * self.spans / 2, 3, axis=0)
 
         radius = np.where(np.abs(np.imag(self.steps)) > AMBIGUOUS, np.inf, doubt(np.abs(bends)))
@@ -154,15 +165,16 @@ class Filling:
         turned = np.pad(turned, [(1, 1), (0, 0), (0, 0)], constant_values=True)
         paces = np.abs(moves) / self.spans
         far = paces > STANDS_OUT * median_filter(paces, window, mode="mirror")
-        # A mode r makes a step of 4 r / span between points either side, and a peak of r / damping.
+        # A mode of residue r, midway between two points, makes a step of 4 r / span between them.
+        # Its peak is r / damping.
         heights = np.abs(np.diff(self.G, axis=0)) * np.maximum(self.spans / (4 * LEAST_DAMPING), 1)
         return np.where(turned[1:] & turned[:-1] & far, heights, 0.0)
 
     @functools.cached_property
     def stand_in(self) -> StateSpace:
-        """A few lags of about its size and speed, with its integrators.
+        """A crude model: three lags of about the data's gain and speed, and the integrators.
 
-        It serves to scale parameters and to check a diagram. No value is taken from it.
+        It serves only to scale parameters and to check a diagram. No goal's value is taken from it.
         """
         asymptote = self.start.real / self._s(self.w)[:, None, None] ** self.powers
         sizes = np.linalg.norm(self.G @ self.directions - asymptote, axis=(1, 2))

@@ -1,10 +1,13 @@
 """The stability of a loop around measured parts, by the Nyquist criterion.
 
-We follow the phase of the characteristic function. That is det(I - L) times the characteristic
-polynomial of the controller and the models, so it has no poles of theirs, and it vanishes at every
-pole of the closed loop, hidden ones too. Where it changes little from one frequency to the next, no
-such pole lies unseen between them. Its count holds for the true response too if the loop withstands
-the doubt in the data.
+We count unstable poles by following the phase of the *characteristic function* along a grid of
+frequencies. That function is det(I - L) times the characteristic polynomial of the controller and
+the modelled parts. The product has none of their poles, and it vanishes at every pole of the closed
+loop, even a cancelled one.
+
+The count is trusted if two tests pass. The function must change little from one frequency to the
+next, so that no lightly damped pole lies unseen between them. And the loop must withstand the
+*doubt* in the data (the error bounds of `filling.py`), so that the count holds for the true plant.
 """
 
 from typing import Any, NamedTuple
@@ -34,24 +37,24 @@ from .sweeps import (
     with_delays,
 )
 
-# The most that the function's logarithm may change over a step. A pole as far from the axis as the
-# step is long changes it by 1.
+# The most that the function's complex logarithm may change from one frequency to the next. A pole
+# whose distance from the axis equals that step in frequency changes it by 1.
 MOST_CHANGE = 1.2
-# Over the first step, it may change by this share of what a pole below the grid would make it.
+# Over the first step, the limit is this share of the change that a pole below the grid would cause.
 AT_REST = 0.5
-# Over so many last points, the measured parts and the delays fade away.
+# Over this many last points of the grid, the measured parts and the delays are faded to zero.
 FADING = 10
-# Of the power method, for the spectral radius of a matrix with no negative entry.
+# The steps of the power method in `_radius`.
 POWER_STEPS = 4
 
 
 class Contour(NamedTuple):
-    """What does not depend on the controller. The bounds are those of `Filled`."""
+    """The arrays on the grid that no controller changes. `Filled` explains the last four."""
 
     points: Complex[Any, " k"]
-    plant: Stack  # from the measured parts' outputs and the controls
-    factor: Complex[Any, " k"]  # of the characteristic function
-    allowed: Float[Any, " k"]  # its change from the point before
+    plant: Stack  # from (the measured parts' outputs, u) to (their inputs, y)
+    factor: Complex[Any, " k"]  # the characteristic function's factor that is known beforehand
+    allowed: Float[Any, " k"]  # the most that its logarithm may change from the point before
     response: Stack
     radius: Float[Any, "p m k"]
     share: Float[Any, " k"]
@@ -87,7 +90,7 @@ def _stable_pole(speed: Any, dt: float) -> Any:
 
 
 def rational_part(channel: Channel) -> View:
-    """What the controller closes once the measured parts and the delays have faded away."""
+    """The plant that is left for the controller once measured parts and delays have faded away."""
     z, w = channel.weight.proper.D.shape[1], channel.sizes[1]
     system = part_of(channel.system, w + np.arange(channel.n_ctrl), z + np.arange(channel.n_meas))
     plant = Plant(system, channel.n_meas, channel.n_ctrl)
@@ -95,23 +98,30 @@ def rational_part(channel: Channel) -> View:
 
 
 def _radius(M: Float[Any, "n n k"]) -> Float[Any, " k"]:
-    """At least the spectral radius, and unlike a norm nearly the same in any units."""
+    """The Collatz-Wielandt upper bound on the spectral radius of a nonnegative matrix.
+
+    Unlike a norm, it hardly depends on the units of the signals.
+    """
     xp: Any = jnp if is_traced(M) else np
     if len(M) == 1:
         return M[0, 0]
     vector = xp.ones_like(M[:, :1])
     for _ in range(POWER_STEPS):
-        # With the square root, it converges even where the diagonal is zero.
+        # The geometric mean of a vector and its image converges even if the diagonal of M is zero.
         image = product(M, vector)
         vector = xp.sqrt(vector * image / (image.max(0, keepdims=True) + TINY) + TINY**0.5)
     return (product(M, vector) / vector).max((0, 1))
 
 
 def traced_out(contour: Contour, K: Stack, polynomial: Any) -> tuple[Any, Any]:
-    """The characteristic function, and the doubt in the data over what the loop withstands."""
+    """At each point, the characteristic function, and the doubt relative to what the loop bears.
+
+    The second is below 1 if either of two small-gain tests passes: that for the error in the
+    response, or that for the whole response.
+    """
     xp: Any = jnp if is_traced((K, contour.points)) else np
     H, inner = closed(contour.plant, K)
-    # Q leads from what is added to the measured outputs to the measured parts' inputs.
+    # Q is the closed loop from a disturbance at the measured parts' outputs to their inputs.
     m, above = len(H), [(len(H), 0), (0, 0), (0, 0)]
     signs = np.kron([[-1], [1]], np.eye(m, dtype=complex))[..., None]
     Q, outer = eliminated(signs - xp.pad(product(H, contour.response), above), xp.pad(H, above))
@@ -127,7 +137,7 @@ def _size(M: Stack) -> Any:
 
 
 def slow_poles(rational: StateSpace, low: Any) -> tuple[Any, Any]:
-    """The poles of a closed `rational_part`, and for each a stable real one of like speed."""
+    """The poles of the closed `rational_part`, and for each a stable real `calm` pole as fast."""
     xp, dt = jnp if is_traced(rational) else np, rational.dt
     A = jax.lax.stop_gradient(rational.A) if xp is jnp else rational.A
     poles = xp.linalg.eigvals(xp.where(xp.isfinite(A), A, 0.0)) if len(A) else xp.zeros(0)
@@ -137,7 +147,7 @@ def slow_poles(rational: StateSpace, low: Any) -> tuple[Any, Any]:
 
 
 def changes_of(values: Any, points: Any, calm: Any) -> Any:
-    """Of the function's logarithm, once it is divided by the polynomial of the `calm` poles."""
+    """The steps in log(values / p) from point to point, where p has the roots `calm`."""
     xp: Any = jnp if is_traced(values) else np
     for k in range(len(calm)):
         values = values * inverse(points - calm[k])
@@ -150,7 +160,12 @@ def changes_of(values: Any, points: Any, calm: Any) -> Any:
 
 
 def unstable_poles(changes: Any, end: Any, poles: Any, calm: Any, dt: float, stated: Any) -> Any:
-    """Of the closed loop. The grid's `end` lies at Nyquist, or else the poles tell the rest."""
+    """The number of unstable closed-loop poles, by the argument principle.
+
+    `stated` counts those of the measured parts. A sampled loop's grid ends at the Nyquist
+    frequency. In continuous time, the phase beyond the grid's `end` follows from `poles` and
+    `calm`.
+    """
     xp: Any = jnp if is_traced(changes) else np
     turned = changes.imag.sum()
     if not dt:

@@ -1,7 +1,8 @@
-"""A channel around measured parts, as responses on a grid with only the controller left to close.
+"""Frequency responses of a loop with measured parts: the grid, and closing the loop on it.
 
-Arrays have the frequencies last, so that the small matrices are eliminated for all at once. The
-same code serves NumPy and JAX.
+A `Stack` holds a small matrix for each frequency, with the frequencies on the last axis, so that
+Gaussian elimination runs for all of them at once. The same code serves NumPy and JAX. The *band* is
+the range of the measured frequencies.
 """
 
 from typing import Any, NamedTuple
@@ -19,16 +20,17 @@ from .._systems.state_space import StateSpace
 from .filling import Frequencies
 
 Stack = Complex[Any, "rows columns k"]
-Groups = tuple[tuple[int, ...], ...]  # a controller's states, in groups that do not touch
+Groups = tuple[tuple[int, ...], ...]  # a controller's states, in groups that A does not couple
 
 # The grid's widest step, in the logarithm of frequency: in the band, and far outside it.
 STEP, FAR_STEP = 0.023, 0.1
-# It reaches these factors below and above the band. Goals look at the last factor either side.
+# The grid extends the band by the factors BELOW and ABOVE. The solver sees goals up to a factor of
+# SEEN outside the band.
 BELOW, ABOVE, SEEN = 1e4, 1e3, 10.0
-# Between two measured frequencies, points are added until the response changes by so little, but
-# no more than so many.
+# Between two measured frequencies, points are added until the response changes by about CHANGE,
+# relatively, from one to the next. That rule gives an interval at most MOST_BETWEEN steps.
 CHANGE, MOST_BETWEEN = 0.2, 16
-# The number of points is a multiple of this, so that like measurements share their compiled code.
+# Grids are padded to a multiple of this many points, so that similar ones share compiled code.
 POINTS = 256
 
 
@@ -48,7 +50,7 @@ class Grid(NamedTuple):
         changes = np.diff(own) * channel.times.sum()
         for part in parts:
             G = part._filling.at(own).response
-            # As a whole, since a weak entry may be all noise.
+            # Judge the change of the matrix as a whole, since a weak entry may be all noise.
             sizes = np.linalg.norm(G, axis=(1, 2))
             moves = np.linalg.norm(np.diff(G, axis=0), axis=(1, 2))
             changes += moves / np.maximum(np.minimum(sizes[1:], sizes[:-1]), 1e-300)
@@ -58,7 +60,7 @@ class Grid(NamedTuple):
         below = own[0] * np.exp(-np.arange(FAR_STEP, np.log(BELOW), FAR_STEP))
         near = np.arange(STEP, np.log(SEEN), STEP)
         above = own[-1] * np.exp(np.r_[near, np.arange(np.log(SEEN), np.log(ABOVE), FAR_STEP / 2)])
-        # The resonances of the fixed models get their own, ever wider apart.
+        # Each resonance of the modelled parts gets extra points, densest at its peak.
         poles = Response(channel.system).poles
         poles = poles[(np.abs(poles.real) < 4 * STEP * poles.imag) & (poles.real != 0)]
         flanks = poles.imag[:, None] + poles.real[:, None] * np.sinh(np.linspace(-6, 6, 41))
@@ -67,7 +69,7 @@ class Grid(NamedTuple):
         return cls(w, np.isin(w, own) & (w >= low) & (w <= high), low, high)
 
     def padded(self, tree: Any) -> Any:
-        """Each array with its last frequency repeated."""
+        """The arrays of `tree`, with the last frequency repeated up to a multiple of `POINTS`."""
         more = -len(self.w) % POINTS
         return type(tree)(*(np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, more)], "edge") for a in tree))
 
@@ -89,12 +91,15 @@ def product(X: Any, Y: Any) -> Any:
 
 
 def inverse(z: Any) -> Any:
-    """Complex division takes several times as long."""
+    """1 / z. Complex division would take several times as long."""
     return z.conj() * (1 / (z.real**2 + z.imag**2)).astype(complex)
 
 
 def eliminated(left: Stack, right: Stack) -> tuple[Stack, Complex[Any, " k"]]:
-    """`R₁ - L₁ L₂⁻¹ R₂` and the determinant of L₂, which is the square of `left`'s last rows."""
+    """The Schur complement R₁ - L₁ L₂⁻¹ R₂, and det L₂, by elimination with partial pivoting.
+
+    `left` is [L₁; L₂], where L₂ is square, and `right` is [R₁; R₂].
+    """
     xp: Any = jnp if is_traced((left, right)) else np
     determinant = xp.ones(left.shape[2], complex)
     for count in range(left.shape[1], 0, -1):
@@ -118,14 +123,14 @@ def eliminated(left: Stack, right: Stack) -> tuple[Stack, Complex[Any, " k"]]:
 
 
 def closed(P: Stack, K: Stack) -> tuple[Stack, Complex[Any, " k"]]:
-    """With K around the last outputs and inputs, and the determinant of I - P₂₂ K."""
+    """The lower LFT of P and K, and the determinant of I - P₂₂ K."""
     (m, p), (rows, columns) = K.shape[:2], P.shape[:2]
     identity = np.eye(rows, p, p - rows, dtype=complex)[..., None]
     return eliminated(identity - product(P[:, columns - m :], K), P[:, : columns - m])
 
 
 def groups_of(example: StateSpace) -> Groups:
-    """Of a controller that has nothing special about it."""
+    """The uncoupled groups of states. `example` must have no zeros but those of its structure."""
     if not len(example.A):
         return ()
     count, labels = connected_components(np.asarray(example.A) != 0, directed=False)
@@ -133,7 +138,7 @@ def groups_of(example: StateSpace) -> Groups:
 
 
 def response_of(K: StateSpace, groups: Groups, points: Any) -> tuple[Stack, Complex[Any, " k"]]:
-    """At points of the s-plane or the z-plane, and the characteristic polynomial there."""
+    """K's response at points of the s- or z-plane, and its characteristic polynomial there."""
     xp: Any = jnp if is_traced((K, points)) else np
     A, B, C, D = (M.astype(complex) for M in matrices(K, xp))
     polynomial = xp.ones_like(points)
@@ -152,7 +157,7 @@ def points_of(w: Frequencies, dt: float) -> Complex[np.ndarray, " k"]:
 
 
 def with_delays(channel: Channel, w: Frequencies, fading: Any = 1.0) -> tuple[Stack, Any]:
-    """From w, u and the measured parts' outputs; and the determinant of closing the delays."""
+    """The channel's response with only its delays closed, and the determinant from closing them."""
     P, d = last(Response(channel.system)(1j * w)), len(channel.times)
     if not d:
         return P, np.ones(len(w))
@@ -165,7 +170,7 @@ def with_delays(channel: Channel, w: Frequencies, fading: Any = 1.0) -> tuple[St
 
 
 def plant_of(channel: Channel, w: Frequencies, high: float = np.inf) -> Stack:
-    """From w and u to the weighted z and y. Above `high`, the weight stays as it is there."""
+    """The response from (w, u) to (weighted z, y). The weight is held constant above `high`."""
     G = side_by_side([last(part._filling.at(w).response) for part in channel.measured])
     P, weight, s = (
         closed(with_delays(channel, w)[0], G)[0],

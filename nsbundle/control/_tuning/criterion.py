@@ -1,4 +1,9 @@
-"""The goals of a design over all its models: what the solver is told, and what is certified."""
+"""Evaluates all goals on all models, and combines them into one objective and one constraint.
+
+The unit of work is a *row*: one goal on one model (see `rows.py`). `Criterion.answer` gives the
+solver its cutting planes, and may save work by stopping early or by not certifying norms.
+`Criterion.assess` gives the certified values that a design reports.
+"""
 
 import dataclasses
 import functools
@@ -24,16 +29,16 @@ from .measured_rows import MeasuredRow
 from .posing.task import MARGIN, STABILITY, Key, Phase, Point, Task
 from .rows import Closing, Found, Row, in_few_sizes
 
-# The planes that an evaluation offers, its own included.
+# The most cutting planes that an evaluation gives for a function, its own tangent included.
 PLANES = 6
-# A start whose norm cannot be certified is taken to be this much worse than it looks, on the
-# logarithmic scale, so that a run can leave it but does not return it.
+# If a start's norm cannot be certified, this is added to its value on the logarithmic scale. A run
+# can then move on from the start, and will prefer any certified point of similar value.
 DOUBT = 1.0
-# The most that rounding each parameter once may change a soft goal, relatively. Closing the loop
-# rounds a few times.
+# A soft goal counts as uncertified if rounding each parameter once could change it by more than
+# this, relatively. The divisor allows for the few roundings in closing the loop.
 MAX_ROUNDING = MAX_NOISE / 4
 
-# Designs are ranked by this first, and then by the quantity named.
+# A design's rank is one of these classes, and then a number that orders the class. Lower is better.
 FEASIBLE, INFEASIBLE, UNSTABLE = 0, 1, 2  # the objective; the violation; the abscissa
 
 Rank = tuple[int, float]
@@ -65,7 +70,7 @@ class Assessment:
 
 @dataclasses.dataclass(frozen=True)
 class _Places:
-    """Where the solver's variables lie among a model's parameters, which the scalings follow."""
+    """Maps the solver's x to all of one model's parameters: the blocks', and then the scalings'."""
 
     values: Float[np.ndarray, " all"]
     free: Int[np.ndarray, " n"]
@@ -102,7 +107,7 @@ class _Term:
     unit: float
 
     def begin(self, values: np.ndarray, level: float, certify: bool) -> Array:
-        """It does not wait for the result."""
+        """Start the row's programs. JAX dispatches them asynchronously, so this does not wait."""
         limit, theta = self.offset + self.unit * np.sinh(level), values[self.places.shared :]
         limit = self.scaling.limit(theta, limit) if self.scaling else limit
         return self.read(np.concatenate([values, (limit, certify)]))
@@ -115,8 +120,8 @@ class _Term:
             pieces, upper = self.scaling.seen(pieces, upper, values[self.places.shared :])
         excess = pieces.heights - self.offset
         slopes = pieces.slopes / np.hypot(excess, self.unit)[:, None]
-        # A norm driven towards zero by cancellation loses its digits as the loop is closed, which
-        # its own certificate cannot see.
+        # A norm that cancellation drives towards zero loses its digits while the loop is closed.
+        # The norm's certificate cannot see that loss, so estimate it from the slopes.
         noise = EPS * np.abs(slopes[excess.argmax()] * values)[self.places.free].sum()
         upper = np.inf if self.soft and noise > MAX_ROUNDING else upper
         found = Found(pieces, Planes(poles.heights, along_x(poles.slopes)), upper, *found[3:])
@@ -131,7 +136,7 @@ def _highest(each: Iterable[Planes]) -> Planes:
 
 
 def _harshness(harshness: Harshness, layout: Layout, given: Array) -> Array:
-    """Its value and gradient, for the parameters followed by the abscissa."""
+    """The harshness and its gradient, in one vector. `given` is the parameters and the abscissa."""
 
     def of(given: Array) -> Array:
         return harshness(system_of(layout.block(given)), given[-1])
@@ -140,11 +145,15 @@ def _harshness(harshness: Harshness, layout: Layout, given: Array) -> Array:
 
 
 class Criterion:
-    """The solver sees each goal as asinh(excess / unit): over 0 if soft, over its bound if hard.
+    """The objective and the constraint of a task, as functions of the solver's x.
 
-    That is a logarithm wherever a goal is far off, as it can be by ten decades at a start. The
-    worst soft goal is its objective and the worst hard one its constraint. Without soft goals, the
-    hard ones are the objective. The objective also answers for the stability of every loop.
+    The solver sees each goal as asinh(excess / unit). The excess is a soft goal's value, or a hard
+    goal's value less its bound. The asinh acts as a logarithm wherever a goal is far off, as it can
+    be by ten decades at a start.
+
+    The worst soft goal is the objective, and the worst hard goal the constraint. Without soft
+    goals, the hard goals are the objective. The objective also rejects any x at which a loop is
+    unstable.
     """
 
     def __init__(self, task: Task) -> None:
@@ -154,7 +163,8 @@ class Criterion:
         self._guards: dict[Key, Key] = {}
         for (k, i), row in rows.items():
             guard = own if (own := (STABILITY - 1 - k, i)) in task.guards else (STABILITY, i)
-            # The H-infinity norm finds the poles anyway. Weights and scalings would add to them.
+            # An H-infinity row computes the poles anyway, so it can check stability too, unless
+            # weights or scalings have added poles of their own.
             norm = isinstance(row, Row) and isinstance(row.measure, Peak)
             if norm and row.size.states == task.guards[guard].states_with(row.order):
                 self._guards.setdefault(guard, (k, i))
@@ -181,7 +191,7 @@ class Criterion:
 
     @classmethod
     def of(cls, task: Task) -> "Criterion":
-        """The task's own, whose arrays are on the device that is now the default."""
+        """The task's criterion for the current default device. It is built once for each device."""
         if (device := device_for(())) not in task.criteria:
             task.criteria[device] = cls(task)
         return task.criteria[device]
@@ -203,9 +213,9 @@ class Criterion:
     def _read(
         self, x: Point, levels: dict[Key, float], certify: bool, altered: Callable | None = None
     ) -> dict[Key, tuple[Found, Planes]]:
-        """These rows, each of which may stop once it is known to be above its level."""
+        """Evaluate the rows in `levels`. Each may stop once it is known to be above its level."""
         values = {i: places.at(x, altered) for i, places in self._places.items()}
-        # All are set going before any is waited for.
+        # Start all rows before waiting for any.
         begun = {
             key: self._terms[key].begin(values[key[1]], level, certify)
             for key, level in levels.items()
@@ -228,14 +238,14 @@ class Criterion:
             for keys in (self._objective, self._constraint)
         )
         certified = abscissa < -task.min_decay and all(f.upper < np.inf for f in findings.values())
-        # Any design that is certified comes first.
+        # A design that is not certified ranks behind all that are.
         rank = rank_of(objective, constraint) if certified else (INFEASIBLE, np.inf)
         counted = [finding.value for (k, _), finding in findings.items() if task.counts_in_gamma(k)]
         return Assessment(rank, max(counted, default=np.nan), abscissa, findings)
 
     @np.errstate(all="ignore")
     def answer(self, phase: Phase, x: Point, level: float, weight: float) -> Answer:
-        """To the solver, which rejects x if objective + weight * violation is above `level`."""
+        """Evaluate x. The solver rejects it if objective + weight * violation is above `level`."""
         met = Planes.flat(-1.0, len(x))
         if np.abs(x).max() > phase.farthest:
             return Answer(Planes.flat(np.inf, len(x)), met)
@@ -251,16 +261,17 @@ class Criterion:
         if self._constraint:
             room = (level - objective.heights[0]) / weight
             constraint = _worst([found[key] for key in self._constraint], room)[0]
-            # A limit on poles is met where there are none.
+            # A limit on poles gives -inf, and is met, if there are no poles.
             constraint = met if constraint.heights[0] == -np.inf else constraint
         if not (excess := poles.heights + phase.min_decay)[0] < 0:
-            # Here the objective is infinite, so any plane lies below it. These reach the level of
-            # rejection at the linearised boundary, and so steer the next trial along it.
+            # A loop is unstable, so the objective is infinite and any plane lies below it. We give
+            # planes that reach `level` at the linearised stability boundary. They steer the next
+            # trial along that boundary.
             if not (0 < excess[0] < np.inf and level < np.inf):
                 return Answer(Planes.flat(np.inf, len(x)), constraint)
             heights = np.where(excess > 0, level + excess / excess[0], -np.inf)
             return Answer(Planes(heights, poles.slopes / excess[0]), constraint, exact=False)
-        if phase.penalty:  # It is positive, so a lower bound that rejects without it still does.
+        if phase.penalty:  # The penalty is positive, so a lower bound that rejects x still does.
             value, slope = self._harshness(x, poles)
             heights, slopes = objective
             objective = Planes(heights + phase.penalty * value, slopes + phase.penalty * slope)
@@ -275,7 +286,7 @@ class Criterion:
         return [task.programs.of(_harshness, harshness, layout) for layout in layouts]
 
     def _harshness(self, x: Point, poles: Planes) -> tuple[float, Point]:
-        """Its mean over the nominal models, and its gradient."""
+        """The harshness, averaged over the nominal models, and its gradient in x."""
         each = []
         for i, penalty in enumerate(self._penalties):
             found = np.asarray(penalty(np.append(self._places[i].at(x), poles.heights[0])))
@@ -286,7 +297,7 @@ class Criterion:
 
 
 def assess(task: Task, x: Point, altered: Callable | None = None) -> Assessment:
-    """`altered` maps the values of a model's parameters to others, such as rounded ones."""
+    """The certified values at x. `altered` first changes the blocks' parameters, as by rounding."""
     return Criterion.of(task).assess(x, altered)
 
 
@@ -296,5 +307,6 @@ def _worst(rows: list[tuple[Found, Planes]], level: float) -> tuple[Planes, bool
     early = any(found.stopped_early for found, _ in rows)
     if early or all(found.upper < np.inf for found, _ in rows):
         return planes, early
-    # The solver rejects nothing at a start, or at a probe next to its centre.
+    # Some value is uncertified, so make the solver reject x. An infinite level means that it
+    # rejects nothing, as at a start or at a probe next to its centre. Then only add DOUBT.
     return Planes(planes.heights + (DOUBT if level == np.inf else np.inf), planes.slopes), False

@@ -36,8 +36,9 @@ class GoalResult:
         system: what the goal is about: the weighted channel for a norm, the scaled S - I/2 for
             `Margins`, the channel for a step, the controller for `StableController`, and
             otherwise the closed loop. It is at `worst_case`, with any `UncertainDynamics` zero and
-            with Padé approximants for continuous delays. With `Measured` parts, it is one too.
-        start_system: the same under `Design.start`.
+            with Padé approximants for continuous delays. If the loop has `Measured` parts, this
+            is a `Measured`.
+        start_system: the same system, with `Design.start` as the controller.
         quantity: for a goal with several limits, the one that this row is about.
         worst_case: for an `Uncertain` plant, the values that gave `value`; otherwise None.
     """
@@ -89,7 +90,8 @@ class Design:
         controller: the tuned block, with its parameters as NumPy arrays; for a `Loop`, a dict of
             them under their keys. Given to `tune` again, it keeps its fixed entries and bounds.
             Without `success`, the closest that was found. Where the blocks of several loops have
-            different constants, these are the first loop's, and an `Uncertain` one's nominal.
+            different constants, it has the first loop's, at the nominal values if that is
+            `Uncertain`.
         system: the controller as a `StateSpace`, for u = K y; a `Loop`'s blocks side by side.
             It has the constants of `controller`.
         gamma: the worst soft goal; by default the H-infinity norm of the closed loop, certified
@@ -106,9 +108,9 @@ class Design:
         digits: the significant digits that the parameters need: rounded to so many, they keep
             every loop stable and no goal gets more than 1% worse, beyond a hard goal's slack.
             None if no stabilising controller was found, or if there was nothing to tune.
-        stable_share: the share of the stated uncertainty that the loop stays stable under, with
-            all ranges shrunk about their middles and all `UncertainDynamics` in gain. With an
-            `Uncertain` plant it is at most 1, and found by search. None without uncertainty.
+        stable_share: the share of the stated uncertainty under which the loop stays stable. The
+            share scales every range about its middle, and the gain of all `UncertainDynamics`. With
+            an `Uncertain` plant it is at most 1, and found by search. None without uncertainty.
     """
 
     controller: Any
@@ -135,13 +137,13 @@ class Design:
     ) -> StateSpace:
         """The closed loop between any signals, as for `Hinf`.
 
-        With a continuous `Delay` it is an approximant, since Padé's stands for the delay. Any
-        `UncertainDynamics` are zero. With `Measured` parts, it is a `Measured` too.
+        A continuous `Delay` is replaced by its Padé approximant, and any `UncertainDynamics` are
+        zero. If the loop has `Measured` parts, the result is a `Measured`.
 
         Args:
             opened: signals to cut. Unstable modes that the result then hides are left out.
-            plant: its index in a list.
-            parameters: values for an `Uncertain` one, such as a goal's `worst_case`. By default
+            plant: the index of the plant, if a list was tuned.
+            parameters: values for an `Uncertain` plant, such as a goal's `worst_case`. By default
                 the middle of each range.
         """
         if self._study is None:
@@ -149,7 +151,7 @@ class Design:
         return self._study.system(self._study.between(inputs, outputs, opened, plant, parameters))
 
     def _names(self, key: Any) -> tuple[str, str]:
-        """Of a block's output and input, if each is one signal."""
+        """The names of a block's output and input if each is one signal, or else "u" and "e"."""
         if self._study is not None:
             diagram = self._study.family(0).nominal.diagram
             sides = [{diagram.labels[i].split("[")[0] for i in side} for side in diagram.links[key]]

@@ -1,7 +1,7 @@
-"""A start for a loop with measured parts.
+"""Finding a stable start for a loop with measured parts, by random search.
 
-The Nyquist criterion counts unstable poles, but does not say which way they would move. So the
-solver cannot stabilise such a loop. Trying a controller is quick, though, so we draw many.
+The Nyquist criterion counts unstable poles, but the count has no gradient. So the solver cannot
+stabilise such a loop. Trying a controller is quick, though, so we draw many.
 """
 
 import numpy as np
@@ -9,14 +9,15 @@ import numpy as np
 from .criterion import Criterion
 from .posing.task import Point, Task
 
-# So many are drawn at most, until so many are stable.
+# Drawing ends after MAX_DRAWS controllers, or once ENOUGH of them are stable.
 MAX_DRAWS, ENOUGH = 150, 4
-# Their loop gains cover these decades, and each parameter is spread by so many more.
+# The loop gains are drawn from these powers of ten. Each parameter is then multiplied by a
+# log-normal factor, whose standard deviation is SPREAD decades on average.
 DECADES, SPREAD = (-3.0, 1.0), 0.5
 
 
 def stable_draw(task: Task, rng: np.random.Generator) -> Point:
-    """The best of a few that are shown to be stable, or else the nearest to that."""
+    """The best of a few draws that are shown to be stable. If none is, the closest to stable."""
     criterion, coordinates, stable, others = Criterion.of(task), task.coordinates, [], []
     stabilising, tuning = task.phase(stabilising=True), task.phase(stabilising=False)
     for _ in range(MAX_DRAWS):

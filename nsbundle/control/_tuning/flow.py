@@ -1,7 +1,9 @@
-"""The flow of a design, from a task to the `Design` that is returned.
+"""The outer loop of `tune`: from a `Task`, the checked problem, to the `Design` that is returned.
 
-Each round searches from several starts, picks the design that is easiest to build, and checks it
-against what the solver did not see. Where it falls short, the next round tunes for that too.
+Tuning goes in *rounds*. A round runs the solver from several starts, and picks a *candidate*: of
+the best designs, the one that is easiest to build. The candidate is then checked against what the
+solver did not see, such as true delays and other values of uncertain parameters. If the candidate
+falls short, the task is revised for the next round.
 """
 
 import dataclasses
@@ -22,22 +24,26 @@ from .runs import FINE, ROUGH, Outcome, Runner
 from .verifying.revision import revised
 from .verifying.verdict import verified
 
-# Each round adds a model for each goal that needs one. Five rounds are usual.
+# Each round adds a worst-case model for each goal that needs one. Five rounds are usual.
 MAX_ROUNDS = 25
-# The first models of an uncertain plant only show where to look, and get so many starts at most.
+# An uncertain plant's first round only shows where to look, so it gets at most this many starts.
 FIRST_STARTS = 3
-# The loop gains of the starts cover these decades evenly, beginning with the second number.
+# The starts' loop gains are spread evenly from 10^LEAST_DECADE to 10^MOST_DECADE, by a golden-ratio
+# sequence that begins at 10^FIRST_DECADE.
 LEAST_DECADE, FIRST_DECADE, MOST_DECADE = -2.0, 0.0, 3.0
-# For each start, so many points are drawn at most, until one can be stabilised.
+# Not every random point can be stabilised, so up to this many are drawn for each start wanted.
 DRAWS_PER_START = 4
-# A lower minimum often lies at much higher gain than the best found, in about the same direction.
+# One more run begins at the best design times this factor, because a lower minimum often lies at
+# much higher gain, in about the same direction.
 BOOST = 30.0
-# Where the starts end this far apart, relatively, there are several minima. So many more runs, and
-# at most half as many as starts, then begin around the best, whose size a start can only guess.
+# If the starts end more than DISAGREEMENT apart, relatively, there are several minima. Up to
+# PERTURBATIONS more runs, and at most half as many as starts, then begin at random points around
+# the best design. Its parameters have the right size, which a random start can only guess.
 DISAGREEMENT, PERTURBATIONS = 1e-2, 2
-# Where so many starts or more all end this close, relatively, there is one minimum, at finite gain.
+# If there are at least QUORUM results and all lie within AGREEMENT, relatively, we assume a single
+# minimum, at finite gain.
 QUORUM, AGREEMENT = 3, 1e-5
-# The best design is refined by fresh runs, so long as each gains this much, relatively.
+# The best design is refined by fresh runs, as long as each gains WORTH_REFINING, relatively.
 MAX_REFINEMENTS, WORTH_REFINING = 3, 1e-3
 
 
@@ -50,10 +56,10 @@ class Flow:
     runs: list[Run] = dataclasses.field(default_factory=list)
     candidates: list[Candidate] = dataclasses.field(default_factory=list)
     interrupted: bool = False
-    runner: Runner | None = None  # until its outcomes have become a candidate
+    runner: Runner | None = None  # the current round's, until a candidate has been picked
 
     def design(self, task: Task) -> Design:
-        """The best design of all rounds. Only a second Ctrl-C loses it."""
+        """The best design of all rounds. Ctrl-C returns the best so far, and a second raises."""
         if fault := fault_of(task, failed=False):
             return design_of(Candidate.untuned(task, self.rng), fault=fault)
         try:
@@ -70,7 +76,7 @@ class Flow:
             return self._best()
 
     def _rounds(self, task: Task) -> None:
-        known, explored = None, not task.setting.is_uncertain  # by all the starts
+        known, explored = None, not task.setting.is_uncertain  # whether all starts were used
         starts = self.starts if explored else min(self.starts, FIRST_STARTS)
         for _ in range(MAX_ROUNDS):
             runner = self.runner = Runner(task, self.devices, self._show)
@@ -83,11 +89,13 @@ class Flow:
             if self.interrupted:
                 return
             following = revised(task, candidate.outcome, candidate.verdict)
-            # Easing can bring back what was corrected, so it goes on only while that pays.
+            # If corrections for the true delays hold the design back, ease them. That can bring
+            # back the fault that they corrected, so ease only while each round gives a new best.
             if following is None and candidate is self._leader():
                 following = candidate.eased
             if following is not None:
-                # A design that has exploited an approximant is no place to go on from.
+                # If the Padé orders were raised, use random starts again: the last design may have
+                # exploited the errors of the old approximants.
                 starts = self.starts * (following.setting is not task.setting and self.starts > 1)
             elif explored or task.is_analysis or self.starts == 1 or runner.finished:
                 return
@@ -97,7 +105,7 @@ class Flow:
             known = candidate.verdict.x if candidate.outcome.assessment else None
 
     def _search(self, runner: Runner, starts: int, known: Point | None = None) -> None:
-        """From a `known` design, from so many random starts, and then around the best."""
+        """Run from a `known` design, then from `starts` random points, then from near the best."""
         if (task := runner.task).is_analysis:
             x = task.start(self.rng, 1.0, as_given=True)
             runner.outcomes = [Outcome((FEASIBLE, 0.0), x, x, "converged", 1).moved(task, x)]
@@ -106,7 +114,8 @@ class Flow:
         if known is not None:
             self.bar.update(runner.from_points([known], barely=True))
         self._from_random_starts(runner, starts)
-        # A soft goal that falls for ever as the gain grows can draw every run out of the hard ones.
+        # A soft goal that keeps falling as the gain grows can draw every run away from the hard
+        # goals. So if no run has met them, try the hard goals alone from each start.
         for origin in [o for o in runner.outcomes if o.assessment and task.is_constrained]:
             if runner.best.rank[0] != FEASIBLE and not runner.finished:
                 runner.hard_goals_first(origin)
@@ -153,14 +162,14 @@ class Flow:
                 runner.from_points([point], origin=origin)
 
     def _conclude(self, runner: Runner, hurry: bool) -> Candidate:
-        """Pick this round's design, and find what is true of it."""
+        """Pick and verify this round's candidate. `hurry` may cut the worst-case search short."""
         task, outcomes = runner.task, runner.outcomes
         best, digits, searched = (runner.best, None, False) if task.is_analysis else chosen(runner)
         verdict = verified(task, best, hurry, lambda: self._show("seeking the worst case"))
         self.candidates.append(
             Candidate(task, best, runner.best, len(outcomes), digits, searched, verdict)
         )
-        # Without soft goals, the objective is the excess of the hard ones.
+        # Without soft goals, the objective is the amount by which the hard goals are missed.
         met = (FEASIBLE, np.inf if task.has_soft_goals else 0.0)
         for end in () if task.is_analysis else outcomes:
             work = end.evaluations, end.eigensolves
@@ -174,7 +183,8 @@ class Flow:
     def _best(self) -> Design:
         best, last = self._leader(), self.candidates[-1]
         if best is not last or not best.verdict.complete:
-            # It has yet to meet the models that later rounds found, or a whole search.
+            # Verify the leader again: it has not been checked on the models that later rounds
+            # found, or its search for worst cases was cut short.
             task = dataclasses.replace(best.task, scenarios=last.verdict.task.scenarios)
             outcome = best.outcome
             outcome = outcome.moved(task, outcome.x) if outcome.assessment else outcome
@@ -203,7 +213,7 @@ def _feasible_values(runner: Runner) -> list[float]:
 
 
 def _bound_is_settled(runner: Runner, starts: int) -> bool:
-    """With dynamic scalings a run is long, so it is enough that a third of the starts agree."""
+    """Whether enough starts agree. Runs with dynamic D-scalings are long, so a third will do."""
     values = _feasible_values(runner)
     close = sum(value <= min(values) + ROUGH.bound_stall for value in values)
     return runner.task.has_dynamic_scalings and close >= max(QUORUM, starts // 3)

@@ -1,4 +1,8 @@
-"""How hard a controller is to build: by its gain, its speed, and its loop's slowest pole."""
+"""*Harshness*: a smooth measure of how hard a controller is to build and to use.
+
+It grows with the controller's gain, with the speed of its poles, and with the nearness of the
+closed loop to the edge of stability. Of equally good designs, `tune` prefers the least harsh.
+"""
 
 from typing import Any
 
@@ -13,24 +17,24 @@ from .._systems.units import SAMPLE_DIRECTION, Units
 # Gains up to this multiple of the typical ones are modest, as are poles up to this multiple of the
 # plant's fastest.
 MODEST = 10.0
-# The typical gain can come out far too high, so no gain above this is taken for modest unseen.
+# The estimate of the typical gain can be far too high, so no gain above this counts as modest.
 MAX_MODEST_GAIN = 1e3
 # A loop is clear of the edge of stability if it decays at this share of the plant's slowest speed.
 MODEST_DECAY = 1e-2
 
 
 class Harshness(eqx.Module):
-    """A sum of logarithms: of the factors by which gain, speed and slowness exceed modest ones."""
+    """A sum of three logarithms: of how far gain, speed and slowness exceed their modest values."""
 
     gains: Float[np.ndarray, "n_ctrl n_meas"]
-    points: Complex[np.ndarray, " k"]  # where the response is sampled, beside infinity
+    points: Complex[np.ndarray, " k"]  # where the gain is sampled, as well as at infinity
     speed: Float[np.ndarray, ""]
     decay: Float[np.ndarray, ""]
-    dt: float = eqx.field(static=True)  # The controller's own may have been left open.
+    dt: float = eqx.field(static=True)  # the plant's, since the controller's may be unspecified
 
     @classmethod
     def of(cls, units: Units) -> "Harshness":
-        # Not at the slowest poles, where high gain is integral action.
+        # The gain is not sampled at the plant's slowest poles, where high gain is integral action.
         points = SAMPLE_DIRECTION * np.array([units.speed, units.speeds.max()])
         return cls(
             np.minimum(MODEST * units.gains, MAX_MODEST_GAIN),
@@ -41,7 +45,7 @@ class Harshness(eqx.Module):
         )
 
     def __call__(self, controller: StateSpace, abscissa: Any) -> Any:
-        """For a stable loop. It is smooth, and works on NumPy arrays as on traced ones."""
+        """The harshness in a stable loop with this spectral `abscissa`, in NumPy or in JAX."""
         xp, dt = namespace(self, controller, abscissa), self.dt
         A, B, C, D = matrices(controller, xp)
         identity, squares = xp.eye(len(A)), (D / self.gains) ** 2

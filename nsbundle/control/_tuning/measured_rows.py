@@ -1,7 +1,8 @@
-"""A goal, or stability, on a loop around measured parts, as one compiled program.
+"""Rows (see `rows.py`) for a loop with measured parts: a goal, or stability, as one program.
 
-It sweeps the whole grid, and then differentiates at the few points that count. The grid has points
-between the measured frequencies and beyond them, so that a search can hide nothing there.
+A program evaluates the loop on a whole grid of frequencies. For a peak or for stability, it then
+differentiates only at the few worst points. The grid also has points between and beyond the
+measured frequencies, so that the solver gains nothing by moving a peak there.
 """
 
 import dataclasses
@@ -42,7 +43,7 @@ from .rows import Closing, Programs, summary_of
 class _Sweep(NamedTuple):
     points: Complex[Any, " k"]
     plant: Stack
-    counts: Float[Any, " k"]  # how much each point does
+    counts: Float[Any, " k"]  # each point's weight in the H2 integral; 0 for padding
 
 
 class _Controller(eqx.Module):
@@ -58,7 +59,7 @@ class _Controller(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class MeasuredRow:
-    """`program(*fixed, asked)` gives what a `Row`'s three programs do."""
+    """`program(*fixed, asked)` returns the same vector as a `Row`'s three programs together."""
 
     closing: Closing
     program: Any
@@ -74,7 +75,7 @@ class MeasuredRow:
         scaling: Scaling | None,
         speed: float,
     ) -> "MeasuredRow":
-        """Without a `measure` it is about stability, in units of this `speed`."""
+        """Without a `measure`, the row checks stability. `speed` scales its value to a rate."""
         grid, view = Grid.of(channel), nyquist.rational_part(channel)
         closing, w = Closing(layout, view, scaling), grid.w
         controller = _Controller(closing, groups_of(view.kept(example)))
@@ -107,7 +108,7 @@ def _with_slopes(fn: Any, values: Array) -> tuple[Array, Array]:
 
 
 def _summits(heights: Float[Array, " k"], count: int) -> Int[Array, " count"]:
-    """The highest local maxima. If there are too few, the highest is repeated."""
+    """The indices of the highest local maxima. If there are too few, the highest is repeated."""
     heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)
     padded, places = jnp.pad(heights, 1, constant_values=-jnp.inf), []
     left = jnp.where((heights > padded[:-2]) & (heights >= padded[2:]), heights, -jnp.inf)
@@ -130,7 +131,7 @@ def _loop(controller: _Controller, sweep: _Sweep, values: Array) -> Stack:
 def _peak(controller: _Controller, sweep: _Sweep, asked: Array) -> Array:
     values = asked[:-2]
     gains = largest_singular_value(jnp.moveaxis(_loop(controller, sweep, values), -1, 0))
-    # A peak moves on to one of its neighbours, so the higher of those gives a plane too.
+    # A step can move a peak to a neighbouring point, so the higher neighbour gives a plane too.
     places, around = _summits(gains, PEAKS), jnp.pad(gains, 1)
     beside = jnp.where(around[places] > around[places + 2], places - 1, places + 1)
     places = jnp.clip(jnp.append(places, beside), 0, len(gains) - 1)
@@ -156,7 +157,11 @@ def _energy(controller: _Controller, sweep: _Sweep, asked: Array) -> Array:
 def _stability(
     controller: _Controller, contour: nyquist.Contour, numbers: Array, asked: Array
 ) -> Array:
-    """In place of the slowest poles: how far the Nyquist criterion is from failing to tell."""
+    """A stand-in for the real parts of the slowest poles, which measured data do not give.
+
+    Each piece is speed * (ratio - 1) at one of the worst frequencies, where a ratio below 1 means
+    that both tests of `nyquist.py` pass. All pieces are infinite if any pole counts as unstable.
+    """
     (low, stated, speed), values = numbers, asked[:-2]
     rational = controller.closing.view.close(controller.whole(values))
     poles, calm = nyquist.slow_poles(rational, low)

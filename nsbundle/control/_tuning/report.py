@@ -1,4 +1,4 @@
-"""From the best candidate to a `Design`, and what its message says."""
+"""Builds the `Design` from the best candidate: its table of goals, and its message."""
 
 import dataclasses
 import functools
@@ -32,9 +32,9 @@ from .verifying.verdict import Verdict, unit_of
 
 # A goal or a peak this close to the limit, relatively, is active.
 ACTIVE = 1e-3
-# So many peaks are listed at most, and those this close, relatively, as one.
+# At most PEAKS frequencies are listed. Those within SAME_PEAK, relatively, count as one.
 PEAKS, SAME_PEAK = 3, 1e-3
-# A design this far above the best value found, relatively, says so.
+# The message mentions it if the design is this much worse, relatively, than the best found.
 VISIBLE_LOSS = 1e-5
 
 _ENDINGS = {
@@ -54,10 +54,10 @@ class Candidate:
 
     task: Task
     outcome: Outcome
-    leader: Outcome  # the round's best, to which a milder one may have been preferred
+    leader: Outcome  # the round's best run; `outcome` may be a milder one
     tries: int
     digits: int | None
-    searched: bool  # whether its last digits were
+    searched: bool  # whether its last digits were chosen by lattice reduction
     verdict: Verdict
 
     @classmethod
@@ -74,7 +74,7 @@ class Candidate:
 def design_of(
     best: Candidate, runs: Sequence[Run] = (), *, fault: str = "", interrupted: bool = False
 ) -> Design:
-    """`fault` says why no controller can succeed, if that is known."""
+    """The `Design` for a candidate. `fault` says why no controller can succeed, if known."""
     task, outcome, verdict = best.task, best.outcome, best.verdict
     controller, families = task.controllers(outcome.x), task.setting.families
     system = controller.first
@@ -156,7 +156,7 @@ def _blocks(task: Task, x: Point) -> Any:
 def _system(study: Study, subject: Subject, at_start: bool = False) -> StateSpace | None:
     try:
         return None if at_start and study.start is None else study.system(subject, at_start)
-    except ValueError:  # Shapes were checked before tuning, so it is ill-posed or infinite.
+    except ValueError:  # Shapes were checked before tuning, so the loop is ill-posed or infinite.
         return None
 
 
@@ -223,10 +223,10 @@ def _on_the_data(task: Task, controller: Controllers) -> tuple[str, bool]:
             continue
         try:
             loop = MeasuredLoop(channel, controller(task.models[i]))
-            # A draw that is clearly unstable says nothing of the data.
+            # A random controller that is clearly unstable says nothing about the data.
             if not (task.is_analysis or loop.counts_as_stable):
                 continue
-        except ValueError:  # It is ill-posed.
+        except ValueError:  # The loop is ill-posed.
             continue
         where, doubted = loop.wanted()
         if doubted:
@@ -306,7 +306,7 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
 def _on_steady_errors(
     task: Task, subjects: Sequence[Subject], rows: Sequence[GoalResult]
 ) -> list[str]:
-    """A step's limits are relative to its final value, so they do not ask for the right one."""
+    """Warn of steps that do not settle at 1. Limits relative to the final value allow that."""
     sentences = []
     for subject, row in zip(subjects, rows, strict=True):
         diagram, aimed = subject.worst.diagram, getattr(subject.goal, "aimed", False)

@@ -1,7 +1,11 @@
-"""One goal on one model, as three compiled programs: close the loop, measure it, pull back.
+"""A *row* is one goal on one model, evaluated by three compiled programs.
 
-The measure is by far the largest of them, and sees nothing but a padded closed loop. So one copy
-serves every goal of its kind, in this design and in the next.
+The first closes the loop. The second, the *measure*, computes the goal's quantity and its gradients
+in the closed loop's matrices. The third pulls those back to the parameters, by the chain rule.
+
+The measure is by far the largest program. It sees only a closed loop, padded to a standard size
+with *idle* states and signals that do not affect the response. So one compiled measure serves every
+goal of its kind, in this design and in later ones.
 """
 
 import dataclasses
@@ -31,10 +35,10 @@ from .._systems.plant import with_more_states
 from .._systems.state_space import StateSpace, assembled
 from .posing.arguments import has_foreign_code
 
-# States come in multiples of the first number, and a loop's longer side in those of the second.
+# States are padded to a multiple of STATES, and a norm's longer side to a multiple of SIGNALS.
 STATES, SIGNALS = 8, 4
-# A loop is padded to a larger one's size if that has at most this multiple of its states, plus so
-# many. Beyond that, the time that each evaluation loses outweighs what compiling saves.
+# A loop of n states is padded to the size of a larger one with up to GROWTH * n + SPARE_STATES.
+# Beyond that, the time lost in each evaluation outweighs the time saved in compiling.
 GROWTH, SPARE_STATES = 1.5, 20
 
 Joined = Float[Array, "rows columns"]  # a system as the one matrix [[A, B], [C, D]]
@@ -66,7 +70,7 @@ class Closing(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """`order` is the controller's. If `padded`, the measure takes no notice of idle states."""
+    """One goal on one model. `order` is the controller's; `padded` allows adding idle states."""
 
     closing: Closing
     measure: Measure
@@ -75,7 +79,7 @@ class Row:
 
     @property
     def size(self) -> Size:
-        """Of the closed loop. It is the taller way up, if the measure cannot tell."""
+        """The closed loop's size. Transposing keeps a norm, so its longer side is the outputs."""
         view, scaling = self.closing.view, self.closing.scaling
         states = view.states_with(self.order) + (scaling.states if scaling else 0)
         shape = sorted(view.shape, reverse=True) if self.measure.is_norm else view.shape
@@ -102,7 +106,7 @@ class Row:
 
 
 def in_few_sizes(rows: dict[Any, Row], idle: float) -> dict[Any, Row]:
-    """With idle states and signals added, so that rows of one kind share their measure's code."""
+    """The rows, padded to a few common sizes so that those of one kind share a compiled measure."""
     groups: list[list[Any]] = []
     for key in sorted((k for k in rows if rows[k].padded), key=lambda k: -rows[k].size.states):
         group = next((g for g in groups if _fits(rows[key], rows[g[0]])), None)
@@ -124,8 +128,9 @@ def _fits(row: Row, larger: Row) -> bool:
     )
 
 
-# Each array that crosses to or from a program costs as much as a hundred of its operations. So a
-# row is `asked` one vector, its parameters followed by the limit and `certify`, and gives one back.
+# Passing an array to or from a program costs as much as a hundred operations inside it. So a row
+# takes a single vector, `asked`, and returns a single vector. `asked` holds the parameters, then
+# the value above which the measure may stop early, and then the flag `certify`.
 
 
 def _closed(closing: Closing, asked: Array) -> tuple[Joined, Array]:
@@ -143,14 +148,15 @@ def _measured(
     found, slopes = linearise(lambda M: measure.read(system(M), options[0], options[1] > 0), loop)
     pieces = found.pieces
     if found.modes is not None:
-        # The measure has found the poles anyway. Apart, a NaN in one gradient stays out of others.
+        # The measure has found the poles anyway. They are differentiated separately, so that a NaN
+        # in one gradient stays out of the others.
         poles, rates = linearise(lambda M: read_poles(system(M), modes=found.modes), loop)
         pieces, slopes = jnp.concatenate([pieces, poles.pieces]), jnp.concatenate([slopes, rates])
     return summary_of(found, pieces), slopes
 
 
 def summary_of(found: Reading, pieces: Array) -> Array:
-    """As `Found` reads it, but for the slopes. `pieces` are its own, and then any poles."""
+    """The vector that `Found.of` unpacks, less the slopes. `pieces` may end with those of poles."""
     numbers = found.upper, found.stopped_early, found.eigensolves, len(found.pieces), len(pieces)
     head = jnp.stack([jnp.asarray(number, float) for number in numbers])
     return jnp.concatenate([head, pieces, found.frequencies, found.gains])
@@ -161,10 +167,10 @@ def _pulled_back(closing: Closing, asked: Array, summary: Array, slopes: Array) 
 
 
 class Found(NamedTuple):
-    """A `Reading` in NumPy. Slopes are in all parameters."""
+    """A row's result, unpacked into NumPy. Slopes are with respect to all parameters."""
 
     pieces: Planes
-    poles: Planes  # the real parts of the slowest, if the measure finds them
+    poles: Planes  # the real parts of the slowest poles, if the measure finds them
     upper: float
     stopped_early: bool
     eigensolves: int
@@ -189,8 +195,11 @@ class Programs:
         self._traced: dict[Hashable, Callable[..., Any]] = {}
 
     def of(self, fn: Callable[..., Any], *fixed: Any, light: bool = False) -> Callable[..., Any]:
-        """The trace of our own code is kept. The user's may read anything, so each call of `tune`
-        traces it again, and compiles it if it is new."""
+        """`fn` compiled, with its first arguments `fixed`.
+
+        The library's own code is traced once and kept. A user's code may read state that has
+        changed since, so each call of `tune` traces it again, and compiles it if the trace is new.
+        """
         fixed = on_device(fixed)
         if not has_foreign_code(fixed):
             return program(fn, fixed, light=light)

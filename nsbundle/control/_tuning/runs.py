@@ -1,4 +1,10 @@
-"""Driving the solver: stabilise, then descend, and end each run when it is no longer worth it."""
+"""Single runs of the solver: stabilise a start, minimise the goals, and decide when to stop.
+
+Besides the solver's own stopping test, a run is judged by its progress over a *window* of recent
+evaluations. To save time, a run at first only *screens* its H-infinity norms: it takes the highest
+peak that a frequency sweep finds, without the level-set test that certifies it. The point at which
+the run ends is always certified.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -17,33 +23,35 @@ from .verifying.examiner import with_fitted_scalings
 
 
 class Accuracy(NamedTuple):
-    stall: float  # the relative progress over a window that counts as none
-    # The same for a bound by dynamic scalings. Those are of low order, which costs more than this,
-    # and a run would creep on for thousands of evaluations.
+    stall: float  # a run has stalled if it gains less than this over a window, relatively
+    # The same, for a goal that is bounded by means of dynamic D-scalings. Their low order costs
+    # more accuracy than this anyway, and a run would creep on for thousands of evaluations.
     bound_stall: float
 
     def stall_for(self, task: Task) -> float:
         return self.bound_stall if task.has_dynamic_scalings else self.stall
 
 
-# The solver's tolerance is relative to the objective, a logarithm of about 70 for a norm. Runs are
-# ended by their progress instead, since a looser one only begins the check of a stop too soon.
+# The solver's tolerance is relative to the objective, which for a norm is a logarithm of about 70.
+# The tolerance is tight, and runs are ended by their progress instead: a looser one would only make
+# the solver begin to check for convergence too soon.
 SOLVER = ProximityControl(
     tolerance=1e-9, feasibility_tolerance=MARGIN / 2, curvature=QuasiNewton(delay=0)
 )
-# For comparing starts and making the best milder, and for refining it.
+# ROUGH is for comparing starts and for seeking a milder design. FINE is for refining the best.
 ROUGH, FINE = Accuracy(1e-3, 1e-2), Accuracy(1e-5, 1e-3)
-# Runs only screen their H-infinity norms, so long as the end, once certified, was off by less than
-# this share of a stall. Accepted values thus tighten with the search, as in section 26.9.
+# If the certified value at a run's end exceeds the screened one by more than this share of `stall`,
+# the run goes on with every accepted value certified. Values thus become more accurate as the
+# search does, as in section 26.9 of Noll's chapter (see docs/method.md).
 SCREENING_ERROR = 0.3
-# The window, in evaluations: so many, and so many more per parameter, up to a limit.
+# A window has WINDOW evaluations, plus WINDOW_PER_PARAMETER for each parameter, up to MAX_WINDOW.
 WINDOW, WINDOW_PER_PARAMETER, MAX_WINDOW = 30, 2, 200
 # The most windows in a run.
 MAX_WINDOWS = 32
-# A run is given up if, at its present pace, it would need more windows than this to lead.
+# A run is given up if, at its present pace, it needs more windows than this to overtake the best.
 PATIENCE = 10
 
-# Above the logarithm of any number.
+# Above the logarithm of any float. As a `Phase.floor`, it makes the objective flat everywhere.
 ANY_VALUE = 1e3
 
 _STOPS = {
@@ -73,7 +81,7 @@ class Outcome:
         return np.inf if self.assessment is None else self.assessment.gamma
 
     def moved(self, task: Task, x: Point) -> "Outcome":
-        """With this point in place of its end, and the certified values there."""
+        """This outcome with its end point replaced by `x`, and with the certified values there."""
         found = assess(task, x)
         return dataclasses.replace(self, rank=found.rank, x=x, assessment=found)
 
@@ -92,7 +100,7 @@ class Runner:
 
     @property
     def best(self) -> Outcome:
-        """The last of equals, because a refinement has the stricter reason for stopping."""
+        """The best outcome. Of equals it is the last, as a refinement stops by a stricter test."""
         return min(reversed(self.outcomes), key=lambda outcome: (outcome.rank, outcome.gamma))
 
     @property
@@ -109,9 +117,9 @@ class Runner:
         penalty: float = 0.0,
         origin: Outcome | None = None,
     ) -> int:
-        """Stabilise and tune, a point on each device, and return how many could be stabilised.
+        """Stabilise and tune each point on a device of its own. Return how many were stabilised.
 
-        Points that derive from the end of an earlier run, their `origin`, share its start.
+        If the points derive from an earlier run, `origin`, their outcomes record that run's start.
         """
 
         def run(x: Point, place: int) -> Outcome:
@@ -131,7 +139,7 @@ class Runner:
         self.outcomes.append(dataclasses.replace(outcome, start=origin.start))
 
     def hard_goals_first(self, origin: Outcome) -> None:
-        """Meet them from that run's start with no regard to the soft ones, and only then tune."""
+        """From the start of `origin`, first meet the hard goals alone, and then tune all goals."""
         phase = dataclasses.replace(self.task.phase(stabilising=False), floor=ANY_VALUE)
         first = self._run(0, origin.start, phase, ROUGH)
         if first.rank[0] == FEASIBLE:
@@ -139,7 +147,7 @@ class Runner:
 
     def _side_by_side(self, run: Callable[..., Outcome], points: list[Point]) -> list[Outcome]:
         with ThreadPoolExecutor(len(points)) as pool:
-            # JAX's settings hold for one thread.
+            # JAX's settings are local to a thread, so each thread has to enable x64.
             runs = [pool.submit(jax.enable_x64(True)(run), x, i) for i, x in enumerate(points)]
             try:
                 return [each.result() for each in runs]
@@ -148,7 +156,7 @@ class Runner:
                 return [each.result() for each in runs]
 
     def _descent(self, place: int, start: Point, accuracy: Accuracy, penalty: float) -> Outcome:
-        """With its certified values. A run that screening has misled goes on without it."""
+        """Minimise the goals and certify the end. If screening misled the run, go on without it."""
         task, phase = self.task, dataclasses.replace(self.task.phase(False), penalty=penalty)
         screened = self._run(place, start, phase, accuracy)
         end = screened.moved(task, screened.x)
@@ -164,7 +172,7 @@ class Runner:
         return dataclasses.replace(again, start=start, evaluations=evaluations).moved(task, again.x)
 
     def _run(self, place: int, start: Point, phase: Phase, accuracy: Accuracy) -> Outcome:
-        """One run of the solver, on the device in that place."""
+        """One run of the solver, on `devices[place]`."""
         task, stall = self.task, accuracy.stall_for(self.task)
         window = min(WINDOW + WINDOW_PER_PARAMETER * len(start), MAX_WINDOW)
         # Under constraints, the best feasible point improves only now and then.
@@ -229,14 +237,15 @@ def _verdict(
         return None
     progress = before[1] - value
     if phase.stabilising:
-        # The gap that has to close is the abscissa itself. A margin beyond it gets one window.
+        # The distance still to go is the abscissa itself. Once the loop is stable, a further margin
+        # is sought only until the run is a window long.
         return "stalled" if value < -phase.min_decay or MAX_WINDOWS * progress < value else None
     # However slow a run is, it goes on while it may soon meet the hard goals, or the target.
     missing = value - (phase.floor if kind == FEASIBLE else 0.0)
     if not progress >= min(stall, missing / (PATIENCE * MAX_WINDOWS)):
         return "stalled"
     if leader is not None and leader[0] <= kind:
-        # Where only the leader meets the hard goals, the gap is the violation.
+        # If only the leader meets the hard goals, this run's gap is its violation of them.
         gap = value - leader[1] if leader[0] == kind else value
         return "outrun" if PATIENCE * progress < gap else None
     return None

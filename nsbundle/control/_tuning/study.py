@@ -1,4 +1,4 @@
-"""What a design keeps of its task, so that any of its loops can be closed again."""
+"""A `Study` is what a `Design` keeps of its task, to close loops for `transfer` and for plots."""
 
 import copy
 import dataclasses
@@ -31,13 +31,13 @@ class Approximant(StateSpace):
 
 @dataclasses.dataclass(frozen=True)
 class Subject:
-    """A goal on a family: what a row of the table, or a picture, is about."""
+    """A goal, on the worst model of one family: what a row of the table, or a plot, is about."""
 
     goal: Goal
     family: int
     worst: Model
     scaling: Scaling | None = None
-    # The goal for which that model is the worst, if it is about other signals.
+    # If the model was found as the worst for another goal, on other signals, this names that goal.
     worst_for: str = ""
 
 
@@ -58,7 +58,7 @@ class Study:
         theta: np.ndarray,
         rows: list[Subject],
     ) -> "Study":
-        """Without the models that were tried, and without the user's functions where it can."""
+        """Drops the models that were merely tried and, where possible, the user's functions."""
         families = [copy.copy(family) for family in setting.families]
         for family in families:
             family.models = dict(list(family.models.items())[:1])
@@ -70,7 +70,7 @@ class Study:
         return cls(setting, controller.only_for(kept), start and start.only_for(kept), theta, rows)
 
     def family(self, plant: Any) -> Family:
-        """The one that the user has given the number of."""
+        """The family with the index `plant`, which comes from the user and is checked."""
         families = self.setting.families
         if whole_number("plant", plant, 0) >= len(families):
             raise ValueError(f"plant is {plant}, but they are numbered 0 to {len(families) - 1}.")
@@ -94,12 +94,12 @@ class Study:
     def channel(
         self, subject: Subject, model: Model, dynamics: list[StateSpace] | None = None
     ) -> Channel:
-        """As it lies in the diagram, with these unknown systems. By default they are zero."""
+        """The unweighted channel, with `dynamics` for its `UncertainDynamics`, or else zeros."""
         channel = self.setting.channel(subject.goal, model, uncertain=bool(dynamics))
         return channel.with_doubts_as(dynamics) if dynamics and channel.doubts else channel
 
     def displayed(self, subject: Subject, channel: Channel) -> Channel:
-        """As the goal shapes it, and under its constant scalings."""
+        """The channel as the user sees it: shaped by the goal, and under its constant scalings."""
         channel, scaling = subject.goal._displayed(channel), subject.scaling
         if scaling is None or not subject.goal._diagonal:
             return channel

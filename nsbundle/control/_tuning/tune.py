@@ -31,16 +31,18 @@ def tune(
 ) -> Design:
     """Tune a controller: minimise the worst soft goal, under the hard goals and stability.
 
-    Each start is first stabilised, by its spectral abscissa, and then tuned until it converges,
-    stalls or falls behind. The best is then refined. Of the designs within 0.1% of it, the
-    mildest is returned: that with the lowest gain and speed, and clear of the edge of stability.
-    The search is local, so more starts may find a better design. Ctrl-C returns the best so far.
+    Each start is first stabilised, by lowering the spectral abscissa, and then tuned until it
+    converges, stalls or falls behind an earlier run. The best design is then refined. Of the
+    designs within 0.1% of the best, the mildest is returned, judged by low gain, slow controller
+    poles and distance from the edge of stability. The search is local, so more starts may find a
+    better design. Ctrl-C returns the best so far.
 
-    With uncertain parameters, it then searches for the worst values, adds them, and tunes again.
-    With nothing to tune, it only evaluates the goals.
+    With uncertain parameters, `tune` then searches for their worst values, and tunes again with
+    those included. If a `Loop` or an `Uncertain` plant has nothing to tune, the goals are only
+    evaluated.
 
     A mistake in the arguments raises. A design that could not be found has `success` false and a
-    `message` with the cause. It works whether or not x64 is on, but not under `jit`.
+    `message` with the cause. `tune` works whether or not x64 is on, but not under `jit`.
 
     Args:
         plant: a `Loop`, a `Plant` or an `Uncertain` one, or a list of them that one controller
@@ -48,9 +50,9 @@ def tune(
             constants and fixed entries.
         block: for a `Plant`: `Gain()`, `FixedOrder(order)`, `PID()`, a `BlockDiagonal`, or your
             own equinox module that returns a `StateSpace` when called. Its values, if any, are the
-            first start. An uncertain one also takes a fixed system, for analysis. A `Loop` holds
-            its own blocks, which a dict such as `design.controller` replaces, but for the
-            constants in which the loops differ.
+            first start. An uncertain plant also takes a fixed system, for analysis. A `Loop` holds
+            its own blocks. A dict such as `design.controller` replaces them, except for the
+            constants in which the loops of a list differ.
         goals: a list of goals; for a `Plant`, by default `[Hinf()]`.
         starts: the number of starts.
         seed: of the random starts.
@@ -73,7 +75,7 @@ def tune(
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty.")
 
-    # In a job of several processes, each makes all runs on its own devices.
+    # In a job of several processes, each process makes all the runs, on its own devices.
     own = [device for device in devices or () if device.process_index == jax.process_index()]
 
     def run(plant: Any, block: Any, goals: Any) -> Design:

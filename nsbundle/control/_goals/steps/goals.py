@@ -14,7 +14,8 @@ from .measures import INTEGRALS, Excursion, FinalError, Integral, OfStep, Rise, 
 
 # By default, a response has settled within this share of its final value.
 SETTLED = 0.02
-# Every response tends to no overshoot, so a bound of exactly 0 could never be met with a margin.
+# A response tends to its final value, so its overshoot is never below 0. A bound of exactly 0 could
+# therefore never be met with a margin.
 LEAST_OVERSHOOT = 1e-5
 
 
@@ -79,14 +80,14 @@ class StepIntegral(OnChannel):
 
 
 class StepLimit(OnChannel):
-    """One limit of a `StepResponse`. `most` is what its measure may reach."""
+    """One limit of a `StepResponse`, as a goal. Its measure may be at most `most`."""
 
     quantity: str = eqx.field(static=True)
     measure: OfStep
     most: Any
-    aimed: bool = eqx.field(static=True)  # whether a final value was asked for beside it
+    aimed: bool = eqx.field(static=True)  # whether the `StepResponse` also has a `final_value`
 
-    _knee: ClassVar[float] = 1e-3  # It may vanish, and 1 meets it.
+    _knee: ClassVar[float] = 1e-3  # A soft limit is met at 1, and its value may fall to 0.
 
     def __init__(self, limit: tuple, soft: bool, aimed: bool, ends: tuple, *common: Any) -> None:
         self.quantity, measure, most = limit
@@ -103,12 +104,12 @@ class StepLimit(OnChannel):
         super()._check(diagram, channel, system)
         if not getattr(self.measure, "relative", isinstance(self.measure, Rise)):
             return
-        if system.D.shape != channel.sizes:  # A weight with integrators is yet to come.
+        if system.D.shape != channel.sizes:  # A weight with integrators is yet to be applied.
             return
         if np.linalg.matrix_rank(system.A - np.eye(len(system.A)) * bool(system.dt)) < len(
             system.A
         ):
-            return  # An integrator that no controller moves is reported as such.
+            return  # An integrator that no controller moves gets its own message elsewhere.
         if not final_values(system).all():
             raise ValueError(
                 f"{self._label()}: the final value is zero, and this limit is measured against it. "
@@ -130,20 +131,21 @@ class StepLimit(OnChannel):
 
 
 class StepResponse(Limits):
-    """Limits on the step response, with a row for each. They are hard unless `soft`.
+    """Limits on the step response, each a row of the design's table. They are hard unless `soft`.
 
     With as many outputs as inputs, each input is stepped and its own output judged. Otherwise
-    every pair is, as it always is for a settling time with `within`.
+    every pair of an input and an output is judged. A settling time with `within` always judges
+    every pair.
 
     Args:
         inputs, outputs: as for `Hinf`.
-        overshoot: the most, as a fraction of the final value. 0 is read as 1e-5.
+        overshoot: the largest allowed, as a fraction of the final value. 0 is read as 1e-5.
         settling_time: from then on, the response stays in a band around its final value.
         rise_time: the longest time from 10% to 90% of the final value.
         final_value: the response ends in the band around this.
         within: the band's half-width, in the output's units. By default 2% of the final value.
         soft: make each limit a soft goal, scaled so that 1 just meets it. For the settling time,
-            that is the largest error from then on, over the band.
+            the value is the largest error from then on, divided by the band's half-width.
         plants, name, opened: as for `Hinf`.
     """
 

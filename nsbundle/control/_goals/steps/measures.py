@@ -1,4 +1,9 @@
-"""What is measured of a step response: by JAX for the solver, and by NumPy with the true delays."""
+"""The quantities that goals measure on a step response.
+
+Each has two forms. `read` is differentiable JAX code for the solver, and sees Padé approximants in
+place of delays. `estimate` is NumPy code that checks a design, with the true delays. A *pair* is
+one input and one output, and an *error* is a response less its final value.
+"""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -17,9 +22,9 @@ from ..._systems.connect import matrices, namespace
 from ..._systems.state_space import StateSpace
 from ..goal import Estimate, Measure
 
-# A step rises between these shares of its final value.
+# The rise time is measured between these shares of the final value.
 RISE = 0.1, 0.9
-# An approximant's step is corrected at so many times. Two this close, relatively, are one.
+# An `Excursion` keeps up to MARKS corrections. Times within SAME_TIME, relatively, count as one.
 MARKS, SAME_TIME = 4, 0.02
 # A final value this small beside the terms that make it up is zero.
 VANISHES = 1e-10
@@ -28,7 +33,7 @@ INTEGRALS = {"iae": (0, 1), "itae": (1, 1), "ise": (0, 2)}
 
 
 def final_values(system: StateSpace) -> Any:
-    """Of a stable system, for each input and its output as `step_pairs` has them."""
+    """The final values of a stable system's step responses, for the pairs of `step_pairs`."""
     A, B, C, D = matrices(system, xp := namespace(system))
     X = xp.linalg.solve(A - np.eye(len(A)) * bool(system.dt), B)
     final = D - C @ X
@@ -53,14 +58,19 @@ class OfStep(Measure):
 
 
 class Excursion(OfStep):
-    """The most that a step rises above its final value from the time `start` on."""
+    """The most that a step response exceeds its final value, from the time `start` on.
+
+    With its options, this measures overshoot, settling and peak value. A Padé approximant rounds
+    off the corners that a delay puts in a response. So the measure keeps *marks*: corrections that
+    make the approximant's response equal the true one at a few times.
+    """
 
     start: Any = _number(0.0)
     both: Any = _number(0.0)  # 1 if falling below it counts too
     relative: Any = _number(0.0)  # 1 to measure in shares of the final value
     whole: Any = _number(0.0)  # 1 to measure from zero instead
-    band: Any = _number(0.0)  # if given, the table shows the time that it takes to stay within it
-    # Rows of a time, or -1; the number of a pair; and what to add to the approximant's step there.
+    band: Any = _number(0.0)  # if not 0, the table shows the settling time for this band
+    # Each row is a time (-1 if unused), the index of a pair, and the correction to add there.
     marks: Float[np.ndarray, "k 3"] = eqx.field(
         default_factory=lambda: np.tile([-1.0, 0, 0], (MARKS, 1)), kw_only=True
     )
@@ -83,7 +93,8 @@ class Excursion(OfStep):
         times, errors, final, settled = sampled_step(system, pairs, self.start)
         signed = self._signed(errors, final)
         peaks = highest_peaks(times, self._counted(signed), first, system.dt, PEAKS)
-        # The step need not peak at the start or at a mark, nor at its end.
+        # The largest value need not be a local maximum, so the values at `start`, at the marks and
+        # at the end are pieces too.
         at = jnp.concatenate([jnp.full(len(final), first), self.marks[:, 0]])
         rows = jnp.concatenate([jnp.arange(len(final)), self.marks[:, 1].astype(int)])
         values = jax.vmap(lambda t, row: jnp.interp(t, times, row))(at, signed[rows])
@@ -110,21 +121,22 @@ class Excursion(OfStep):
         return Estimate(value, shown=float(dt * np.ceil(time / dt - 1e-9) if dt else time))
 
     def corrected(self, loop: ClosedLoop) -> "Excursion":
-        """Exact at the time when this loop is worst. An approximant rounds a delay's corners."""
+        """With a new mark, at the time at which this loop's true response is worst."""
         true, rough = loop.step(2 * self.start), rational_step(loop.system)
         signed, times = self._of(true), true.times
         counted = np.where(times >= self._first(loop.system.dt), self._counted(signed), -np.inf)
         pair, k = np.unravel_index(counted.argmax(), counted.shape)
         gap = signed[pair, k] - np.interp(times[k], rough.times, self._of(rough)[pair])
-        # It takes the place of one at about that time, or else of the oldest.
+        # The new mark replaces one of the same pair at about that time, or else the oldest.
         same = np.abs(self.marks[:, 0] - times[k]) <= SAME_TIME * times[k]
         others = np.delete(self.marks, (same & (self.marks[:, 1] == pair)).argmax(), axis=0)
         return dataclasses.replace(self, marks=np.vstack([others, [times[k], pair, gap]]))
 
     def eased(self, loop: ClosedLoop, bound: float, slack: float) -> "Excursion | None":
-        """If a correction holds this loop back by more than the `slack`, with half of that left.
+        """With the marks weakened that hold this loop back by more than `slack`. None if none does.
 
-        It was true of another design. Half, because that one would come back if none were left.
+        A mark was exact for an earlier design. It moves only halfway to the correction that is
+        exact for this loop, because the solver would otherwise return to that earlier design.
         """
         steps, marks = (rational_step(loop.system), loop.step(2 * self.start)), self.marks.copy()
         for mark in marks:
@@ -137,7 +149,7 @@ class Excursion(OfStep):
 
 
 class Rise(OfStep):
-    """The time from when a step first reaches one share of its final value to the next."""
+    """The rise time: from first reaching 10% of the final value to first reaching 90%."""
 
     @staticmethod
     def _of(times: Any, errors: Any, final: Any) -> Any:
@@ -165,7 +177,7 @@ class Rise(OfStep):
 
 
 class Integral(OfStep):
-    """Of a power of time, times one of the distance from the final value, for all responses."""
+    """The integral of t^a |error|^b, summed over all pairs, where `powers` is (a, b)."""
 
     powers: Float[np.ndarray, " 2"] = eqx.field(kw_only=True)
 
@@ -174,7 +186,8 @@ class Integral(OfStep):
     ) -> Reading:
         pairs = step_pairs(*system.D.shape, every=True)
         samples: Samples = sampled_step(system, pairs, integrated=True)
-        # The mean error between two samples is exact, however fast it changes there.
+        # The samples are of the error's integral. Their differences give the exact mean error over
+        # each interval, however fast the error changes there.
         spans, middles = jnp.diff(samples.times), samples.times[1:] - system.dt / 2
         means = jnp.diff(samples.errors) / spans[None]
         sizes = jnp.where(self.powers[1] == 2, means**2, jnp.abs(means))

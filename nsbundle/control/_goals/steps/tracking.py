@@ -83,11 +83,15 @@ class StepTracking(OnChannel):
 
 
 def _fading_step(reference: StateSpace, copies: float = 1, delay: float = 0) -> StateSpace:
-    """Its impulse response is the step, over the norm of so many of the reference's transients."""
+    """A first-order system whose impulse response is the slowly fading step, normalised.
+
+    The step is divided by the 2-norm of the reference's transient, taken over `copies` channels.
+    """
     (A, B, C, D), dt = matrices(reference, np), reference.dt
     if np.any((poles := in_s(np.linalg.eigvals(A), dt)).real >= 0):
         raise ValueError("reference must be stable.")
-    # The transient is the impulse response of this, a step earlier in discrete time.
+    # The transient is the impulse response of (A, B, C) with this B; in discrete time, one sample
+    # earlier.
     B = np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
     if not (transient := energy(StateSpace(A, B, C, dt=dt))) > 0:
         raise ValueError("reference must have a transient, as 1 / (tau s + 1) has.")

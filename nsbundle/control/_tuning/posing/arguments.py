@@ -24,12 +24,12 @@ from .family import Family, timebase_of_entry
 from .measurements import check_measured
 from .template import Structure
 
-# An input that no goal uses is taken for a slip of the pen if it is more like a signal than this.
+# An undefined signal that no goal uses is taken for a typo if its name is this similar to another.
 ALIKE = 0.55
 
 
 def checked_families(given: Any, block: Any, goals: Any) -> list[Family]:
-    """All at one period. Where the plants leave that open, the block or a goal may settle it."""
+    """A family for each plant, all at one period. If no plant sets it, the block or a goal may."""
     each = list(given) if isinstance(given, list | tuple) else [given]
     if not each:
         raise ValueError("The list of plants is empty.")
@@ -54,7 +54,7 @@ def checked_families(given: Any, block: Any, goals: Any) -> list[Family]:
 
 
 def _offered_timebases(block: Any, goals: Any) -> Iterator[Timebase]:
-    """Of arguments that are yet to be checked, so it passes over what is neither."""
+    """The timebases of the block and the goals. Invalid arguments are left for later checks."""
     for one in block.values() if isinstance(block, Mapping) else [block]:
         if is_block(one):
             yield from timebases_of(one)
@@ -72,7 +72,7 @@ def are_goals(given: Any) -> bool:
 
 
 def checked_block(given: Any, families: Sequence[Family]) -> Any:
-    """That of a `Plant`, or a dict of those that replace a `Loop`'s own."""
+    """The block of a `Plant`, or a dict of the blocks that replace a `Loop`'s own."""
     diagram = families[0].nominal.diagram
     if diagram.is_plant:
         if is_block(given) or given is None or not any(family.uncertain for family in families):
@@ -163,7 +163,7 @@ def check_blocks_matter(
         return
     used = np.zeros(len(structure.units.controls), bool)
     for f, family in enumerate(families):
-        # A sample too, since a path may happen to vanish at the nominal values.
+        # Check other uncertain values too, since a path may happen to vanish at the nominal ones.
         for model in (family.nominal, *family.samples[:1]):
             diagram, example = model.diagram, structure.example(model)
             for goal in (goal for goal in goals if goal._applies_to(f)):
@@ -184,7 +184,7 @@ def check_blocks_matter(
 
 
 def has_foreign_code(tree: PyTree) -> bool:
-    """Whether it holds a function or a module that is not ours."""
+    """Whether the tree holds a function or an equinox module from outside nsbundle."""
 
     def is_foreign(node: Any) -> bool:
         ours = type(node).__module__.startswith("nsbundle.")

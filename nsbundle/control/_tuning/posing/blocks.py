@@ -30,20 +30,20 @@ from .family import Family, Model
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """Those of the first model, and what it takes to tell those of any other."""
+    """The first model's blocks, and what is needed to derive those of any other model."""
 
     units: Units
     template: PyTree  # the first model's, with a `Slot` for each parameter
-    # Of a `Loop`, under the key of each block that is not the same in all the models seen:
-    differing: dict[Any, Differences]  # where their constants differ,
-    unlike: dict[Any, list[str]]  # and the free parameters whose starts do.
+    # For each block of a `Loop` that is not the same in all the models seen, under the block's key:
+    differing: dict[Any, Differences]  # which of its constants differ
+    unlike: dict[Any, list[str]]  # which of its free parameters have different starting values
     written: dict[Any, Any]  # the blocks as they stand in the first loop
-    given: dict[Any, PyTree]  # the templates of those that `tune` was given in their place
+    given: dict[Any, PyTree]  # the templates of the blocks that `tune` was given to replace them
     spans: dict[Any, Scheduled]  # the schedules, with the nodes that all models use
 
     @classmethod
     def of(cls, block: Any, families: Sequence[Family], units: Units) -> "Blocks":
-        """`block` is that of a `Plant`, or a dict of those that replace a `Loop`'s own."""
+        """`block` is a `Plant`'s block, or a dict of the blocks that replace a `Loop`'s own."""
         diagram = families[0].nominal.diagram
         if not diagram.blocks:
             return cls(units, template_of(with_limits(block), units), {}, {}, {}, {}, {})
@@ -87,7 +87,7 @@ class Blocks:
         return Coordinates.of(self.template)
 
     def coordinates_for(self, model: Model) -> Coordinates:
-        """They are `coordinates` themselves unless the model has constants of its own."""
+        """The model's coordinates: the object `self.coordinates`, unless its constants differ."""
         own = self.template_for(model)
         return self.coordinates if own is self.template else Coordinates.of(own)
 
@@ -114,7 +114,7 @@ class Blocks:
         return self.template.template_at(key, block, self.units, f" in {name}")
 
     def _replaced(self, key: Any, own: PyTree) -> PyTree:
-        """A block that `tune` was given takes its place, but for the constants that differ."""
+        """The block given to `tune`, with `own`'s constants where the loops differ; else `own`."""
         if key not in self.given:
             return own
         first = self.template.template_at(key, self.written[key], self.units)
@@ -132,7 +132,7 @@ def _span(key: Any, given: Any, models: Sequence[Model]) -> Scheduled:
 
 
 def _prepared(block: Any, span: Scheduled | None, written: Any = None) -> Any:
-    """With its limits back in place. A schedule that replaces one `written` takes its point."""
+    """With bounds and fixed entries restored. A schedule takes the operating point of `written`."""
     if span is not None:
         block = (block if written is None else block._with(_point=written._point))._as(span)
     return with_limits(block)

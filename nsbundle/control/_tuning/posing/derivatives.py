@@ -1,4 +1,8 @@
-"""Ideal derivatives, which are allowed where the loop and the goals stay proper with them."""
+"""Checks that the loop and the goals stay proper when a PID has an ideal derivative (tf = 0).
+
+A state-space system cannot differentiate, so a very fast filter stands in for the missing one. A
+response counts as improper if its gain is still rising a little below that filter's corner.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,12 +18,12 @@ from ..._systems.connect import response
 from ..._systems.plant import controlled_part
 from .template import Structure, Subject
 
-# Gains are compared at these shares of the speed of the filter that stands in for none.
+# Gains are compared at these two fractions of the stand-in filter's corner frequency.
 SHARES = np.array([1e-3, 1e-2])
 
 
 def ideal_derivatives(template: PyTree) -> dict[Any, float]:
-    """The time constant that stands in, for each block that has one. A plant's block has no key."""
+    """The stand-in filter's time constant, by the block's key. For a `Plant`, the key is None."""
     blocks = template.as_dict() if isinstance(template, NamedBlocks) else {None: template}
     return {
         key: own._lag

@@ -1,4 +1,8 @@
-"""One entry of the list of plants: a single model, or a box of them."""
+"""A `Family` holds the models of one entry in the user's list of plants.
+
+A `Plant` or a `Loop` gives a single `Model`. An `Uncertain` gives one for each point in its box of
+parameter values; these are built on demand and kept.
+"""
 
 import dataclasses
 import itertools
@@ -16,13 +20,13 @@ from ..._systems.periods import common_timebase
 from ..._systems.plant import Plant
 from ..._systems.state_space import Timebase
 
-# A search first looks at so many corners at most, and at so many inner points for each parameter,
-# up to a limit.
+# The search for worst cases begins with samples of the box: up to MAX_CORNERS corners, and
+# SAMPLES_EACH inner points for each parameter, up to MAX_SAMPLES.
 MAX_CORNERS, SAMPLES_EACH, MAX_SAMPLES = 32, 24, 64
 # A positive range that spans this factor is also sampled evenly in its logarithm.
 WIDE = 10.0
 
-Place = Float[np.ndarray, " parameters"]  # in the box, from -1 to 1
+Place = Float[np.ndarray, " parameters"]  # a point of the box, with each range scaled to [-1, 1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ def shown(values: dict[str, float]) -> str:
 
 
 def timebase_of_entry(given: Any) -> Timebase:
-    """Of a plant or a loop, or of an uncertain one's nominal. `Family` refuses anything else."""
+    """The timebase of a plant or loop, nominal if uncertain. `Family` refuses any other type."""
     if isinstance(given, Uncertain):
         given = _built(
             given, {name: (low + high) / 2 for name, (low, high) in given.ranges.items()}
@@ -62,7 +66,7 @@ def _built(uncertain: Uncertain, values: dict[str, float]) -> Any:
 
 
 class Family:
-    """`dt` is the period of all plants. `order` is that of the blocks' keys, if one has set it."""
+    """`dt` is the period of all plants. `order` lists the blocks' keys as the first loop does."""
 
     def __init__(self, given: Any, dt: float, order: list[Any] | None = None) -> None:
         self.uncertain = given if isinstance(given, Uncertain) else None
@@ -76,7 +80,8 @@ class Family:
         self.nominal = self.at(0 * ones)
         self.first = [self.nominal, self.at(-ones), self.at(ones)]  # what tuning begins with
         inner = [self.at(place) for place in self._inner_places()]
-        # At special values a zero may cancel a pole, but at these the order must be the same.
+        # At special values, such as corners, a zero may cancel a pole and remove a state. So the
+        # numbers of states are compared only at the inner points.
         for model in inner:
             ours, first = (len(m.diagram.system.A) for m in (model, inner[0]))
             if ours != first:

@@ -1,4 +1,4 @@
-"""Why no controller of the structure can succeed, where that can be told."""
+"""Diagnoses that explain why no controller of the given structure can succeed."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from .hidden_modes import fixed_modes, hidden_modes, owners_in
 from .task import STABILITY, Task
 from .template import random_controllers
 
-# Under so many random controllers, a pole stays put only if the structure holds it.
+# A pole that stays put under this many random controllers is a fixed mode of the structure.
 CONTROLLERS = 4
 
 
 def fault_of(task: Task, failed: bool) -> str:
-    """Empty if none is known. Unless a search has `failed`, only what is certain counts."""
+    """The diagnosis, or "" if there is none. Until a search has `failed`, it has to be certain."""
     for i, model in task.models.items():
         for part, link in model.diagram.measured:
             if fault := part._filling.fault:

@@ -1,4 +1,8 @@
-"""Modes that no controller moves, and the parts that they belong to."""
+"""Finds the modes that no controller can move, and names the parts that they belong to.
+
+*Hidden* modes are uncontrollable or unobservable. *Fixed* modes are those that no controller of the
+given structure moves. Only modes that decay more slowly than `min_decay` are reported.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,12 +20,12 @@ from ..._systems.state_space import StateSpace
 
 # Rounding splits a repeated pole by about this, relative to A; the mean stays accurate.
 CLUSTER = 1e-5
-# A pole that two closed loops share to this, relative to A, does not depend on the controller.
+# A pole is fixed if all the closed loops share it to within this, relative to A.
 UNMOVED = 1e-12
 # A state takes part in a mode if its entry in the eigenvector is above this.
 TAKES_PART = 1e-8
 
-Owners = dict[str, Float[np.ndarray, "n n"]]  # each part in words, and its own A
+Owners = dict[str, Float[np.ndarray, "n n"]]  # each part's A matrix, under the part's description
 
 
 def hidden_modes(plant: Plant, diagram: Diagram, min_decay: float) -> str:
@@ -86,7 +90,7 @@ def _suspects(A: np.ndarray, dt: float, min_decay: float) -> Complex[np.ndarray,
 
 
 def _belonging(pole: complex, owners: Owners, otherwise: list[str]) -> str:
-    """The parts that have this pole themselves. It may also arise from a loop of fixed parts."""
+    """Names the parts that have this pole, or `otherwise` if it arises from a loop of parts."""
     own = [
         owner
         for owner, A in owners.items()

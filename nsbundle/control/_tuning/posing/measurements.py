@@ -1,4 +1,4 @@
-"""What a loop with measured parts allows."""
+"""Refuses the goals and the uncertainty that a loop with measured parts cannot support."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from .family import Family
 
 
 def check_measured(family: Family, goals: Sequence[Goal]) -> None:
-    """`goals` are those that apply to it."""
+    """`goals` are those that apply to this family."""
     diagram = family.nominal.diagram
     if not diagram.measured:
         return

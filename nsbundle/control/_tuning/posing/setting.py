@@ -1,4 +1,4 @@
-"""The models and the controller's structure: all that it takes to close any goal's loop."""
+"""The `Setting`: the models and the controller's structure, enough to close any goal's loop."""
 
 import dataclasses
 import functools
@@ -22,7 +22,8 @@ from .derivatives import check_proper
 from .family import Family, Model
 from .template import Structure, finite_structure
 
-# An idle state decays at least this many times as fast as a pole has to.
+# Idle states, which pad a system and do not affect its response, decay at least this many times as
+# fast as `min_decay` asks.
 IDLE = 10.0
 
 
@@ -32,16 +33,17 @@ class Setting:
     structure: Structure
     idle: float  # the pole of a state that has no effect
     orders: list[Int[np.ndarray, " d"]]  # of each family's Padé approximants
-    lag: float = FIRST_LAG
+    lag: float = FIRST_LAG  # the longest delay's phase lag, up to which approximants are accurate
 
     @classmethod
     def of(
         cls, families: list[Family], block: Any, goals: Sequence[Goal], min_decay: float
     ) -> tuple["Setting", str]:
-        """Also why a goal is infinite for every controller, if one is."""
+        """The setting, and why some goal is infinite for every controller, or "" if none is."""
         orders = [_orders(family, FIRST_LAG) for family in families]
         diagrams = [family.nominal.diagram for family in families]
-        # Of first order, an approximant adds its delay's own speed and no other.
+        # The typical speeds are read with first-order approximants, which add one pole at each
+        # delay's own speed and no faster ones.
         plants = [d.channel([], [], []).view(np.ones(len(d.times), int)).plant for d in diagrams]
         units = units_of(plants)
         speed = max(units.speed, IDLE * min_decay)
@@ -50,7 +52,7 @@ class Setting:
         structure = under(units)
         for family, own in zip(families, orders, strict=True):
             family.nominal.diagram.check_well_posed(own, structure.example(family.nominal))
-        # What vanishes at the nominal values alone does not count.
+        # Check other uncertain values too, since a term may vanish only at the nominal ones.
         subjects = [
             (goal, model, orders[f])
             for f, family in enumerate(families)
@@ -73,7 +75,7 @@ class Setting:
         return any(family.uncertain for family in self.families)
 
     def scalings(self, goals: Sequence[Goal]) -> tuple[dict[tuple[int, int], Scaling], int]:
-        """Of each goal and family that has any, and the number of their parameters."""
+        """The D-scalings, by goal and family, and the total number of their parameters."""
         found, indices = {}, itertools.count()
         for (k, goal), (f, family) in itertools.product(enumerate(goals), enumerate(self.families)):
             if goal._applies_to(f):

@@ -1,4 +1,11 @@
-"""The arguments of `tune`, checked and put in the form that the solver is given."""
+"""The `Task`: the arguments of `tune`, checked and put in the form that the solver is given.
+
+A *model* is one plant or loop with definite parameter values. A *family* holds the models of one
+entry in the user's list of plants, and its *scenarios* are those that are being tuned for. A goal's
+*channel* is the part of the diagram between its inputs and outputs. A *view* is a channel made
+rational, by Padé approximants, and ready to be closed with a controller. *Scalings* are D-scalings,
+as in μ-synthesis, whose parameters are tuned along with the controller's.
+"""
 
 import dataclasses
 import itertools
@@ -28,53 +35,56 @@ from .family import Model
 from .setting import Setting
 from .template import Controllers, random_values
 
-# Stabilising aims at this share of the plant's slowest speed, since a norm is ill-conditioned at
-# the very boundary.
+# Stabilising aims at a decay rate of this share of the plant's slowest speed, since a norm is
+# ill-conditioned at the very edge of stability.
 STABILITY_MARGIN = 1e-3
-# A target is undercut by this, relatively, so that the upper bound of the norm meets it too.
+# Runs aim this far below a target, relatively, so that the norm's upper bound meets it too.
 TARGET_MARGIN = 2e-6
 # No parameter grows beyond this many times its typical size, unless it starts there. Where the
 # infimum lies at infinite gain, the search would otherwise end only at overflow. From about
 # 5e7, python-control refuses to close a loop.
 MAX_GAIN = 1e7
-# Hard goals are tightened by this, relatively, so that what the solver tolerates still meets them.
+# Hard goals are tightened by this, relatively, so that they hold despite the solver's tolerance.
 MARGIN = 1e-4
 
 Point = Float[np.ndarray, " n"]
 Key = tuple[int, int]  # the numbers of a goal and of a model
-# In place of a goal's number, for the poles of a whole loop. Those of the loop that goal k opens
-# have STABILITY - 1 - k.
+# In a `Key`, this replaces the goal's number to mean the stability of the whole loop. The stability
+# of the loop that goal k opens has the number STABILITY - 1 - k.
 STABILITY = -1
 
 
 @dataclasses.dataclass(frozen=True)
 class Phase:
-    """What a run minimises."""
+    """What one run minimises: the spectral abscissa, to stabilise a start, or else the goals."""
 
-    stabilising: bool  # the spectral abscissa, and not the goals
-    floor: float  # good enough: the objective is flat below it
+    stabilising: bool  # whether it is the spectral abscissa
+    floor: float  # a value that is good enough, and ends the run
     min_decay: float
     farthest: float  # trials with a larger coordinate are rejected
-    certify: bool = False  # H-infinity norms, or else only screen them
+    certify: bool = False  # whether to certify H-infinity norms, or only estimate them by a sweep
     penalty: float = 0.0  # the weight of the controller's harshness
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Model j of family f has the number f + j times the number of families."""
+    """The problem of one round of tuning.
+
+    With F families, scenario j of family f has the model number f + j F.
+    """
 
     setting: Setting
     goals: list[Goal]
     coordinates: Coordinates
-    scalings: dict[Key, Scaling]  # of a goal, for all models of a family
+    scalings: dict[Key, Scaling]  # by goal and family; all models of the family share one
     min_decay: float
     target: float | None
-    infinite: str  # why a goal is, for every controller; empty if none is
+    infinite: str  # why some goal is infinite for every controller; empty if none is
     programs: Programs
     # The rest, and the setting's approximants, change from one round of tuning to the next.
     scenarios: list[list[Model]]  # of each family
-    tightened: dict[Key, float]  # what a goal's bound is lowered by, for a family
-    corrected: dict[tuple[int, Model], Measure]  # what stands for a goal's measure on a model
+    tightened: dict[Key, float]  # by goal and family: how much the goal's bound is lowered
+    corrected: dict[tuple[int, Model], Measure]  # measures that are corrected for the true delays
     power: float = POWER
     safety: float = SAFETY
     criteria: dict = dataclasses.field(init=False, default_factory=dict)  # kept by `Criterion.of`
@@ -83,7 +93,7 @@ class Task:
     def of(
         cls, plants: Any, block: Any, goals: Any, min_decay: float, target: float | None
     ) -> "Task":
-        """It closes each loop once in NumPy, so that mistakes show before anything is compiled."""
+        """Check the arguments. Each loop is closed in NumPy, so mistakes show before compiling."""
         families = checked_families(plants, block, goals)
         block, goals = checked_block(block, families), checked_goals(goals, families)
         if target is not None and all(goal.bound is not None for goal in goals):
@@ -157,7 +167,7 @@ class Task:
 
     @property
     def differ(self) -> bool:
-        """Whether the models' controllers do."""
+        """Whether the models have different controllers, because their blocks' constants differ."""
         return any(own is not self.blocks.coordinates for own in self.own.values())
 
     @cached_property
@@ -170,7 +180,7 @@ class Task:
 
     @cached_property
     def own(self) -> dict[Model, Coordinates]:
-        """Of each model's blocks, without the scalings."""
+        """The coordinates of each model's blocks, without the scalings."""
         return {model: self.blocks.coordinates_for(model) for model in self.models.values()}
 
     def family(self, i: int) -> int:
@@ -181,7 +191,7 @@ class Task:
         return f"{kind} {self.family(i)}" if len(self.scenarios) > 1 else f"the {kind}"
 
     def with_models(self, new: Sequence[tuple[int, Model]]) -> "Task":
-        """With these added to their families."""
+        """The task with these (family, model) pairs added to its scenarios."""
         scenarios = [
             list(dict.fromkeys([*own, *(model for family, model in new if family == f)]))
             for f, own in enumerate(self.scenarios)
@@ -197,7 +207,7 @@ class Task:
 
     @cached_property
     def channels(self) -> dict[Key, Channel]:
-        """Of each goal on each model, as it is measured."""
+        """The channel of each goal on each model, shaped by the goal, as with its weights."""
         channel = self.setting.channel
         return {(k, i): goal._shaped(channel(goal, model)) for k, goal, i, model in self._pairs()}
 
@@ -242,7 +252,7 @@ class Task:
         return float(np.arcsinh(gamma / _knee(self.goals)))
 
     def phase(self, stabilising: bool, barely: bool = False) -> Phase:
-        """`barely` stabilises no further than `min_decay`, and so leaves a stable start alone."""
+        """With `barely`, stabilising stops at `min_decay`, and so leaves a stable start alone."""
         if stabilising and barely:
             floor = -(self.min_decay * (1 + EPS) + TINY)
         elif stabilising:
@@ -258,7 +268,7 @@ class Task:
         return Controllers(self.blocks, self.coordinates.shared_values(x), self.own)
 
     def harshness(self, x: Point, abscissa: float) -> float:
-        """The mean over the nominal models."""
+        """The controller's `Harshness`, averaged over the nominal models."""
         harshness, controller = Harshness.of(self.units), self.controllers(x)
         each = (controller(family.nominal) for family in self.setting.families)
         return float(np.mean([harshness(own, abscissa) for own in each]))
@@ -275,5 +285,5 @@ class Task:
 
 
 def _knee(goals: Sequence[Goal]) -> float:
-    """Soft goals enter as asinh(value / knee)."""
+    """Soft goals enter as asinh(value / knee): logarithmic above the knee, and linear below."""
     return max((goal._knee for goal in goals if goal.bound is None), default=1.0)

@@ -1,4 +1,12 @@
-"""The block's parameters, with those held that have to be for the goals to be finite."""
+"""The controller's structure, with entries fixed where a goal would otherwise be infinite.
+
+Feedthrough is fixed at zero where it would make an H2 norm, or a norm with an improper weight,
+infinite. A weight's poles on the stability boundary are built into the controller where the loop
+has to cancel them (the internal model principle).
+
+A *template* is a block with a `Slot` for each parameter. An *example* is a generic controller of
+the structure: its values are random, so it has only the zeros that the structure forces.
+"""
 
 import copy
 import dataclasses
@@ -26,13 +34,13 @@ from .blocks import Blocks
 from .family import Family, Model
 from .hidden_modes import pole_in_words
 
-# So many sets of a weight's modes are tried in a block, smallest first.
+# At most this many internal models, each a set of a weight's modes, are tried, smallest first.
 MAX_INTERNAL_MODELS = 12
-# In an example of a controller, no free entry is zero, but this share of its scale or so.
+# In an example, a free entry that would be zero is moved by about this share of its scale.
 NUDGE = 1e-2
 
-Subject = tuple[Goal, Model, np.ndarray]  # with the orders of its approximants
-Seen = tuple[Goal, View, StateSpace]  # with its model's example of a controller
+Subject = tuple[Goal, Model, np.ndarray]  # the array has the orders of the Padé approximants
+Seen = tuple[Goal, View, StateSpace]  # the system is the example controller of the view's model
 
 
 class Controllers:
@@ -44,7 +52,7 @@ class Controllers:
         free: Float[np.ndarray, " n"],
         coordinates: dict[Model, Coordinates] | None = None,
     ) -> None:
-        """`coordinates` are those of models for which the caller has them already."""
+        """`coordinates` holds any that the caller has already computed, by model."""
         self._blocks, self._free, self._coordinates = blocks, free, coordinates or {}
         self._known: dict[Model, StateSpace] = {}
         self.first = self._system(blocks.coordinates)
@@ -72,7 +80,7 @@ class Controllers:
 @dataclasses.dataclass(frozen=True)
 class Structure:
     blocks: Blocks
-    example: Controllers  # that have nothing special about them
+    example: Controllers  # a generic controller for each model
 
     @classmethod
     def of(cls, block: Any, families: Sequence[Family], units: Units) -> "Structure":
@@ -92,7 +100,7 @@ class Structure:
 def random_values(
     template: PyTree, units: Units, rng: np.random.Generator, size: float, as_given: bool = False
 ) -> Float[np.ndarray, " all"]:
-    """Of loop gain near `size`; `as_given` keeps the block's own values."""
+    """Random parameters for a loop gain near `size`; `as_given` keeps the block's own values."""
     values = [np.zeros(0)]
     for slot, value in zip(slots_of(template), draw(template, units, rng, size), strict=True):
         value = slot.value if as_given and slot.given else value
@@ -105,7 +113,7 @@ def random_values(
 def random_controllers(blocks: Blocks, rng: np.random.Generator) -> Controllers:
     coordinates = blocks.coordinates
     x = coordinates.point(random_values(blocks.template, blocks.units, rng, 1))
-    # A start may have zeros that its structure does not ask for, as a diagonal A has.
+    # A random start may have zeros that the structure does not force, as in a diagonal A.
     nudge = NUDGE * rng.standard_normal(len(x)) * (coordinates.flat(x)[coordinates.free] == 0)
     ahead, behind = (coordinates.within_bounds(x + sign * nudge) for sign in (1, -1))
     x = np.where(np.abs(ahead - x) >= np.abs(behind - x), ahead, behind)
@@ -118,9 +126,10 @@ def finite_structure(
     subjects: Sequence[Subject],
     idle: float,
 ) -> tuple[Structure, str]:
-    """The structure, and why a goal is infinite for every controller of it, if one is.
+    """The structure, adjusted to keep the goals finite; and the reason if that fails, or else "".
 
-    `under` gives the structure for units that hold more of its entries.
+    `under(units)` builds the structure anew. `Units` carries the feedthrough entries to fix at
+    zero, and the internal model.
     """
 
     def views(structure: Structure) -> list[Seen]:
@@ -193,7 +202,9 @@ def _held(
     def masked(K: StateSpace) -> StateSpace:
         return StateSpace(K.A, K.B, K.C, K.D * ~mask, K.dt)
 
-    # Of two blocks in series one is enough. So first free what cannot be held, and then the gains.
+    # Begin with all entries zero, and free each in turn if the goals stay finite: of two blocks in
+    # series, only one has to be strictly proper. Entries that a block cannot fix at zero are freed
+    # first, then those of static gains, and then the rest.
     turn = (bare.D == 0) * (1 + np.any(example.C, axis=1, keepdims=True))
     for entry in sorted(np.ndindex(mask.shape), key=lambda entry: turn[entry]):
         mask[entry] = False
@@ -202,7 +213,7 @@ def _held(
 
 
 def _with_internal_models(structure: Structure, poles: np.ndarray) -> Iterator[Units]:
-    """Units that put modes with these poles into each `FixedOrder` alone, and then into all."""
+    """Units with an internal model of these poles: for each control alone, and then for all."""
     units, leaves = structure.units, jax.tree.leaves(structure.template, is_leaf=_has_order)
     order = max((len(system_of(example_of(b)).A) for b in leaves if _has_order(b)), default=0)
     distinct, counts = np.unique(poles[np.imag(poles) >= 0], return_counts=True)
