@@ -21,8 +21,9 @@ Frequencies = Float[np.ndarray, " k"]
 
 # Slopes at the ends of the band are fitted over this factor in frequency, and three points or more.
 END = 2.0
-# The band begins too high, or the integrators are misstated, if at its low end the gain falls more
-# steeply than theirs by MOST_SLOPE (on log-log axes), or the phase is off by MOST_PHASE radians.
+# The band begins too high, or the integrators are misstated, if at its low end the gain's slope is
+# off theirs by MOST_SLOPE (on log-log axes), or the phase by MOST_PHASE radians. Where there is no
+# integrator, the gain may also rise, as it does after a zero at rest.
 MOST_SLOPE, MOST_PHASE = 0.7, 1.05
 # If the phase changes by more radians than this between two points, its direction is unknown.
 AMBIGUOUS = 2.5
@@ -91,7 +92,8 @@ class Filling:
     @property
     def fault(self) -> str:
         """Why the response cannot be extended down to rest, or "" if it can."""
-        if self.excess.max() <= MOST_SLOPE and (self.phase <= MOST_PHASE or self._vanishes):
+        off = np.where(self.powers > 0, np.abs(self.excess), self.excess).max()
+        if off <= MOST_SLOPE and (self.phase <= MOST_PHASE or self._vanishes):
             return ""
         return (
             f"at its lowest frequency, {self.w[0]:.3g}, its gain falls as that of "

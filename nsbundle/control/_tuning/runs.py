@@ -142,6 +142,7 @@ class Runner:
         """From the start of `origin`, first meet the hard goals alone, and then tune all goals."""
         phase = dataclasses.replace(self.task.phase(stabilising=False), floor=ANY_VALUE)
         first = self._run(0, origin.start, phase, ROUGH)
+        self.outcomes.append(first.moved(self.task, first.x))
         if first.rank[0] == FEASIBLE:
             self.descend(first, ROUGH)
 

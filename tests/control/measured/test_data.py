@@ -130,4 +130,6 @@ def test_too_few_data_are_no_success_and_the_frequencies_are_named():
     assert not narrow.success and "above 0.989" in narrow.message
     misstated = judged(G / s, W, -1e-4)
     assert not misstated.success and "below 0.01" in misstated.message
+    overstated = judged(G, W, 1.0, integrators=2)
+    assert not overstated.success and "integrators=" in overstated.message
     assert "by the Nyquist" in judged(G, W, 9.0).message and judged(G, W, 5.0).success
