@@ -8,6 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import hilbert
 
 import nsbundle as nsb
 
@@ -54,6 +55,11 @@ def haarala():
     header("Haarala, n = 1000", "Problem", *COLUMNS)
     for name in nsb.problems.haarala(2):
         row(name, *measure(name, 1000))
+    H = hilbert(1000)
+    solution, compiling, warm = timed(
+        lambda: nsb.minimize(lambda x: jnp.max(jnp.abs(H @ x)), np.ones(1000))
+    )
+    row("MXHILB, as `max(abs(H @ x))`", *cells(solution, 0, compiling, warm))
 
 
 def with_memory(name):

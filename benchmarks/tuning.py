@@ -8,7 +8,6 @@ speed       three starts against the baseline's three, warm, and the time to com
 early-exit  what HinfObjective's early exit saves
 screening   what tune saves by certifying only the ends of its runs
 second-order  the second-order model on a grid of frequencies, beside planes on the norm
-first-call  the first tune with one H-infinity goal and with four, each in a new process
 
 With --results, each row is appended to that file as it comes, and rows already there are kept.
 """
@@ -28,7 +27,6 @@ import numpy as np
 
 import nsbundle as nsb
 from benchmarks import baseline
-from benchmarks.common import in_own_process
 from benchmarks.reference import reference_norm
 from nsbundle import control as nc
 from nsbundle.control._tuning.posing.task import Task
@@ -153,29 +151,6 @@ def with_and_without_screening(data, name, _):
         for key, value in measured.items():
             row[f"{key} {label}"] = row.get(f"{key} {label}", 0) + value / 3
     return row
-
-
-def first_call(soft, hard):
-    """The seconds of a process's first `tune`, with goals that differ in channels and weights."""
-    G = nc.StateSpace(np.eye(3, k=1) - np.eye(3), [0, 0, 1], [1, 0, 0])
-    weights = [nc.StateSpace(-0.005, 1, 0.5, 0.5), 0.05, nc.StateSpace(-100, 1, -990, 10), None]
-    outputs, bounds = (0, 1, 2, [0, 2]), [None] * soft + [10.0] * hard
-    goals = [
-        nc.Hinf(0, z, weight=w, bound=b) for z, w, b in zip(outputs, weights, bounds, strict=False)
-    ]
-    with Clock() as clock:
-        design = nc.tune(nc.mixed_sensitivity(G, 1, 1, 1), nc.FixedOrder(2), goals, starts=3)
-    assert design.success
-    return clock.seconds
-
-
-def first_calls():
-    kinds = [(1, 0), (4, 0), (2, 2)]
-    seconds = [[in_own_process(first_call, *kind) for kind in kinds] for _ in range(ROUNDS)]
-    for (soft, hard), least in zip(kinds, leasts := np.min(seconds, axis=0), strict=True):
-        print(
-            f"{soft} soft and {hard} hard goals: {least:.1f} s, {least / leasts[0]:.2f} times one's"
-        )
 
 
 def _close(K, plant):
@@ -305,13 +280,11 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    modes = ("quality", "large", "speed", "early-exit", "screening", "second-order", "first-call")
+    modes = ("quality", "large", "speed", "early-exit", "screening", "second-order")
     parser.add_argument("mode", nargs="?", default="quality", choices=modes)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--results", type=Path, metavar="FILE")
     options = parser.parse_args()
-    if options.mode == "first-call":
-        return first_calls()
     jax.config.update("jax_enable_x64", True)
     jax.monitoring.register_event_time_span_listener(Clock.listen)
 

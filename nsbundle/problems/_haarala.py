@@ -27,8 +27,6 @@ def maxq_start(n: int) -> Float64[np.ndarray, " n"]:
 
 def hilbert_product(x: Point) -> Float[Array, " n"]:
     i = jnp.arange(x.size, dtype=x.dtype)
-    if x.size <= 2000:
-        return (1 / (i[:, None] + i[None, :] + 1)) @ x
     # Unlike a matrix product, a sum lets the compiler avoid storing the matrix.
     return jnp.sum(x[None, :] / (i[:, None] + i[None, :] + 1), axis=1)
 
