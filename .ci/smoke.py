@@ -74,4 +74,14 @@ assert sol.success and "1 Euclidean norm" in str(sol) and "planes" not in str(so
 for t in (1.5, -2.5):
     loop = lambda x, t=t: jax.lax.scan(lambda s, v: (s + abs(v - t), v), 0.0, x)[0]  # noqa: E731
     assert np.allclose(nsb.minimize(loop, [0, 0]).x, t)
+
+# Nested kinks: a median of readings that are censored at zero.
+readings = np.array([0, 0, 1.0, 2, 5])
+sol = nsb.minimize(lambda x: jnp.abs(readings - jnp.maximum(x, 0)).sum(), 3.0)
+assert sol.success and abs(sol.x - 1) < 1e-8 and "planes" not in str(sol), sol
+
+# Sparse constraints: a monotone fit, too large for a dense Jacobian to be formed.
+y = np.linspace(0, 3, 3000) + np.random.default_rng(0).normal(size=3000)
+sol = nsb.minimize(lambda x: jnp.sum((x - y) ** 2), y, constraints=lambda x: -jnp.diff(x))
+assert sol.success and np.allclose(sol.x, optimize.isotonic_regression(y).x, atol=1e-5), sol
 print(f"nsbundle works with JAX {jax.__version__}")

@@ -119,8 +119,7 @@ def test_start_at_the_optimum():
     objective = weighted_sum(lasso=15.0, fit=1.0)
     start = np.sign(basis.T @ B) * np.maximum(np.abs(basis.T @ B) - 15, 0)
     solution = nsb.minimize(objective, start, (basis, B))
-    # No step has explored any direction, so a survey has to.
-    assert solution.success and solution.stats.evaluations < 10 + len(start)
+    assert solution.success and solution.stats.evaluations < 10
     np.testing.assert_allclose(solution.x, start, atol=1e-9)
 
 

@@ -17,8 +17,13 @@ def draws(case, count, dtype=np.float64):
     return np.random.default_rng(1).normal(size=(count, *case.shape)).astype(dtype)
 
 
-@slow
-@pytest.mark.parametrize("name", ["portfolio", "softmax", "ball of the 1-norm", "semidefinite"])
+def slowly(*names):
+    return [pytest.param(name, marks=slow) for name in names]
+
+
+@pytest.mark.parametrize(
+    "name", ["portfolio", *slowly("softmax", "ball of the 1-norm", "semidefinite")]
+)
 def test_a_batch_of_gradients_in_float32(name):
     case = CASES[name]
     thetas = draws(case, 60, np.float32)
@@ -28,8 +33,7 @@ def test_a_batch_of_gradients_in_float32(name):
     np.testing.assert_allclose(gradients, expected, atol=2e-5)
 
 
-@slow
-@pytest.mark.parametrize("name", ["balls", "largest eigenvalue", "concave", "in a loop"])
+@pytest.mark.parametrize("name", ["in a loop", *slowly("balls", "largest eigenvalue", "concave")])
 def test_hessians(name):
     case = CASES[name]
     hessian = jax.jit(jax.hessian(lambda theta: case.solved(theta)[0]))

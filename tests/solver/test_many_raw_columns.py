@@ -83,7 +83,7 @@ def test_a_lasso_on_columns_that_are_not_centred(n, raw, offset):
     optimum = lasso_by_clarabel(X, y)
     X[:, 1 : 1 + raw] += offset
     sol = nsb.minimize(lasso, np.zeros(n), (X, y))
-    assert sol.success and sol.stats.serious_steps + sol.stats.null_steps < 400
+    assert sol.success and sol.stats.evaluations < 400
     assert sol.value == pytest.approx(optimum, rel=1e-6)
 
 
@@ -92,7 +92,7 @@ def test_a_lasso_on_columns_with_a_common_factor(n, seed):
     X, y = columns(150, n, 0)
     X[:, 1:] += 5 * np.random.default_rng(seed).normal(size=(150, 1))
     sol = nsb.minimize(lasso, np.zeros(n), (X, y))
-    assert sol.success and sol.stats.serious_steps + sol.stats.null_steps < 400
+    assert sol.success and sol.stats.evaluations < 400
     assert sol.value == pytest.approx(lasso_by_clarabel(X, y), rel=1e-6)
 
 

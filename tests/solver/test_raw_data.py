@@ -117,7 +117,7 @@ def test_a_slow_run_says_that_variables_are_collinear():
 
 
 def test_the_guarantee_holds_beside_a_large_constant():
-    """docs/objectives.md: the slope left is at most 5 √(t V) / L, for a tolerance t on f."""
+    """docs/method.md: the slope left is at most 5 √(t V) / L, for a tolerance t on f."""
     for shift in (0.0, 1e7, 1e13):
         solution = nsb.minimize(
             lambda x, c: jnp.sum((x - 1) ** 2) + c, np.zeros(2), np.array(shift)

@@ -11,7 +11,7 @@ from benchmarks.common import criticality, error
 
 from ..helpers import AS_USUAL, Family
 
-pytestmark = pytest.mark.slow
+slow = pytest.mark.slow
 
 HAARALA = {f"Haarala {name}": problem for name, problem in nsb.problems.haarala(50).items()}
 PROBLEMS = nsb.problems.luksan_vlcek() | HAARALA
@@ -35,17 +35,30 @@ def solve(name, start, rotation):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_solved(name):
+def test_solved_as_read(name):
+    problem = PROBLEMS[name]
+    solution = nsb.minimize(problem.fn, problem.x0)
+    assert solution.success and solution.stats.evaluations < 100
+    # From its standard start, Crescent II descends to its other local minimum.
+    optima = [problem.optimum, 2] if name == "Haarala CrescentII" else [problem.optimum]
+    assert min(abs(error(solution.value, optimum)) for optimum in optima) < 1e-6
+
+
+@slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_solved_by_planes(name):
     problem = PROBLEMS[name]
     solution = solve(name, problem.x0, np.eye(len(problem.x0)))
     assert solution.success and abs(error(solution.value, problem.optimum)) < 1e-6
 
 
+@slow
 def test_median_evaluations_on_haarala():
     counts = [solve(name, p.x0, np.eye(50)).stats.evaluations for name, p in HAARALA.items()]
     assert np.median(counts) <= 180
 
 
+@slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_success_only_at_critical_points(name):
     problem, rng = PROBLEMS[name], np.random.default_rng(1)
@@ -59,6 +72,7 @@ def test_success_only_at_critical_points(name):
             assert criticality(problem, rotation @ np.asarray(solution.x)) < 1e-3
 
 
+@slow
 def test_the_check_of_criticality_can_fail():
     problem = PROBLEMS["Haarala CrescentII"]
     local_minimum = np.r_[np.zeros(49), 2]
@@ -70,6 +84,7 @@ def test_the_check_of_criticality_can_fail():
     )
 
 
+@slow
 @pytest.mark.parametrize("name", ["ElAttar", "Mifflin2"])
 def test_compiled_subgradients_are_those_of_the_active_pieces(name):
     """Plain `jit(grad(fn))` gets these wrong with JAX 0.10 on a CPU."""
@@ -79,6 +94,7 @@ def test_compiled_subgradients_are_those_of_the_active_pieces(name):
         np.testing.assert_allclose(compiled(x)[1], jax.grad(problem.fn)(x), rtol=1e-9, atol=1e-11)
 
 
+@slow
 @pytest.mark.parametrize("name", ["Mifflin1", "Haarala Brown2"])
 def test_a_curved_kink_and_exponential_walls_take_tens_of_evaluations(name):
     """Without a second-order correction, or if Q learns from wild trials, they take hundreds."""
