@@ -64,7 +64,7 @@ class ProximityControl(eqx.Module):
         max_proximity: T, the most that τ may be at the start of an inner loop.
         max_curvature: q, the bound on Q's eigenvalues.
         downshift: c, or its least value where it adapts.
-        find_pieces: Whether to read the kinks of a plain function from its code, and hold them in
+        find_pieces: Whether to read the kinks of a plain function from its code, and keep them in
             the model. If false, it is an oracle of values and subgradients, as in the paper.
         plain: Follow the paper: a fixed norm, c fixed, Q fixed in each inner loop, and τ by (26.11)
             and (26.12) alone. The check of a stop, and the retreat from a value that is not

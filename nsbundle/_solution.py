@@ -131,7 +131,7 @@ class Solution(eqx.Module):
             f"{float(shown.radius):.1e}, "
             f"linearisation error {float(shown.linearisation_error):.1e}",
             "model": self._found + MISREAD_MODEL * bool(self.state._flat.misread),
-            "not held": self._unheld * bool(self.success),
+            "not read": self._unheld * bool(self.success),
             "work": f"{stats.evaluations} evaluations: {stats.serious_steps} serious steps, "
             f"{stats.null_steps} null steps",
         }

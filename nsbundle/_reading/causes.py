@@ -1,4 +1,4 @@
-"""The operation for whose sake a problem needs cutting planes, and what the user may try."""
+"""Finds the operation that keeps a problem from being read whole, and what the user may try."""
 
 from collections.abc import Sequence
 
@@ -8,14 +8,14 @@ from .loops import reachable, sources_of
 from .node import Node
 from .primitives import COMPARISONS, KINKS, SMOOTH, body_of, is_library_code
 
-TOO_LARGE = "It has too many kinks to hold. Use a coarser table, or pick only the ranks that count."
+TOO_LARGE = "It has too many kinks to read. Use a coarser table, or pick only the ranks that count."
 
 _BRANCH = (
     "Its branches are not seen to meet. If they do, spell the kink with abs, maximum or minimum."
 )
 _INDEX = "An index jumps. Take the values from max, min, sort or top_k instead."
 _RULE = "Its own derivative rule hides its kinks. Leave the rule out, or use a SumOfMax."
-_SPECTRUM = "Only the largest or the least of its values, and sums of those, can be held."
+_SPECTRUM = "Only the largest or the least of its values, and sums of those, can be read."
 _ROOT = "It has a kink where its argument vanishes. Spell a norm as one, or add a positive number."
 _OTHER = "It may have a kink or a jump. Spell kinks with abs, maximum, minimum, norm or sort."
 

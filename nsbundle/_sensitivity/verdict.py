@@ -52,7 +52,7 @@ _GIVEN, _OTHERS = "That of the value is given.", _PLAIN[Verdict.sound]
 _FAULTS = {
     Verdict.unresolved: (
         "x and the value",
-        "the kinks that are active at x could not be told: there are too many that are not held, "
+        "the kinks that are active at x could not be told: there are too many that are not read, "
         "one is inside a piece that was declared smooth, or rounding blurs them.",
         "In float32, centre the data or enable x64.",
     ),
