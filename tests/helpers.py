@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import nsbundle as nsb
@@ -42,6 +43,12 @@ def hidden_abs(x):
 
 
 hidden_abs.defjvps(lambda change, _, x: jnp.where(x < 0, -change, change))
+
+
+def slowly(*cases):
+    """These cases of a parametrised test, left to `make test-slow`."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=pytest.mark.slow) for row in rows]
 
 
 def status(solution):

@@ -87,6 +87,7 @@ def tilted(x, tilt):
     return cb2(x) + tilt * (x[0] - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("find_pieces, steps", [(True, 2), (False, 9)])
 def test_resuming_goes_on_where_it_stopped(find_pieces, steps):
     solver = nsb.ProximityControl(find_pieces=find_pieces)

@@ -130,6 +130,7 @@ def test_neither_data_nor_old_programs_are_kept(monkeypatch):
     assert not any(ref() is not None for ref in kept)
 
 
+@pytest.mark.slow
 def test_ctrl_c_returns_the_best_point():
     calls = []
 

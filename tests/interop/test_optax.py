@@ -95,6 +95,7 @@ def test_partition_in_a_chain_in_float32():
     )
 
 
+@pytest.mark.slow
 def test_polish_of_an_equinox_module_reaches_what_adam_does_not():
     rng = np.random.default_rng(0)
     inputs, targets = rng.normal(size=(60, 5)), rng.normal(size=60)

@@ -60,6 +60,7 @@ def test_callbacks_and_limits():
 CIRCLE = {"fun": lambda x: x @ x, "jac": lambda x: 2 * x}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bounds, constraints",
     [
@@ -110,6 +111,7 @@ def test_the_kinks_of_a_jax_function_are_read():
     np.testing.assert_allclose(result.x, np.repeat([0.01, 2.99], 200), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_numpy_functions_need_no_jac_and_the_result_says_so():
     def fun(x):
         calls.append(x)

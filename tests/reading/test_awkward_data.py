@@ -71,6 +71,7 @@ def test_a_convex_kink_under_a_weight_is_held(fn, sign):
     np.testing.assert_allclose(weights[pieces.atoms.index(Interval(-1))], 2)
 
 
+@pytest.mark.slow
 def test_one_reading_serves_weights_of_both_signs_and_any_limits():
     def cost(x, weight, limit):
         return jnp.sum((x - 1) ** 2 + jnp.minimum(weight * abs(x), 9) + jnp.maximum(x - limit, 0))

@@ -145,6 +145,7 @@ def nested(fn, x):
 SEEDS = range(int(os.environ.get("NSBUNDLE_SEEDS", 30)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("read", [read_pieces, pytest.param(nested, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_value_and_slope(seed, read):

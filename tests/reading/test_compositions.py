@@ -78,6 +78,7 @@ def composition(seed, convex):
     return lambda x: sum(value(x) for value in terms) + abs(x[0]) / 2 + x @ x / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_value_and_slope(seed):
     fn = composition(seed, convex=False)

@@ -9,16 +9,14 @@ from jax import lax
 import nsbundle as nsb
 from benchmarks.derivative_cases import CASES, nearest
 
+from ..helpers import slowly
+
 slow = pytest.mark.slow
 LENIENT = nsb.ProximityControl(strict_derivatives=False)
 
 
 def draws(case, count, dtype=np.float64):
     return np.random.default_rng(1).normal(size=(count, *case.shape)).astype(dtype)
-
-
-def slowly(*names):
-    return [pytest.param(name, marks=slow) for name in names]
 
 
 @pytest.mark.parametrize(
@@ -74,6 +72,7 @@ def test_a_repeated_eigenvalue_gives_a_first_derivative_and_no_wrong_second():
     assert np.all(np.isnan(bend) | (abs(bend - (ahead + behind - 2 * here) / 1e-8) < 1e-4))
 
 
+@slow
 def test_multipliers_have_derivatives_where_they_are_unique():
     """The point nearest to θ with x₀ ≤ 0, x₁ = 0, x₂ ≥ 0 as a bound, and x₃ ≤ 0 stated twice."""
 

@@ -83,6 +83,7 @@ def solve(name, start, scale=1, shift=0, unit=1, dtype=np.float64, **options):
     return nsb.minimize(transformed, np.full(4, start * unit, dtype), args, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVED)
 def test_solved_at_every_scale(name):
     fn, start, optimum = SOLVED[name]

@@ -122,6 +122,7 @@ def nearest(limits, units):
     )
 
 
+@slow
 def test_redundant_constraints_in_any_units():
     for spread in (0, 2, 5):
         units = 10 ** RNG.uniform(-spread, spread, 8)
@@ -132,6 +133,7 @@ def test_redundant_constraints_in_any_units():
         assert (forces[0] + forces[3], forces[7]) == pytest.approx((4, 6), abs=1e-5)
 
 
+@slow
 def test_infeasible_names_the_constraints_that_conflict():
     for least in np.linspace(2.5, 3.5, 41):
         sol = nearest(np.array([-9.0, -9, least, 9, 9, 2]), np.ones(8))

@@ -145,6 +145,7 @@ def test_unbounded():
     assert status(solve("unbounded")) == Status.unbounded
 
 
+@pytest.mark.slow
 def test_nothing_is_evaluated_outside_the_bounds():
     points, target = [], np.array([-5, 0.3, 9, 1, 2])
 

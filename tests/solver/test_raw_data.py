@@ -10,7 +10,7 @@ from benchmarks import trust
 from benchmarks.trust_cases import case
 from nsbundle import Status
 
-from ..helpers import l1_fit, minimax_fit, status
+from ..helpers import l1_fit, minimax_fit, slowly, status
 
 K = np.arange(100.0)
 READINGS = 20 + 0.05 * K + 0.3 * np.random.default_rng(0).laplace(size=100)
@@ -32,9 +32,11 @@ def foreign(p, t, y):
     "loss, side, dtype",
     [
         ("quantile", "free", np.float64),
-        ("minimax", "bounds", np.float64),
-        ("squares", "free", np.float64),
-        ("quantile", "free", np.float32),
+        *slowly(
+            ("minimax", "bounds", np.float64),
+            ("squares", "free", np.float64),
+            ("quantile", "free", np.float32),
+        ),
     ],
 )
 def test_no_false_success_and_in_float64_no_failure(loss, side, dtype, model):
@@ -136,6 +138,7 @@ def stepped(x, jumps, rounding):
     return value + jax.lax.stop_gradient(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jumps", [[1e-2, 0, 0], [1e-5, 0, 0], [1e-2, 2e-2, 3e-2]])
 def test_a_jump_is_not_noise(jumps):
     for start in np.random.default_rng(0).uniform(1, 3, (12, 3)):

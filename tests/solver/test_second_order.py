@@ -64,6 +64,7 @@ def test_a_critical_start_with_a_way_down_is_left(name):
     assert sol.success and sol.value == pytest.approx(optimum, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_slope_behind_a_wall_of_curvature_is_followed():
     sol = nsb.minimize(lambda x: x @ jnp.log(x), np.array([1e-30, 1.0]), bounds=(1e-30, None))
     assert sol.success
@@ -118,6 +119,7 @@ def test_a_contradiction_in_small_units_is_infeasible(find_pieces):
     assert status(sol) == nsb.Status.infeasible
 
 
+@pytest.mark.slow
 def test_a_device_without_float64_gets_planes(monkeypatch):
     monkeypatch.setattr("nsbundle._objectives.staging.has_float64", lambda _: False)
     sol = nsb.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(2, np.float32))

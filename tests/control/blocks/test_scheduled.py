@@ -39,6 +39,7 @@ def test_a_quadratic_is_found_and_holds_between_the_points():
     assert pytest.approx(block.at(v=3.5).K) == kept.system.D
 
 
+@pytest.mark.slow
 def test_a_plane_over_two_variables_within_bounds_at_every_point():
     points = [{"a": a, "b": b} for a, b in itertools.product((0.0, 1.0, 2.0), (10.0, 20.0))]
     block = poles_at(lambda a, b: 1 + a + b / 10, nc.Gain(), points)[0].controller["u"]

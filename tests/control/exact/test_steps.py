@@ -78,6 +78,7 @@ VALUES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal, expected", VALUES)
 def test_each_quantity_by_numpy_and_for_the_solver_with_its_slope(goal, expected):
     fast = 1e6 / (s + 1e6)

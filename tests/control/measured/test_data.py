@@ -8,6 +8,7 @@ from nsbundle import control as nc
 from nsbundle.control._tuning.posing.task import Task
 from nsbundle.control._tuning.verifying.examiner import Examiner
 
+from ...helpers import slowly
 from ..helpers import as_given, examined, pi, s, single_loop
 
 W, DT = np.geomspace(0.01, 100, 400), 0.05
@@ -75,7 +76,7 @@ PLANTS = [
 ]
 
 
-@pytest.mark.parametrize("plant, stated", PLANTS)
+@pytest.mark.parametrize("plant, stated", [*PLANTS[3:5], *slowly(*PLANTS[:3], *PLANTS[5:])])
 def test_the_count_is_that_of_the_poles_for_random_controllers(plant, stated):
     """Some are unstable, some resonate, and some have modes beyond the band."""
     rng, n, shown, stable = np.random.default_rng(0), plant.ninputs, 0, 0

@@ -158,6 +158,7 @@ def test_h2_of_a_narrow_digital_filter():
     assert h2_and_gradient(system)[0] == pytest.approx(np.linalg.norm(impulse), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "dt"), [("plain", 0), ("discrete", 0.5)])
 def test_h2_of_a_large_system(kind, dt):
     A, B, C, D, _ = reference.random_system(kind, 1, 70, 2, 1)

@@ -11,6 +11,8 @@ from scipy.linalg import block_diag
 from benchmarks import reference
 from nsbundle import control as nc
 
+from ...helpers import slowly
+
 SMALL, MEDIUM = (4, 2, 2), (12, 12, 12)  # states, outputs, inputs
 
 
@@ -109,7 +111,7 @@ def test_a_value_lost_in_rounding_is_not_certified():
     assert nc.peak_gain(system, rtol=1e-2).success
 
 
-@pytest.mark.parametrize("kind", reference.KINDS)
+@pytest.mark.parametrize("kind", [*reference.KINDS[:2], *slowly(*reference.KINDS[2:])])
 def test_random_systems(kind):
     for seed in range(200):
         shape = (6, 3, 4) if seed % 2 and kind != "discrete" else SMALL
@@ -167,6 +169,7 @@ def test_hard_systems(data):
             assert result.frequency == pytest.approx(frequency, rel=1e-3), case["name"]
 
 
+@pytest.mark.slow
 def test_tuned_loops(data):
     for _, matrices in reference.tuned_loops(data):
         if len(matrices[0]) <= MEDIUM[0]:

@@ -88,6 +88,7 @@ def assert_common(join, a, b):
         assert join(a, b).dt == pytest.approx(float(expected or 0), rel=1e-7), (a, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", JOINS | WEIGHTS)
 def test_every_join_has_the_period_that_python_control_gives(place):
     for a, b in itertools.product(TIMEBASES, repeat=2):

@@ -89,6 +89,7 @@ def test_a_weight_of_another_order_and_one_more_goal_compile_nothing():
         assert nc.tune(loop, goals=goals, starts=1).success
 
 
+@pytest.mark.slow
 def test_starts_on_several_devices_find_the_same_design():
     design = nc.tune(oscillator(), nc.Gain(), starts=4, devices=jax.devices()[:1] * 2)
     assert len(design.runs) >= 4 and design.gamma == pytest.approx(BEST.fun, rel=1e-7)
