@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.numpy.linalg import eigvalsh, norm
-from scipy.optimize import brentq
+from scipy.optimize import brentq, fsolve
 
 import nsbundle as nsb
 
@@ -71,3 +71,30 @@ def test_lasso_with_more_kinks_than_sampling_has_room_for():
     expected, used = np.zeros(600), x != 0
     expected[used] = -np.linalg.solve(A[:, used].T @ A[:, used], np.sign(x[used]))
     np.testing.assert_allclose(change, expected, atol=1e-6)
+
+
+def test_fit_of_a_tank_that_clips_in_a_scan():
+    def levels(tank, rain):
+        def day(level, rain):
+            level = jnp.clip(level + tank[0] * rain - tank[1], 0, tank[2])
+            return level, level
+
+        return jax.lax.scan(day, 0.0, rain)[1]
+
+    rng = np.random.default_rng(0)
+    rain, change = rng.gamma(0.3, 3, size=200), RNG.normal(size=200)
+    readings = levels(jnp.array([1.0, 0.8, 8.0]), rain) + 0.3 * rng.standard_t(2, size=200)
+
+    def fit(rain):
+        return nsb.minimize(lambda x: abs(levels(x, rain) - readings).sum(), [2.0, 1.0, 5.0]).x
+
+    tank, moved = map(np.array, jax.jit(lambda: jax.jvp(fit, (rain,), (change,)))())
+    # The fit passes through three readings, and goes on doing so when the rain changes a little.
+    days = np.argsort(abs(levels(tank, rain) - readings))[:3]
+    here, ahead, behind = (
+        fsolve(lambda x, h=h: (levels(x, rain + h * change) - readings)[days], tank, xtol=1e-12)
+        for h in (0, 1e-6, -1e-6)
+    )
+    np.testing.assert_allclose(tank, [1.0, 0.8, 8.0], rtol=0.05)
+    np.testing.assert_allclose(tank, here, atol=1e-7)
+    np.testing.assert_allclose(moved, (ahead - behind) / 2e-6, atol=1e-6)

@@ -1,1 +1,1 @@
-"""From the best design found to one that can be built, and what is still hard about it."""
+"""Choosing a design that is easy to implement, and warning of one that is not."""

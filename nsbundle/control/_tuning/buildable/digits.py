@@ -1,4 +1,4 @@
-"""The digits that a design needs, and a design as good that needs fewer."""
+"""How many significant digits a design needs, and finding an equally good one that needs fewer."""
 
 import dataclasses
 import functools
@@ -16,23 +16,23 @@ from ..posing.family import Model
 from ..posing.task import Point, Task
 from .lattice import nearest_integers
 
-# So many digits are few enough.
+# We aim for FEW_DIGITS. ALL_DIGITS represent any float64 exactly.
 FEW_DIGITS, ALL_DIGITS = 5, 17
-# The digits needed keep every goal within this, relatively.
+# Rounding may worsen a goal by this fraction.
 ROUNDING_LOSS = 1e-2
-# Rounding can be lucky, so a number of digits counts only if so many more pass too.
+# Rounding can be lucky, so a number of digits counts only if the next two numbers pass too.
 CONFIRMATIONS = 2
-# A relative change of the parameters counts as this multiple of one of the loop's response, tried
-# in turn. The higher, the less the linearisation is strained.
+# The search minimises the change in the loop's response, plus a "reluctance" times the change in
+# the parameters. A higher one keeps the linearisation more accurate. These are tried in turn.
 RELUCTANCES, LINEARISATIONS = (0.3, 3.0, 1.0, 10.0, 0.1, 30.0, 100.0), 4
-# A relative change of the characteristic polynomial counts as this multiple. It guards the poles
-# that the response does not show.
+# The change in the characteristic polynomial is added with this weight, to protect poles that the
+# response does not show.
 POLE_WEIGHT = 3e-3
 # Differences are taken with this relative step. The loop's matrices are nearly affine.
 STEP = 1e-4
-# A value stays this far, in units of the last digit, from the one that it is to round to.
+# A value may differ from its rounded form by this fraction of the last digit.
 WITHIN = 0.45
-# Beyond so many parameters times states, the search would take longer than the tuning did.
+# If parameters times states exceed this, the search would take longer than the tuning did.
 MAX_WORK = 20_000
 
 
@@ -102,7 +102,7 @@ def roundable_points(task: Task, x: Point) -> Iterator[Point]:
                 values[moved] += last_digit * change
                 values = _rounded(values, FEW_DIGITS)
                 yield coordinates.within_bounds(point(values))
-                # Failing that, the best of the points that round to it.
+                # If that point is not good enough, try the best one that rounds to it.
                 problem, near = linearised(values, reluctance), values.copy()
                 near[moved] += last_digit * lsq_linear(*problem, (-WITHIN, WITHIN), "bvls").x
                 yield coordinates.within_bounds(point(near))
@@ -114,7 +114,7 @@ def roundable_points(task: Task, x: Point) -> Iterator[Point]:
 
 @dataclasses.dataclass(frozen=True)
 class _Loop:
-    """A goal's closed loop as it should stay, at the frequencies of its poles."""
+    """The response that rounding should preserve: a goal's closed loop, sampled near its poles."""
 
     view: View
     model: Model

@@ -1,4 +1,8 @@
-"""Among the designs that are as good as the best, the one that is easiest to build."""
+"""Choosing the mildest of the designs that are about as good as the best.
+
+Harshness, defined in `harshness.py`, is a sum of logarithms: of the controller's gain, the speed of
+its poles, and the loop's nearness to instability.
+"""
 
 from typing import Any
 
@@ -18,19 +22,20 @@ from .digits import FEW_DIGITS, digits_needed, roundable_points
 
 # Designs within this of the best value, relatively, are as good.
 AS_GOOD = 1e-3
-# None of that is given up unless gain, speed and slowness together fall by this factor.
+# The best design is passed over only for one whose harshness is lower by this much.
 WORTHWHILE = np.log(2)
-# A milder design is sought only if the best exceeds what is modest by this factor.
+# A milder design is sought only if the best is harsher than this.
 HARSH = np.log(10)
-# If the mildest still exceeds it by this, one more run begins at modest gains.
+# If the mildest is still harsher than this, one more run begins at modest gains.
 VERY_HARSH = np.log(1e3)
-# Where the goal falls as 1 / gain, a penalty on log(gain) costs just its own weight. The first
-# weight is this share of what may be lost, and later ones aim at this share.
+# If the goal falls as 1 / gain, a penalty on log(gain) raises it by a fraction equal to the
+# penalty's weight. So the first weight is FIRST_PENALTY times the loss allowed. If that costs too
+# much, the next is chosen to lose AIM times the loss allowed.
 FIRST_PENALTY, AIM = 0.7, 0.8
 MAX_PENALISED_RUNS = 3
 # The best design is tried at gains lower by these factors, as a start for those runs.
 RETREATS = 10.0 ** -np.arange(0.5, 8, 0.5)
-# So many of the mildest designs are tried for one that needs few digits.
+# Up to this many of the mildest designs are checked for one that needs few digits.
 MAX_CANDIDATES = 3
 # A change of realisation may cost this much, relatively, in rounding errors.
 SAME_VALUE = 1e-5
@@ -85,7 +90,7 @@ def _is_as_good(task: Task, other: Outcome, best: Outcome) -> bool:
 
 
 def _mildest_first(runner: Runner) -> list[Outcome]:
-    """The designs that are as good as the best, which has a head start of `WORTHWHILE`."""
+    """The designs that are as good as the best, by harshness. The best gets `WORTHWHILE` off."""
     task, outcomes, best = runner.task, runner.outcomes, runner.best
     others = [o for o in outcomes if o is not best and _is_as_good(task, o, best)]
     best, *others = (in_modal_form(task, outcome) for outcome in (best, *others))
@@ -95,7 +100,7 @@ def _mildest_first(runner: Runner) -> list[Outcome]:
 
 
 def chosen(runner: Runner) -> tuple[Outcome, int | None, bool]:
-    """The design to return, the digits that it needs, and whether its last ones were searched for.
+    """The design to return, the digits that it needs, and whether it was adjusted for rounding.
 
     It is the mildest of those that need few digits, or else the mildest of all.
     """
@@ -141,7 +146,7 @@ def seek_milder(runner: Runner) -> bool:
         penalty, start = penalty * AIM * spare / loss, end
     mildest = _mildest_first(runner)[0]
     if not runner.finished and (excess := harshness_of(task, mildest)) > VERY_HARSH:
-        # Going up a valley is easier than coming down it.
+        # The solver raises gains that are too low far sooner than it lowers ones too high.
         low = task.coordinates.within_bounds(task.coordinates.times(mildest.x, np.exp(-excess)))
         runner.from_points([low], penalty=penalty, origin=best)
         mildest = _mildest_first(runner)[0]
@@ -149,9 +154,9 @@ def seek_milder(runner: Runner) -> bool:
 
 
 def _mild_start(runner: Runner, best: Outcome, penalty: float) -> Outcome:
-    """Whichever is least with the penalty: the end of a run, or the best at a lower gain.
+    """The start for a penalised run: the best design under the penalty, with its gain lowered.
 
-    The solver would take long to come down from there, since the slope is slight.
+    We lower the gain here because the penalty's slope is so slight that the solver would be slow.
     """
     task = runner.task
 

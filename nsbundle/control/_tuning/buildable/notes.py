@@ -1,4 +1,4 @@
-"""What would make a controller hard to build, judged by its response, and the remedy for each."""
+"""Warnings about a controller that would be hard to implement, each with its remedy."""
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ AT_THE_EDGE = 10
 HIGH_LOOP_GAIN = 1e4
 # A controller amplifies noise if its gain rises by this factor beyond the loop's crossover.
 HIGH_RISE = 200.0
-# Where a goal weights the controls, it has chosen the gain, and only one above this is doubted.
+# If a goal weights the controls, the user has chosen the gain. We then warn only above this.
 HIGH_GAIN = 1e6
 # A controller's pole is idle if it is this much faster than both the plant and the crossover.
 HIGH_SPEED = 1e4
@@ -33,12 +33,12 @@ SAMPLES_PER_DECADE, DECADES_BEYOND = 3, 10
 
 def notes_on(task: Task, x: Float[np.ndarray, " n"], abscissa: float, digits: int) -> list[str]:
     controller = task.controllers(x)
-    # The models that have one controller are judged together.
+    # Models that share a controller are judged together.
     served: dict[int, tuple[StateSpace, list[Plant]]] = {}
     for own, plant in zip(map(controller, task.models.values()), task.plants, strict=True):
         served.setdefault(id(own), (own, []))[1].append(plant)
     notes = [note for pair in served.values() for note in _on_gain_and_speed(task, *pair)][:1]
-    # The gain of the first rises by request, and the second has no model to judge it by.
+    # An ideal derivative has a rising gain by request, and measured data give no model to judge by.
     notes = [] if ideal_derivatives(task.template) or task.is_measured else notes
     notes += [note for pair in served.values() for note in _on_instability(task, *pair)][:1]
     if not task.is_measured and abscissa > -AT_THE_EDGE * task.min_decay:
@@ -79,7 +79,7 @@ def _on_instability(task: Task, controller: StateSpace, plants: list[Plant]) -> 
 
 def _on_gain_and_speed(task: Task, controller: StateSpace, plants: list[Plant]) -> list[str]:
     dt, fastest = task.units.dt, task.units.speeds.max()
-    # Up to a share of Nyquist, and off the axis, so that no resonance decides.
+    # Sample a little off the imaginary axis, so that a sharp resonance does not dominate.
     low, high = task.units.speeds.min() / 10, 2 / dt if dt else fastest * 10.0**DECADES_BEYOND
     w = np.geomspace(low, high, 2 + int(SAMPLES_PER_DECADE * np.log10(high / low)))
     points = np.exp(SAMPLE_DIRECTION * w * dt) if dt else SAMPLE_DIRECTION * w

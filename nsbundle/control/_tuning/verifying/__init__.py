@@ -1,1 +1,1 @@
-"""From the design that the solver found to what is true of it, and what to tune for next."""
+"""Checking a design against what the solver did not see, and revising the problem if it fails."""

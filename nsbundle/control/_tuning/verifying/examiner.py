@@ -1,4 +1,4 @@
-"""The goals of one design on any model, in NumPy."""
+"""Evaluating the goals of one design on any model, in NumPy, so that nothing is compiled."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -18,7 +18,11 @@ from ..posing.template import Controllers
 
 @dataclasses.dataclass
 class Examiner:
-    """A key numbers a goal and a family. Unless `exact`, delays are approximated."""
+    """A controller, ready to be closed around any model.
+
+    A `key` is the indices of a goal and of a family. With `exact` the true delays are used, and
+    otherwise their Padé approximants.
+    """
 
     task: Task
     controller: Controllers
@@ -34,7 +38,7 @@ class Examiner:
         return setting.closed(channel, key[1], self.controller(model), exact)
 
     def whole(self, family: int, model: Model, exact: bool = False) -> ClosedLoop | None:
-        """None if it is ill-posed."""
+        """The loop with nothing opened, or None if it is ill-posed."""
         try:
             channel = model.diagram.channel([], [], [])
             return self.task.setting.closed(channel, family, self.controller(model), exact)
@@ -46,7 +50,7 @@ class Examiner:
         return np.inf if loop is None else loop.abscissa()
 
     def least_damping(self, family: int, model: Model) -> float:
-        """Negated. Unlike the abscissa, it shows a fast mode that nears the axis."""
+        """Minus the least damping ratio. Unlike the abscissa, it shows a fast, ringing mode."""
         if (loop := self.whole(family, model)) is None:
             return np.inf
         poles = loop.rational.poles
@@ -64,7 +68,7 @@ class Examiner:
         measure, scaling = goal._measure(), self.task.scalings.get(key)
         try:
             loop = self.loop(key, model, exact)
-        except ValueError:  # It is ill-posed, or has a pole where its weight has.
+        except ValueError:  # The loop is ill-posed, or shares a pole with its weight.
             return Estimate(np.inf)
         if not isinstance(goal, PoleLimit) and not loop.decays_at(0.0):
             return Estimate(np.inf)
@@ -91,7 +95,7 @@ class Examiner:
 
 
 def with_fitted_scalings(task: Task, x: Point) -> Point:
-    """A stabilising start, with scalings that suit it."""
+    """The stabilising start x, with its μ scalings roughly fitted to its controller."""
     if not task.scalings:
         return x
     examiner = Examiner.of(task, x)

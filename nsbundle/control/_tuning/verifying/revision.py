@@ -1,4 +1,8 @@
-"""What to tune for next, where a design is worse or better than the solver saw it."""
+"""Revising the problem for another round, when a design is not what the solver took it for.
+
+The solver sees Padé approximants and a few of the uncertain models. A revision can add a model,
+tighten a bound, correct a step response, or raise the order of the approximants.
+"""
 
 import dataclasses
 
@@ -12,19 +16,19 @@ from ..runs import Outcome
 from .examiner import Examiner
 from .verdict import NEGLIGIBLE, Verdict, limit_of, unit_of
 
-# Approximants are made to serve this many times as far, so long as that stays below this phase lag.
+# Finer approximants are accurate up to FURTHER times the phase lag, and to MAX_LAG radians at most.
 FURTHER, MAX_LAG = 2.4, 40.0
-# That compiles anew. It is not worth it for a soft goal that they misjudge by less than this, nor
-# for a hard one that a lower bound can make up for.
+# They must be compiled again. So they are used only if a soft goal is off by more than SOFT_ERROR,
+# or a hard one by more than HARD_ERROR. A smaller miss of a hard goal just tightens its bound.
 SOFT_ERROR, HARD_ERROR = 1e-2, 0.25
-# A bound is lowered by this multiple of what it was missed by, since the miss moves with it.
+# A bound is tightened by this multiple of its miss, since the next design will miss differently.
 OVERSHOOT = 1.3
-# The penalty of a worst-case gain is raised by this factor, up to this.
+# If a worst-case gain is exceeded, the power in its penalty grows STRONGER-fold, up to MAX_POWER.
 STRONGER, MAX_POWER = 4.0, 16 * POWER
 
 
 def revised(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
-    """None if the design is as the solver saw it, or if nothing more can be done about it."""
+    """The task for the next round, or None if no revision is needed or possible."""
     if outcome.assessment is None:
         return None
     following, finer = task, verdict.misjudged
@@ -42,7 +46,7 @@ def revised(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
 
 
 def eased(task: Task, outcome: Outcome, verdict: Verdict) -> Task | None:
-    """With less of the earlier corrections, if they hold this design back for no true reason."""
+    """The task with smaller step corrections, if they limit this design but the truth does not."""
     if not verdict.stable or (verdict.rank[0] == FEASIBLE and not task.has_soft_goals):
         return None
     corrected = {}
@@ -71,19 +75,20 @@ def _for_goal(task: Task, key: Key, outcome: Outcome, verdict: Verdict) -> tuple
     allowed = limit(NEGLIGIBLE if bound is None else 0.0)
     if value <= allowed:
         return task, False
-    if value > result.held:
+    if value > result.seen:
         task = task.with_models([(key[1], model)])
-    far = result.held > limit(_tolerated(task, key))
+    far = result.seen > limit(_tolerated(task, key))
     coarse, measure = far and model.diagram.times.any(), task.measure(key[0], model)
     if key in task.scalings and task.scalings[key].level != NONE:
-        if result.held > allowed and verdict.task.power < MAX_POWER:
+        if result.seen > allowed and verdict.task.power < MAX_POWER:
             return dataclasses.replace(task, power=STRONGER * verdict.task.power), False
     elif isinstance(measure, Excursion) and limit(NEGLIGIBLE) < value < np.inf:
         loop = Examiner.of(task, outcome.x).loop(key, model, exact=True)
         corrected = task.corrected | {(key[0], model): measure.corrected(loop)}
         return dataclasses.replace(task, corrected=corrected), False
-    # A new model is tuned for, unless the worst case has come to move but little.
-    missed = value if value <= limit(NEGLIGIBLE) else result.held
+    # A miss on a new model is mended by tuning for that model. If the miss is tiny, though, the
+    # worst case has nearly stopped moving, and tightening the bound ends the rounds sooner.
+    missed = value if value <= limit(NEGLIGIBLE) else result.seen
     if bound is not None and not far and missed > bound:
         more = OVERSHOOT * (missed - float(bound)) + MARGIN * unit_of(task, key)
         task = dataclasses.replace(

@@ -15,13 +15,17 @@ from .examiner import Examiner
 from .verdict import Verdict
 from .worst_case import Search
 
-# The box is shrunk to just inside each failure that is found, so many times at most.
+# The box of uncertain values is shrunk by bisection to just inside each unstable point found. The
+# smaller box is then searched again, up to MAX_SHRINKINGS times.
 MAX_SHRINKINGS, BISECTIONS, INSIDE = 8, 16, 1 - 1e-3
 KEY = 0  # of the only goal
 
 
 def stable_share(verdict: Verdict) -> float | None:
-    """None without uncertainty. Values outside a box are never built, so there it is at most 1."""
+    """The least share over the families, or None without uncertainty.
+
+    With uncertain parameters it is at most 1, because we build no model outside their ranges.
+    """
     task = verdict.task
     shares = [
         _of_family(verdict, f)

@@ -1,4 +1,4 @@
-"""What is true of a design: with its true delays, at its worst values, and for all dynamics."""
+"""The final values of a design: with the true delays, and at the worst of its uncertainty."""
 
 import dataclasses
 import functools
@@ -18,21 +18,22 @@ from ..runs import Outcome
 from .examiner import Examiner
 from .worst_case import STARTS, Search
 
-# A model that is worse than those tuned for by less than this, relatively, is not worth a round.
+# A new worst case earns another round only if it is worse than the known ones by this fraction.
 NEGLIGIBLE = 1e-3
-# Scalings are fitted anew to the worst model found, so many times at most.
+# Fitting the μ scalings alternates with searching for the worst model, at most this often.
 MAX_FITS = 4
-# A bound that fails its certificate is raised by this, beyond what that suggests, so many times.
+# If a bound on a worst-case gain fails its certificate, it is raised to the value found, plus the
+# fraction RAISE. After MAX_RAISES failures it is inf.
 RAISE, MAX_RAISES = 1e-5, 4
 
 
 class Result(NamedTuple):
-    """A goal's worst over a family."""
+    """A goal's worst value over a family of models."""
 
     estimate: Estimate
     upper: float  # inf unless the value is certified
     model: Model
-    held: float  # the worst over the models that were tuned for
+    seen: float  # the worst over the models that were tuned for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Verdict:
     task: Task  # with the worst models found
     x: Point  # with the best scalings found
     results: dict[Key, Result]  # by goal and family; empty if no start could be stabilised
-    unstable: list[int]  # the models on which a loop is
+    unstable: list[int]  # indices of the models on which the loop is unstable
     stable: bool
     misjudged: bool = False  # whether an approximant and its delay disagree on stability
     complete: bool = True  # whether every search ran to its end
@@ -75,7 +76,7 @@ def unit_of(task: Task, key: Key) -> float:
 
 
 def limit_of(task: Task, key: Key, gamma: float, share: float) -> float:
-    """The value beyond which a goal is worse than the design claims, by this share."""
+    """What the design claims for a goal, which is `gamma` or its bound, relaxed by `share`."""
     bound = task.goals[key[0]].bound
     return (
         gamma + share * abs(gamma) if bound is None else float(bound) + share * unit_of(task, key)
@@ -83,7 +84,7 @@ def limit_of(task: Task, key: Key, gamma: float, share: float) -> float:
 
 
 def verified(task: Task, outcome: Outcome, hurry: bool, tick: Callable[[], None]) -> Verdict:
-    """In a `hurry`, the search for worst cases may end at a clearly bad one."""
+    """Check a design. In a `hurry`, a search for the worst case stops at any clearly bad one."""
     if outcome.assessment is None:
         return Verdict(task, outcome.x, {}, [], stable=False)
     examiner = Examiner.of(task, outcome.x)
@@ -124,7 +125,7 @@ class _Case(NamedTuple):
 
 
 def _worst(cases: list[_Case], tuned_for: list[Model], bound: float | None) -> Result:
-    """`bound` is that on a worst-case gain, which is then the value."""
+    """The worst of the cases. For a worst-case gain, the value is its certified `bound`."""
     # The model that settles last need not be the one that is furthest off at the time asked.
     estimate, _, model = max(
         cases, key=lambda case: (case.estimate.shown or 0, case.estimate.value)
@@ -134,8 +135,8 @@ def _worst(cases: list[_Case], tuned_for: list[Model], bound: float | None) -> R
     if upper == np.inf:
         estimate, _, model = max(cases, key=lambda case: (case.estimate.value, case.upper))
     value = value if bound is None and upper < np.inf else upper
-    held = max(case.estimate.value for case in cases if case.model in tuned_for)
-    return Result(estimate._replace(value=value), upper, model, held)
+    seen = max(case.estimate.value for case in cases if case.model in tuned_for)
+    return Result(estimate._replace(value=value), upper, model, seen)
 
 
 def _decays(examiner: Examiner, channel: Channel, i: int, exact: bool) -> bool:
@@ -151,7 +152,7 @@ def _decays(examiner: Examiner, channel: Channel, i: int, exact: bool) -> bool:
 def _worst_models(
     examiner: Examiner, f: int, gamma: float | None, tick: Callable[[], None]
 ) -> tuple[list[Model], bool]:
-    """Those found in a family, and whether the search was complete. It fits the scalings too."""
+    """The worst models of family f, and whether the search was complete. Also fits the scalings."""
     task, found, complete = examiner.task, [], True
     family, models = task.setting.families[f], task.scenarios[f]
 
@@ -178,9 +179,9 @@ def _worst_models(
             if worst > enough or not worst > (1 + NEGLIGIBLE) * max(map(value, own)):
                 break
             own = [*own, found[-1]]
-    # Where a goal has called for another round, instability can wait until then.
+    # If a goal already needs another round, leave the search for instability to that round.
     for fn in (examiner.abscissa, examiner.least_damping) if family.uncertain and complete else ():
-        # The two measures, and the norms before them, mostly climb the same hills.
+        # Half the starts suffice: these searches mostly reach the same maxima as those above.
         search(functools.partial(fn, f), np.inf if gamma is None else 0.0, STARTS // 2)
         if not examiner.is_stable(f, found[-1]):
             break
@@ -190,7 +191,7 @@ def _worst_models(
 def _certified(
     examiner: Examiner, outcome: Outcome, same_models: bool
 ) -> tuple[dict[Key, float], Assessment]:
-    """Each worst-case gain's bound, which the norm of the scaled system confirms, or else inf."""
+    """A bound on each worst-case gain, confirmed by the scaled system's H∞ norm, or else inf."""
     task, assessment = examiner.task, outcome.assessment
     assert assessment is not None
     if same_models and not task.scalings:

@@ -1,4 +1,8 @@
-"""The search for the values of uncertain parameters that make something largest."""
+"""Finding the worst values of uncertain parameters.
+
+We sample the box of values, climb from the best samples by local searches, and then try each
+parameter at both ends of its range. Each range is scaled to [-1, 1].
+"""
 
 import contextlib
 import itertools
@@ -9,24 +13,24 @@ import numpy as np
 from .... import scipy_method
 from ..posing.family import Family, Model, Place
 
-# Climbs begin at so many of the samples that no neighbour exceeds, and as many known models.
-# With more parameters than `FEW`, each slope is dear and the sweeps of the ends do more, so half.
+# Climbs begin at up to STARTS samples that are higher than their neighbours, and as many known
+# models. With more than FEW parameters we take half as many, because gradients cost more.
 STARTS, FEW = 4, 3
 # A start this far below the best, relative to the spread of all samples, is not climbed.
 BEHIND = 0.5
 # The step of a finite difference, in half-widths. `build` need not be traceable, and its matrices
 # need not be continuous, so it is the value that is differenced.
 STEP = 1e-6
-# A climb's accuracy, and its evaluations: so many, and so many more for each parameter.
+# A climb has this tolerance, and EVALUATIONS evaluations plus EVALUATIONS_EACH per parameter.
 TOLERANCE, EVALUATIONS, EVALUATIONS_EACH = 1e-6, 15, 3
 # It ends where the slope would gain less than this share of the samples' spread over a half-width.
 FLAT = 2e-4
-# From the best point, each parameter is tried at its ends, so many times over at most.
+# A sweep moves each parameter of the worst point to both ends of its range, one at a time.
 MAX_SWEEPS = 3
 
 
 class _Found(Exception):
-    """Nothing can be worse."""
+    """Raised at an infinite value, since nothing can be worse."""
 
 
 class _Summit(Exception):
@@ -34,7 +38,7 @@ class _Summit(Exception):
 
 
 class Search:
-    """Of one family, within the box shrunk to `radius`."""
+    """A search for the model of a family that maximises `fn`, in the box of half-width `radius`."""
 
     def __init__(
         self,
@@ -49,11 +53,11 @@ class Search:
 
     @property
     def worst(self) -> tuple[Model, float]:
-        """The first of equals, so that what does not depend on the parameters stays nominal."""
+        """The worst model and its value. Ties go to the earliest, which is the nominal one."""
         return max(self.values.items(), key=lambda pair: pair[1])
 
     def run(self, known: Sequence[Model], enough: float = np.inf, starts: int = STARTS) -> bool:
-        """It ends early once a climb has got above `enough`, and returns whether it did not."""
+        """Search, and return True. Stop early and return False if a climb gets above `enough`."""
         try:
             known_places = [np.clip(_place(m), -self.radius, self.radius) for m in known]
             places = np.array(
@@ -100,8 +104,8 @@ class Search:
                 raise _Summit
             return -value / scale, -uphill
 
-        # The solver's own check of a stop would cost as many builds again. At a corner that every
-        # slope points out of, it need not even be compiled.
+        # We stop the climb ourselves, since the solver's check of a stop would double the number of
+        # models built. If the start is already a maximum, the solver is not even compiled.
         with contextlib.suppress(_Summit):
             lowered(start)
             scipy_method(
@@ -120,7 +124,11 @@ def _place(model: Model) -> Place:
 
 
 def _starts(places: np.ndarray, values: np.ndarray, known: int, count: int) -> list[int]:
-    """Highest first. A tuned design has peaks of like height beside the models that it knows."""
+    """Indices of the places to climb from, highest first.
+
+    The first `known` places are the models tuned for. Tuning makes their values similar, so each is
+    likely to be near a peak.
+    """
     order = np.argsort(-values, kind="stable")
     order = order[np.sort(np.unique(places[order], axis=0, return_index=True)[1])]
     distances = np.linalg.norm(places[order, None] - places[order], axis=2)
