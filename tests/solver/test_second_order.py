@@ -52,6 +52,10 @@ WAYS_DOWN = {  # From a start at zeros, where every slope vanishes: function, op
     "saddle": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, 0),
     "maximum": (lambda x: (x @ x - 1) ** 2, 0),
     "saddle along a kink": (lambda x: abs(x[0] - x[1]) + (x[0] * x[1] - 1) ** 2, 0),
+    "product": (lambda x: 1 - x[0] * x[1] + (x**4).sum(), 7 / 8),
+    "product in a kink": (lambda x: abs(x[0] * x[1] - 1), 0),
+    "product in units": (lambda x: x[0] * (x[0] - x[1] / 1e9) + (x[1] / 1e9) ** 4, -1 / 64),
+    "product beside its saddle": (lambda x: abs((x[0] + 1e-8) * (x[1] - 1e-8) - 1), 0),
     "concave kink": (lambda x: x @ x - abs(x[0]), -0.25),
     "edge of a plateau": (lambda x: x @ x - relu(-x[1]), -0.25),
 }
@@ -62,6 +66,28 @@ def test_a_critical_start_with_a_way_down_is_left(name):
     fn, optimum = WAYS_DOWN[name]
     sol = nsb.minimize(fn, np.zeros(2))
     assert sol.success and sol.value == pytest.approx(optimum, abs=1e-10)
+
+
+@pytest.mark.parametrize("start", [(0, 1e-12), (1e-12, 0), (0, 1e-6), (1e-30, 1e-8)])
+def test_a_saddle_is_left_when_one_factor_has_hardly_any_curvature(start):
+    """The minimiser lies on x y = 1, where f = 0.1 / y² + y⁴."""
+    sol = nsb.minimize(lambda x: abs(x[0] * x[1] - 1) + x[0] ** 2 / 10 + x[1] ** 4, np.array(start))
+    assert sol.success and sol.value == pytest.approx(3 * 0.05 ** (2 / 3), rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "limits, optimum",
+    [
+        ({"constraints": lambda x: 1 - abs(x).sum()}, 2 / 3),
+        ({"constraints": lambda x: 1 - x[0] * x[1]}, 8**0.5),
+        ({"equalities": lambda x: x @ x - 1}, 1),
+    ],
+)
+def test_a_start_at_a_peak_of_the_violation_is_left(limits, optimum):
+    for scale in (1, 1e6):
+        sol = nsb.minimize(lambda x, c=scale: c * (x @ x + x[1] ** 2), np.zeros(2), **limits)
+        assert sol.success and sol.value == pytest.approx(scale * optimum, rel=1e-7)
 
 
 @pytest.mark.slow

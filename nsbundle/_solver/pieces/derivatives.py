@@ -12,12 +12,16 @@ from ..._atoms.expansion import Expansion, products_of, spread
 from ..._atoms.interface import Block, Blocks
 from ..._atoms.pieces import Pieces
 from ..._atoms.squares import Square
-from ..._runtime.arrays import Count, Vector, scatter
+from ..._runtime.arrays import Count, Vector, ratio, scatter
 from ..tangent.atoms import terms_by_matrices, terms_by_products
 from ..tangent.terms import Group, Terms
 
 DRAWS = 3
 """If a Jacobian is known only by products, its columns' norms are estimated from this many."""
+
+COUPLING = 10
+"""An entry of a semidefinite Hessian is at most the product of its two variables' units. Units are
+raised only where an entry exceeds this multiple of that, so that ordinary problems keep theirs."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +88,20 @@ class Derivatives:
             _draws()
         )
         return jnp.nan_to_num(units * jnp.sqrt(jnp.mean(images**2, axis=0)), posinf=0)
+
+    def coupled(self, units: Vector) -> Vector:
+        """The `units`, raised for variables that matter mainly in a product, as in x y near 0.
+
+        Neither the slope nor the Hessian's diagonal shows such a term, and a saddle would hide
+        behind it. From products, `curvatures` has seen these terms already.
+        """
+        if self.hessian is None or callable(self.hessian):
+            return units
+        sizes = jnp.abs(self.hessian)
+        units = jnp.where(units > 0, units, jnp.max(ratio(sizes, units[None]), axis=1))
+        # An entry fixes only the product of two units. The smaller is raised, or both if need be.
+        needed = ratio(sizes, jnp.maximum(units[None], jnp.sqrt(sizes)))
+        return jnp.maximum(units, jnp.max(needed, axis=1) / COUPLING)
 
 
 def _draws() -> Count:

@@ -118,6 +118,7 @@ class Geometry:
         factors = convex_factors(expansion) + natural
         rows = [row_factors(g, f, variation) for g, f in zip(terms.groups, factors, strict=True)]
         units = jnp.sqrt(own + squared_columns(terms, [None] * kinks + rows[kinks:]))
+        units = derivatives.coupled(units)
         # As in Moré's Levenberg-Marquardt method, a unit falls by at most half in a step. Otherwise
         # a variable whose slope fades would be free to take a huge step.
         units = jnp.maximum(units, last / 2)

@@ -117,6 +117,7 @@ def proposed(
         room=room,
         forces=state.forces,
         feasible=state.centre.feasible,
+        shortfall=shortfall,
         correction=shifts,
         corrects=corrects,
         corrected=state.request - x,
@@ -125,13 +126,15 @@ def proposed(
     multipliers, forces, last = settled(centre, proposal, search.penalty, state.box, x)
     status = verdict(state, parameters, centre, proposal)
     relaxes = jnp.array(False)
-    if search.penalty is not None:
+    if penalty is not None and search.penalty is not None:
+        # On giving up, x is first evaluated again. Only the Hessian at the new weights can show
+        # whether it is a saddle of the violation.
+        infeasible = status == Status.infeasible.value
+        again = infeasible & search.penalty.given_up & ~penalty.given_up
         penalty = search.penalty.with_multipliers(expansion, multipliers)
         error = jnp.clip(proposal.trial.promise, 0, accuracy.enough)
-        penalty, relaxes = penalty.allowing_more(
-            expansion, status == Status.infeasible.value, error
-        )
-        search = replace(search, penalty=penalty)
+        penalty, relaxes = penalty.allowing_more(expansion, infeasible & ~again, error)
+        search, relaxes = replace(search, penalty=penalty), relaxes | again
 
     # A probe may put off a success. Otherwise the last step is taken, with exact zeros and bounds.
     succeeded, probe = is_success(status), jnp.zeros_like(x)

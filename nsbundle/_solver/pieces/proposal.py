@@ -109,6 +109,7 @@ class Centre:
 
     Attributes:
         terms: The blocks with no weights, in the user's variables.
+        shortfall: What the violations add to the merit, or 0 if the centre is feasible.
         correction: Shifts of the blocks' arguments, by what their linearisation missed at the last
             trial.
         corrects: Whether the shifts apply. The program is then a second-order correction, which
@@ -126,6 +127,7 @@ class Centre:
     room: Box | None
     forces: Vector
     feasible: Flag
+    shortfall: Scalar | float
     correction: Blocks
     corrects: Flag
     corrected: Vector
@@ -265,8 +267,9 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
     frame, tolerance, variation = centre.frame, centre.accuracy.tolerance, centre.geometry.variation
     concave = centre.concave_slopes()
     # To try a side, this slope is added along the negative curvature. It gives a step of a third of
-    # the distance over which that curvature changes f by about V.
-    down = jnp.sqrt(-0.1 * frame.least * variation) * frame.way_down
+    # the distance over which that curvature changes the merit by about its own size.
+    size = variation + centre.shortfall
+    down = jnp.sqrt(-0.1 * frame.least * size) * frame.way_down
 
     def next_round(at: _Round) -> _Round:
         search, judged = at.search, ~centre.corrects
@@ -319,9 +322,9 @@ def propose(centre: Centre, search: Search) -> tuple[Search, Proposal]:
 
         # Next to a valley of minimisers, the remaining slope explains some negative curvature. Only
         # curvature beyond that suggests a saddle.
-        explained = 100 * jnp.sqrt(jnp.maximum(promise, 0) * variation) + 10 * tolerance
-        two_sided = (-frame.least * variation > explained) | tied
-        turn = (ends & centre.feasible & two_sided & (search.side == 0)) | (aside & small)
+        explained = 100 * jnp.sqrt(jnp.maximum(promise, 0) * size) + 10 * tolerance
+        two_sided = (-frame.least * size > explained) | tied
+        turn = (ends & two_sided & (search.side == 0)) | (aside & small)
         fall = jnp.minimum(ratio(tolerance, 10 * promise, 1), 1e-3)
         tau = jnp.where(lower & hidden, jnp.maximum(fall * search.tau, frame.least_tau), search.tau)
         tau = jnp.where(
