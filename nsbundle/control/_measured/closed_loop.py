@@ -27,8 +27,9 @@ class MeasuredLoop:
     """Has the methods of a `ClosedLoop`, but judges goals at the measured frequencies alone."""
 
     def __init__(self, of: Channel, controller: StateSpace) -> None:
-        self.channel, self._grid, self._rational = of, Grid.of(of), nyquist.rational_part(of)
-        self._whole, self._kept = controller, self._rational.kept(controller)
+        """It raises if the loop is ill-posed."""
+        self.channel, self._grid, view = of, Grid.of(of), nyquist.rational_part(of)
+        self._rational, self._kept = view.close(controller), view.kept(controller)
         self.frequencies = self._grid.w[self._grid.measured]
         self.system = static_gain(np.zeros(of.sizes), of.dt)  # Only for its sizes and period.
 
@@ -64,7 +65,7 @@ class MeasuredLoop:
         """The number of unstable poles; and each point's doubt and change, as shares of limits."""
         contour, dt = nyquist.Contour.of(self.channel, self._grid), self.channel.dt
         values, doubts = nyquist.traced_out(contour, *self._controller(self._grid.w))
-        poles, calm = nyquist.slow_poles(self._rational.close(self._whole), self._grid.low)
+        poles, calm = nyquist.slow_poles(self._rational, self._grid.low)
         changes = nyquist.changes_of(values, contour.points, calm)
         stated = sum(part.unstable_poles for part in self.channel.measured_in_use)
         count = nyquist.unstable_poles(changes, contour.points[-1], poles, calm, dt, stated)

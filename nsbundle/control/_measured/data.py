@@ -28,12 +28,13 @@ class Measured:
 
     Args:
         frequencies: in radians per unit of time, in any order. Zero is left out, and a negative one
-            gives the conjugate response at its opposite.
+            gives the conjugate response at its opposite. Or a `FrequencyResponseData`, which also
+            gives the `response` and `dt`.
         response: complex numbers, shaped `(frequencies,)` or `(frequencies, outputs, inputs)`, or
             with the frequencies last as in python-control.
         dt: 0 for continuous time, otherwise the sampling period.
         integrators: the number of its poles at s = 0 or z = 1, in all. Each free mass has two.
-        unstable_poles: the number of its poles beyond the edge of stability.
+        unstable_poles: the number of its poles in the right half-plane, or outside the unit circle.
 
     Attributes:
         frequencies: those that are kept, ascending.
@@ -43,12 +44,16 @@ class Measured:
     def __init__(
         self,
         frequencies: Any,
-        response: Any,
+        response: Any = None,
         *,
         dt: float = 0,
         integrators: int = 0,
         unstable_poles: int = 0,
     ) -> None:
+        if response is None:
+            if (data := frequency_data_of(frequencies)) is None:
+                raise TypeError("Measured takes frequencies and a response, or an frd.")
+            frequencies, response, dt = *data[:2], dt or float(data[2] or 0)
         self.dt = StateSpace([], [], [], 0.0, dt).dt
         self.integrators = whole_number("integrators", integrators, 0)
         self.unstable_poles = whole_number("unstable_poles", unstable_poles, 0)
@@ -83,10 +88,10 @@ class Measured:
 
 def as_measured(name: str, given: Any) -> Measured | None:
     """`given` as a `Measured`, if it is one or a `FrequencyResponseData`. Otherwise None."""
-    if isinstance(given, Measured) or (data := frequency_data_of(given)) is None:
+    if isinstance(given, Measured) or frequency_data_of(given) is None:
         return given if isinstance(given, Measured) else None
     try:
-        return Measured(*data[:2], dt=float(data[2] or 0))
+        return Measured(given)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 

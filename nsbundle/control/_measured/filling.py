@@ -16,6 +16,7 @@ from scipy.ndimage import maximum_filter1d, median_filter
 from .._systems.connect import diagonal, held, series, static_gain
 from .._systems.precision import TINY
 from .._systems.state_space import StateSpace
+from .lead import lead_of
 
 Frequencies = Float[np.ndarray, " k"]
 
@@ -27,6 +28,9 @@ END = 2.0
 MOST_SLOPE, MOST_PHASE = 0.7, 1.05
 # If the phase changes by more radians than this between two points, its direction is unknown.
 AMBIGUOUS = 2.5
+# The phase is followed only up to the first frequency whose error bound is this share of the gain.
+# Beyond that, a resonance, noise or a delay may have turned it by whole circles.
+ROUGH = 0.5
 # A resonance between two frequencies throws the Nyquist plot out and back. We suspect one where the
 # plot turns by more than REVERSAL at both ends of a step, and the step is STANDS_OUT times as long
 # as the median of the NEIGHBOURS steps around it.
@@ -100,6 +104,17 @@ class Filling:
             f"{(self.excess + self.powers).sum():.1f} integrators, and its phase is "
             f"{np.degrees(self.phase):.0f}° from that of the {self.powers.sum()} stated"
         )
+
+    @functools.cached_property
+    def lead(self) -> float:
+        """The largest phase lead of any entry over a stable system's, as in `lead.py`."""
+        if (count := np.count_nonzero(self.w * self.dt < 0.95 * np.pi)) < 2:
+            return 0.0
+        # Tustin's map gives a continuous system with the same response, and as many unstable poles.
+        w, G = np.tan(self.w[:count] * self.dt / 2) if self.dt else self.w, self.G[:count]
+        rough = ~(self._bounds[0][: count - 1] < ROUGH * np.abs(G[1:]))
+        limits = np.where(rough, w[:-1, None, None], np.inf).min(0)
+        return max(lead_of(w, G[:, i, j], limits[i, j]) for i, j in np.ndindex(limits.shape))
 
     @property
     def _vanishes(self) -> bool:

@@ -37,7 +37,11 @@ def zeros_and_gain(system: StateSpace) -> tuple[np.ndarray, float]:
         column, count = A @ column, count - 1
     if abs(gain) <= noise:
         return np.zeros(0), 0.0
-    zeros = scipy.linalg.eigvals(np.block([[A, B], [C, D]]), np.diag([1.0] * len(A) + [0.0]))
+    # The zeros do not depend on the gain, but a tiny one would be lost beside A.
+    size = np.abs(A).max(initial=0) or 1.0
+    b, c = (np.abs(M).max(initial=0) / size or 1.0 for M in (B, C))
+    pencil = np.block([[A, B / b], [C / c, D / b / c]])
+    zeros = scipy.linalg.eigvals(pencil, np.diag([1.0] * len(A) + [0.0]))
     return np.array(sorted(np.ravel(zeros), key=abs)[:count]), gain
 
 
@@ -143,14 +147,21 @@ def feedback(system: StateSpace, controller: StateSpace) -> StateSpace:
     w, z = B.shape[1] - len(d), len(C) - d.shape[1]
     D22, zeros = D[z:, w:], xp.zeros
     through = D22 @ d
-    loop, size = xp.eye(len(through)) - through, 1 + xp.abs(through).max()
-    if xp is np and np.linalg.svd(loop, compute_uv=False)[-1] * MAX_LOOP_CONDITION < size:
+    identity = xp.eye(len(through))
+    try:
+        inverse = xp.linalg.inv(identity - through)
+    except np.linalg.LinAlgError:
+        inverse = np.full_like(through, np.inf)
+    # The condition number of the determinant. It does not depend on the signals' units, so blocks
+    # in series are well-posed at any gain.
+    with np.errstate(invalid="ignore"):
+        condition = (xp.abs(inverse.T) * (identity + xp.abs(through))).max()
+    if xp is np and not condition < MAX_LOOP_CONDITION and np.isfinite(through).all():
         raise ValueError(
             "The loop is ill-posed: I - D22 Dk is singular, where D22 is the plant's feedthrough "
             "from controls to measurements and Dk is the controller's."
         )
-    inverse = xp.linalg.inv(loop)
-    inverse = inverse * xp.where(xp.abs(inverse).max() * size < MAX_LOOP_CONDITION, 1.0, xp.nan)
+    inverse = inverse * xp.where(condition < MAX_LOOP_CONDITION, 1.0, xp.nan)
     # The measurements and controls, from the plant's state, the controller's, and w.
     y = inverse @ xp.hstack([C[z:], D22 @ c, D[z:, :w]])
     u = d @ y + xp.hstack([zeros((len(d), n)), c, zeros((len(d), w))])

@@ -134,3 +134,32 @@ def test_too_few_data_are_no_success_and_the_frequencies_are_named():
     overstated = judged(G, W, 1.0, integrators=2)
     assert not overstated.success and "integrators=" in overstated.message
     assert "by the Nyquist" in judged(G, W, 9.0).message and judged(G, W, 5.0).success
+
+
+@pytest.mark.parametrize("dt", [0, 0.01])
+@pytest.mark.parametrize("plant", [2 / ((5 * s - 1) * (s / 2 + 1)), 1 / (s**2 - 4)])
+def test_an_unstable_pole_that_is_not_stated_is_found_in_the_data(plant, dt):
+    plant = ct.c2d(plant, dt) if dt else plant
+    data = ct.frd(plant, W)
+    design = nc.tune(single_loop(-0.1, data), goals=TRACK)
+    assert not design.success and "unstable_poles=" in design.message
+    stated = nc.Measured(data, unstable_poles=1)
+    assert stated.dt == dt
+    assert "by the Nyquist" in nc.tune(single_loop(-0.1, stated), goals=TRACK).message
+
+
+def test_a_phase_of_the_wrong_sign_is_found():
+    design = nc.tune(single_loop(0.1, nc.Measured(W, G(-1j * W))), goals=TRACK)
+    assert not design.success and "sign of the phase" in design.message
+
+
+def test_stable_plants_show_no_lead_on_any_grid():
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        w = np.geomspace(0.01, 300, int(10 ** rng.uniform(1, 3)))
+        jw, (lag, zero, delay) = 1j * w, 10 ** rng.uniform(-2, 1, 3)
+        response = (1 + rng.choice([-1, 1]) * zero * jw) / (lag * jw + 1) * np.exp(-delay * jw)
+        for speed, damping in 10 ** rng.uniform([-1, -3], [2, -0.5], (rng.integers(5), 2)):
+            response *= 1 + rng.normal() * speed**2 / (jw**2 + 2 * damping * speed * jw + speed**2)
+        response *= 1 + rng.choice([0, 0.1]) * (rng.normal(size=(len(w), 2)) @ [1, 1j])
+        assert nc.Measured(w, response)._filling.lead < np.pi / 2

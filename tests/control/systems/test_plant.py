@@ -43,3 +43,11 @@ def test_mixed_sensitivity_repeats_scalar_weights_and_takes_scipy_systems():
     for z in POINTS:
         S = np.linalg.inv(np.eye(2) + G(z) @ K(z))
         np.testing.assert_allclose(loop(z), np.vstack([S / (z + 2), 3 * K(z) @ S]))
+
+
+def test_blocks_in_series_are_well_posed_at_any_gain():
+    """The second block reads the first one's output, and z is its own."""
+    plant = nc.Plant(nc.StateSpace([], [], [], [[0, 0, 1], [1, 0, 0], [0, 1, 0]]), 2, 2)
+    controller = nc.StateSpace([], [], [], np.diag([1e15, 3e9]))
+    for close in (plant.close, jax.jit(lambda controller: plant.close(controller))):
+        assert float(close(controller).D[0, 0]) == pytest.approx(3e24, rel=1e-12)

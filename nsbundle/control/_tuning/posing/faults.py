@@ -5,6 +5,7 @@ import numpy as np
 from ..._blocks.block import example_of, system_of
 from ..._blocks.structures import NamedBlocks
 from ..._diagrams.names import listed
+from ..._measured.data import Measured
 from .hidden_modes import fixed_modes, hidden_modes, owners_in
 from .task import STABILITY, Task
 from .template import random_controllers
@@ -17,12 +18,8 @@ def fault_of(task: Task, failed: bool) -> str:
     """The diagnosis, or "" if there is none. Until a search has `failed`, it has to be certain."""
     for i, model in task.models.items():
         for part, link in model.diagram.measured:
-            if fault := part._filling.fault:
-                return (
-                    f"The data are too narrow to tell whether {task.named(i)} is stable. Of "
-                    f"{model.diagram.named(link.outputs[:1])}, {fault}. Measure below "
-                    f"{part.frequencies[0]:.3g}, or correct Measured(..., integrators=)."
-                )
+            if fault := _of_data(part, model.diagram.named(link.outputs[:1])):
+                return f"The data cannot tell whether {task.named(i)} is stable. {fault}"
     if task.is_analysis and not task.infinite:
         return ""
     for i, model in task.models.items():
@@ -37,6 +34,23 @@ def fault_of(task: Task, failed: bool) -> str:
     if task.is_analysis or not (failed or task.infinite):
         return task.infinite
     return _of_structure(task) or task.infinite
+
+
+def _of_data(part: Measured, name: str) -> str:
+    """How a measurement contradicts the poles that are stated for it, or "" if it does not."""
+    if fault := part._filling.fault:
+        return (
+            f"Of {name}, {fault}. Correct Measured(..., integrators=), or if that is right, "
+            f"measure below {part.frequencies[0]:.3g}."
+        )
+    # Each unstable pole explains a lead of 180°. Half as much again is left for the errors.
+    if (lead := np.degrees(part._filling.lead)) > 180 * (part.unstable_poles + 0.5):
+        return (
+            f"The phase of {name} leads that of any stable system with its gain by {lead:.0f}°, "
+            f"which needs more than the {part.unstable_poles} unstable poles stated. Correct "
+            "Measured(..., unstable_poles=), or check the sign of the phase: a delay makes it fall."
+        )
+    return ""
 
 
 def _of_structure(task: Task) -> str:
