@@ -27,7 +27,8 @@ class Multipliers(eqx.Module):
     """Lagrange multipliers: 0 ∈ ∂f + Σ constraints_j ∂c_j + Σ equalities_j ∂h_j + bounds.
 
     Attributes:
-        constraints: One for each inequality, in order; never negative.
+        constraints: One for each inequality, in order; never negative. The entries of a dict are
+            in the order of its sorted keys, as everywhere in JAX.
         equalities: One for each equality, in order.
         bounds: In the form of `x`: positive at an upper bound and negative at a lower one.
     """

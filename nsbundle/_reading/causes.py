@@ -23,7 +23,8 @@ _ADVICE = {
     **dict.fromkeys((*COMPARISONS, "eq", "ne", "sign"), _BRANCH),
     **dict.fromkeys(("argmax", "argmin", "sort", "top_k"), _INDEX),
     **dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "smooth_call"), _RULE),
-    **dict.fromkeys(("eigh", "svd", "eig"), _SPECTRUM),
+    **dict.fromkeys(("eigh", "svd"), _SPECTRUM),
+    "eig": "Eigenvalues are read only from eigh or eigvalsh. Use those if the matrix is symmetric.",
     "while": "Its length is not known. Use scan, or a fori_loop whose limits are plain numbers.",
     "stop_gradient": "It hides a part of the derivative. Leave it out.",
 }

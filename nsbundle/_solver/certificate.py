@@ -26,6 +26,9 @@ class Certificate(eqx.Module):
     linearisation_error: Scalar
     bound: Scalar
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
 
 def slope_bound(parameters: Parameters, size: Scalar, from_values: Scalar) -> Scalar:
     """`Certificate.bound`, for a subgradient of this `size`. `from_values` is ε″ of (26.42)."""

@@ -58,6 +58,9 @@ class Stats(eqx.Module):
     null_steps: Count
     cost: Count
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
 
 class Point(eqx.Module):
     """A point that was evaluated exactly."""

@@ -48,7 +48,8 @@ def is_success(status: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
 _MESSAGES = {
     Status.running: "The solver has not stopped yet.",
     Status.converged: (
-        "Converged: subgradients taken close to x have a convex combination close to zero."
+        "Converged: subgradients taken close to x have a convex combination that is close to zero "
+        "on the problem's own scales."
     ),
     Status.converged_to_noise: (
         "Converged as far as the errors in the values and subgradients allow. The certificate "
@@ -83,8 +84,9 @@ _MESSAGES = {
         "edge of its domain and may not be a minimiser. State the domain by bounds or constraints."
     ),
     Status.infeasible: (
-        "No feasible point was found: x is the least infeasible one, and the violation does not "
-        "fall near it. The problem may be infeasible; if it is nonconvex, try another start."
+        "No feasible point was found: x is the least infeasible one that was seen. The problem "
+        "may be infeasible. If a constraint is nonconvex, try another start, and avoid symmetric "
+        "ones such as zeros."
     ),
     Status.invalid_bounds: "The bounds admit no point: a lower one is above its upper one, or NaN.",
     Status.invalid_curvature: "The function given to Curvature returned NaN or inf at x.",

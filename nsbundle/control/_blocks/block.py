@@ -41,6 +41,10 @@ class Block(eqx.Module):
     def _sizes(self) -> Sizes:
         """As far as its own parameters tell."""
 
+    def to_control(self) -> Any:
+        """The controller as a `control.StateSpace`."""
+        return system_of(self).to_control()
+
     def to_scipy(self) -> Any:
         """The controller as a `scipy.signal` system."""
         return system_of(self).to_scipy()

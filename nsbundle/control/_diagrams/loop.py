@@ -89,6 +89,8 @@ def _entry(key: Any, value: Any) -> Entry:
             f"not {type(value).__name__}."
         )
     part, inputs = value
+    if isinstance(part, str):
+        raise TypeError(f"The entry for {key!r} must have the part first, as in (G, {part!r}).")
     if is_traced((part, getattr(part, "G", None))):
         raise TypeError(f"The part of {key!r} is traced, but a Loop cannot be made under jit.")
     if isinstance(part, type):

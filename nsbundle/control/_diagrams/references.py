@@ -24,6 +24,7 @@ def is_reference(diagram: Diagram, source: int, output: int, slowest: float) -> 
     asked, fed_back = response(view.plant.system, np.array([point]))[0, signals, :2].T
     measured = np.abs(np.abs(fed_back) - 1) < AT_REST**0.5
     errors = measured & (np.abs(asked + fed_back) < AT_REST**0.5)
+    errors[output] = False  # The opened signal is read with all that the loop returns to it.
     read = diagram.controlled.inputs
     apart = np.any(measured[read]) and np.any((asked[read] != 0) & (fed_back[read] == 0))
     return bool(np.any(errors) or apart)

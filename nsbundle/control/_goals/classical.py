@@ -104,6 +104,13 @@ class Margins(AtSignal):
     def _shown(self, value: float) -> float:
         return value if self.bound is None else 1 / value if value else np.inf
 
+    def _aside(self, shown: float) -> str:
+        if not 0 < shown < np.inf:
+            return ""
+        disk = float(self._scale) / shown if self.bound is None else shown
+        gain = 20 * np.log10((2 + disk) / (2 - disk)) if disk < 2 else np.inf
+        return f" ({np.degrees(2 * np.arctan(disk / 2)):.1f}°, {gain:.1f} dB)"
+
 
 class LoopShape(AtSignal):
     """How far the open loop at a signal is from a target W: the norm |[W S; T / W]|∞.

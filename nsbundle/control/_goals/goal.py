@@ -157,6 +157,10 @@ class Goal(eqx.Module):
     def _shown(self, value: float) -> float:
         return value
 
+    def _aside(self, shown: float) -> str:
+        """The value in more familiar terms, to print after it."""
+        return ""
+
     def _shown_bound(self) -> float | None:
         return None if self.bound is None else self._shown(float(self.bound))
 

@@ -56,6 +56,7 @@ class GoalResult:
     quantity: str = ""
     worst_case: dict[str, float] | None = None
     _finals: tuple[float, ...] = dataclasses.field(default=(), repr=False)  # of a step
+    _aside: str = dataclasses.field(default="", repr=False)  # printed after the value
 
     @property
     def _title(self) -> str:
@@ -166,7 +167,7 @@ class Design:
             met = "NO" if not goal.met else "" if goal.bound is None else "yes"
             active, worst = "yes" if goal.active else "", shown(goal.worst_case or {})
             finals = ", ".join(f"{final:.4g}" for final in goal._finals)
-            value = f"{goal.value:.6g}"
+            value = f"{goal.value:.6g}{goal._aside}"
             table.append([goal._title, str(goal.plant), value, bound, met, active, finals, worst])
         filled = [any(row[i] for row in table[1:]) for i in (-2, -1)]
         wanted = True, any(goal.plant for goal in self.goals), *[True] * 4, *filled
@@ -176,7 +177,8 @@ class Design:
         blocks = self.controller if isinstance(self.controller, dict) else {None: self.controller}
         kinds = ", ".join(type(block).__name__ for block in blocks.values()) or "no block"
         evaluations = sum(run.evaluations for run in self.runs)
-        title = f"Design: {kinds}, success {self.success}, gamma {self.gamma:.8g}"
+        title = f"Design: {kinds}, success {self.success}"
+        title += f", gamma {self.gamma:.8g}" * (not np.isnan(self.gamma))
         title += f" ({len(self.runs)} runs, {evaluations} evaluations)" * bool(self.runs)
         for key, block in blocks.items() if self.digits else ():
             if key is None:

@@ -11,6 +11,7 @@ from .._blocks.structures import NamedBlocks
 from .._blocks.tuned import remembering_limits
 from .._diagrams.references import is_reference
 from .._goals.custom import Custom
+from .._goals.goal import OnChannel
 from .._goals.scalings import NONE
 from .._goals.steps.goals import SETTLED, StepIntegral, StepLimit
 from .._goals.steps.measures import final_values
@@ -110,7 +111,7 @@ def design_of(
         sentences = [_not_stabilised(best, well_posed=None not in loops)]
     else:
         sentences = _ending(best, keys, rows) if verdict.stable else [_unstable(verdict)]
-        sentences += _on_steady_errors(task, subjects, rows)[:1]
+        sentences += _on_empty_goals(subjects) + _on_steady_errors(task, subjects, rows)[:1]
         if best.digits and verdict.stable:
             sentences += notes_on(task, outcome.x, outcome.assessment.abscissa, best.digits)
         if best.searched:
@@ -191,6 +192,7 @@ def _row(verdict: Verdict, study: Study, key: Key, subject: Subject) -> GoalResu
         start_system=_system(study, subject, at_start=True),
         quantity=goal._quantity(),
         worst_case=dict(subject.worst.values) if result and subject.worst.values else None,
+        _aside=goal._aside(value),
         _finals=tuple(final_values(system).tolist()) if settles and system is not None else (),
     )
 
@@ -276,6 +278,8 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
             " This is the closest design found, though a better one may exist. Relax these goals, "
             "or try more starts or a richer block."
         )
+        if len(missed) > 1:
+            advice += " One impossible goal can drag the others down, so try each of them alone."
         if any(row.quantity == "settling time" for row in missed):
             advice += (
                 " It is closest in the error left at the settling time asked for. A time far below "
@@ -303,10 +307,24 @@ def _ending(best: Candidate, keys: Sequence[Key], rows: Sequence[GoalResult]) ->
     return sentences
 
 
+def _on_empty_goals(subjects: Sequence[Subject]) -> list[str]:
+    """Warn of a goal whose outputs do not depend on its inputs, as when the two are swapped."""
+    for subject in subjects:
+        goal, diagram = subject.goal, subject.worst.diagram
+        if isinstance(goal, OnChannel) and not diagram.is_plant:
+            inputs, outputs = goal._ends(diagram)
+            if not set(outputs) & set(diagram.downstream(inputs)):
+                return [
+                    f"But {goal._label()} asks for nothing, since no path leads from its inputs to "
+                    "its outputs. A goal takes its inputs first."
+                ]
+    return []
+
+
 def _on_steady_errors(
     task: Task, subjects: Sequence[Subject], rows: Sequence[GoalResult]
 ) -> list[str]:
-    """Warn of steps that do not settle at 1. Limits relative to the final value allow that."""
+    """Warn of steady errors, which a goal that is relative to the final value does not count."""
     sentences = []
     for subject, row in zip(subjects, rows, strict=True):
         diagram, aimed = subject.worst.diagram, getattr(subject.goal, "aimed", False)
@@ -317,14 +335,18 @@ def _on_steady_errors(
         for source, output, final in zip(
             inputs[columns], outputs[rows_of], row._finals, strict=True
         ):
-            if abs(final - 1) > SETTLED and is_reference(
-                diagram, source, output, task.units.speeds.min()
-            ):
+            tracks = is_reference(diagram, source, output, task.units.speeds.min())
+            # An integral is usually meant for an error that dies away. A control need not do so.
+            dies = (
+                isinstance(subject.goal, StepIntegral) and output not in diagram.controlled.outputs
+            )
+            if abs(final - 1) > SETTLED if tracks else dies and final:
                 where = f" on plant {row.plant}" * (len(task.scenarios) > 1)
                 sentences.append(
-                    f"But {diagram.named([output])} settles at {final:.3g}{where}, not at 1, after "
-                    f"a unit step in {diagram.named([source])}, and the step is judged against "
-                    "that. To remove a steady error, ask for StepResponse(..., final_value=1)."
+                    f"But {diagram.named([output])} settles at {final:.3g}{where}, not at "
+                    f"{tracks:d}, after a unit step in {diagram.named([source])}, and the step is "
+                    "judged against that. To remove a steady error, ask for StepResponse(..., "
+                    f"{'final_value=1' if tracks else 'final_value=0, within=...'})."
                 )
     return sentences
 
@@ -364,10 +386,15 @@ def _on_the_models(task: Task, share: float | None) -> list[str]:
         )
     diagrams = [model.diagram for model in task.models.values()]
     if task.is_measured:
+        counts = {
+            sum(part.unstable_poles for part, _ in d.measured) for d in diagrams if d.measured
+        }
+        poles = " or ".join(map(str, sorted(counts)))
         sentences.append(
             "The values are those at the measured frequencies. Stability is by the Nyquist "
-            "criterion, and holds if the response between those is as smooth as it looks, and "
-            "rises no further beyond them."
+            f"criterion. It holds if the plant has {poles} unstable poles, as stated, and if the "
+            "response is as smooth as it looks between those frequencies and rises no further "
+            "beyond them."
         )
     if any(diagram.times.any() and not diagram.measured for diagram in diagrams):
         sentences.append(

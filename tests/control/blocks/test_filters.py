@@ -86,3 +86,9 @@ def test_an_ideal_pid_is_judged_as_one():
 def test_mistakes(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_tiny_gain_does_not_move_the_printed_zero():
+    block = nc.LeadLag(1e-40, 0.25, 4.0)
+    assert "zeros: -0.25" in str(block)
+    assert block.to_control()(0) == pytest.approx(1e-40 / 16, rel=1e-9, abs=0)

@@ -1,6 +1,7 @@
 """Where a step settles, and whether that is worth a warning."""
 
 import control as ct
+import numpy as np
 import pytest
 
 from nsbundle import control as nc
@@ -44,3 +45,23 @@ def test_the_final_value_is_shown_and_a_steady_error_is_noted():
     assert "'y' settles at -1, not at 1, after a unit step in 'r'" in text
     assert "yes 0.9901 " in (text := printed(50, "y")) and "not at 1" not in text
     assert "yes -0.5 " in (text := printed(-0.25, "u")) and "not at 1" not in text
+
+
+def test_goals_that_ask_for_less_than_they_seem_to_are_noted():
+    def message(goal, block=1.0):
+        return nc.tune(single_loop(block, G), goals=goal).message
+
+    assert "'e' settles at 0.333, not at 0" in message(nc.StepIntegral("r", "e"))
+    assert "settles" not in message(nc.StepIntegral("r", "e"), 0.5 + 0.2 / s)
+    assert "no path leads" in message(nc.Hinf("y", "r"))
+    assert "no path leads" not in message(nc.Hinf("r", "y"))
+
+
+def test_margins_are_printed_in_degrees_and_decibels():
+    for soft in (False, True):
+        goal = nc.Margins(at="u", phase_deg=30, soft=soft)
+        loop = single_loop(1.0, 1 / (s * (s + 1)))
+        S = ct.feedback(1, 1 / (s * (s + 1)))
+        disk = 1 / ct.linfnorm(S - 0.5)[0]
+        degrees, decibels = np.degrees(2 * np.arctan(disk / 2)), ct.mag2db((2 + disk) / (2 - disk))
+        assert f"({degrees:.1f}°, {decibels:.1f} dB)" in repr(nc.tune(loop, goals=goal))

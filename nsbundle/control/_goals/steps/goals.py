@@ -45,6 +45,8 @@ class StepPeak(OnChannel):
 class StepIntegral(OnChannel):
     """The integral over all time of a step's distance e from its final value.
 
+    A steady error costs nothing. So use a block with an integrator, or limit the final value.
+
     With several inputs or outputs, it is the sum over all pairs. In a sampled loop, it is the sum
     over the samples, times the period.
 
@@ -114,7 +116,7 @@ class StepLimit(OnChannel):
             raise ValueError(
                 f"{self._label()}: the final value is zero, and this limit is measured against it. "
                 "For a response that dies away, give settling_time a band in the output's units, "
-                "as within=0.01, or use StepPeak or StepIntegral."
+                "as within=0.01, or use StepPeak or StepIntegral. Check too that inputs come first."
             )
 
     def _quantity(self) -> str:
