@@ -33,7 +33,7 @@ QUICK: dict[str, Any] = {
 
 
 LIGHT = {"xla_backend_optimization_level": 0}
-"""For a program that runs once or twice on small arrays."""
+"""For a program that takes longer to optimise than to run, as one on small arrays does."""
 
 _PROGRAMS = Recent(128)
 """A program of the solver takes about 300 of a process's 65,000 memory maps."""

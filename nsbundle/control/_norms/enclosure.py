@@ -73,7 +73,9 @@ class Enclosure(eqx.Module):
         """None where a walk would not pay. `flat` marks a system that may be an optimised one,
         whose gain tends to be level over decades, so that the steps are short."""
         poles, D = modal.poles, as_complex(system.D)
-        if system.dt or (len(poles) < MIN_STATES and (flat or min(D.shape) > MAX_POWER_SIZE)):
+        # Each step sums a matrix like D for every pole, so many signals favour the eigensolve.
+        few_states = len(poles) < max(MIN_STATES, D.size)
+        if system.dt or (few_states and (flat or min(D.shape) > MAX_POWER_SIZE)):
             return None
         # By Cauchy-Schwarz, with weights from the point nearest to each pole, the coupling's
         # error splits into a sum over single poles, which keeps a step at O(n).

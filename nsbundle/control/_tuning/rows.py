@@ -40,6 +40,8 @@ STATES, SIGNALS = 8, 4
 # A loop of n states is padded to the size of a larger one with up to GROWTH * n + SPARE_STATES.
 # Beyond that, the time lost in each evaluation outweighs the time saved in compiling.
 GROWTH, SPARE_STATES = 1.5, 20
+# Up to this size, closing a loop is so cheap that optimising its machine code would not pay.
+FEW_STATES = 32
 
 Joined = Float[Array, "rows columns"]  # a system as the one matrix [[A, B], [C, D]]
 
@@ -97,8 +99,9 @@ class Row:
         return dataclasses.replace(self, closing=closing)
 
     def compiled(self, programs: "Programs") -> Callable[[np.ndarray], Array]:
+        light = self.size.states <= FEW_STATES
         close, pull_back = (
-            programs.of(fn, self.closing, light=True) for fn in (_closed, _pulled_back)
+            programs.of(fn, self.closing, light=light) for fn in (_closed, _pulled_back)
         )
         dt = self.closing.view.plant.system.dt
         measure = programs.of(_measured, self.measure, self.size.states, dt)
