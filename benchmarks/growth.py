@@ -1,4 +1,4 @@
-"""Time and memory at the usual size and at ten times that, in variables, rows, states and loops.
+"""Time and memory at the usual size and at ten times that, in variables, rows and states.
 
 python -m benchmarks.growth [WORK ...]
 """
@@ -15,7 +15,6 @@ from nsbundle import control as nc
 
 from .common import error, header, in_own_process, peak_megabytes, row, timed
 from .diagrams import pid
-from .edits import tanks
 from .plain_problems import quantile_fit, total_variation
 
 jax.config.update("jax_enable_x64", True)
@@ -90,10 +89,6 @@ def tuning(states):
     return _tuned("`tune(starts=3)`, 2 × 2 gain", f"{states} states", plant, nc.Gain(), starts=3)
 
 
-def loops(n):
-    return _tuned("`tune(starts=3)`, a diagram", f"{n} PI loops", *tanks(n), starts=3)
-
-
 def parameters(n):
     """Seven lags and two zeros, which with the gain are uncertain by 15%."""
     nominal = np.array([1, -0.3, 0.2, 4, 2, 1, 0.5, 0.25, 0.1, 0.05])
@@ -129,7 +124,6 @@ USUAL = {
     groups: 1000,
     norm: 30,
     tuning: 10,
-    loops: 2,
     parameters: 1,
 }
 
