@@ -57,6 +57,10 @@ def test_a_black_box_is_right_or_says_why_not(dtype):
     box = nsb.BlackBox(lambda b: (np.sum((X @ b - y) ** 2), 2 * X.T @ (X @ b - y)))
     with jax.enable_x64(dtype == np.float64):
         sol = nsb.minimize(box, np.zeros(270, dtype))
+        if dtype == np.float32:
+            # A run that does not know this can take a large f for zero, and report success.
+            cut_short = nsb.minimize(box, np.zeros(270, dtype), max_steps=300)
+            assert "nearly collinear" in cut_short.message
     if dtype == np.float64:
         assert sol.success
         assert sol.value == pytest.approx(optimum, rel=1e-6)

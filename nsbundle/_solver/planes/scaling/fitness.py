@@ -89,12 +89,12 @@ def _is_blind(state: PlaneState, spectrum: Spectrum) -> Flag:
     return jnp.any(spectrum.blurred) | is_doubtful(spectrum, is_level)
 
 
-def _is_zero(state: PlaneState, rows: Float[Array, "rows n"]) -> Flag:
+def _is_zero(state: PlaneState, rows: Float[Array, "rows n"], collinear: Flag) -> Flag:
     """Whether f is as near to zero as it can be brought, so that no share of it means anything."""
     t, size, x = state.tolerances, jnp.abs(state.centre.value), state.centre.x
     fall = state.scales.highest - state.centre.value
     # Far out along a flat direction, slope · x is large however little f varies.
-    terms = jnp.maximum(fall, jnp.where(state.collinear, 0, jnp.max(jnp.abs(rows @ x))))
+    terms = jnp.maximum(fall, jnp.where(collinear, 0, jnp.max(jnp.abs(rows @ x))))
     return size <= jnp.minimum(t.slack, ACCURACY[size.dtype.name] * terms)
 
 
@@ -127,6 +127,7 @@ class Fitness:
         blind: Whether rounding may hide the slope in some direction. Neither of these two counts
             before the run has ended, nor where f is zero.
         sheared: Whether `spectrum` is of a basis with one more shear, which is known to be due.
+        collinear: Whether the slopes show the variables to be nearly collinear.
         points: How many a survey would take.
     """
 
@@ -135,6 +136,7 @@ class Fitness:
     coarse: Flag
     blind: Flag
     sheared: Flag
+    collinear: Flag
     points: Count
 
     @classmethod
@@ -143,7 +145,7 @@ class Fitness:
     ) -> "Fitness":
         """For a run that has `ended`, or that is still going."""
         z, basis, (rows, axes) = state.z, state.basis, _known_slopes(setting, state)
-        spectrum, zero = Spectrum.of(basis, rows, axes), _is_zero(state, rows)
+        spectrum, no = Spectrum.of(basis, rows, axes), jnp.array(False)
         # For a stop, 400 in float64, and 14 in float32, where the stopping test has less to spare.
         too_flat = jnp.where(ended, epsilon(z) ** (-1 / 6), epsilon(z) ** (-1 / 5))
         # A Q of low rank is slowed by far less than would deceive the stopping test.
@@ -155,22 +157,28 @@ class Fitness:
         far_out = norm(flatness * effects) > too_flat * norm(effects)
         far_out &= ended & (2 * norm(z) >= state.tolerances.length)
         neglected = jnp.any(flat & _is_neglected(parameters, state, spectrum)) | far_out
-        judged, no = ended & ~zero, jnp.array(False)
+        found = nothing = Collinearity(0 * z, 0 * z, jnp.ones_like(z), no, no)
+        if not basis.is_full:
+            found = lax.cond(  # It is dear, and counts only after the survey that is to come.
+                state.review.surveyed,
+                lambda: _collinearity(parameters, state, rows, enough),
+                lambda: nothing,
+            )
+        # Among many variables the spectrum is of the axes alone, and cannot show collinearity.
+        needs_shear = found.wanted | found.hopeless
+        collinear = needs_shear | (spectrum.condition > epsilon(z) ** -0.25)
+        zero = _is_zero(state, rows, state.collinear | needs_shear)
+        judged = ended & ~zero
         blind = lax.cond(judged, lambda: _is_blind(state, spectrum), lambda: no)
         # In float32, a new basis that gains nothing is no evidence that the slope leads nowhere.
         blind |= judged & neglected & (z.dtype == jnp.float32)
         unexplored = jnp.minimum(count(jnp.sum(flat | spectrum.is_null)), parameters.variables)
         points, now = 2 + unexplored if basis.is_full else count(FEW), no
         if not basis.is_full:
-            found = lax.cond(  # It is dear, and counts only after the survey that is to come.
-                state.review.surveyed,
-                lambda: _collinearity(parameters, state, rows, enough),
-                lambda: Collinearity(0 * z, 0 * z, jnp.ones_like(z), no, no),
-            )
             neglected, blind = neglected | (found.wanted & ~zero), blind | (found.hopeless & judged)
             # Until each variable has its scale, the steepest makes all slopes look alike.
             now = found.wanted & ~zero & (basis.changed | ~jnp.any(flat))
             sheared = select(now, found.sheared(basis), basis)
             spectrum = Spectrum.of(sheared, rows, axes)
         coarse = _is_coarse(parameters, state) & judged
-        return cls(spectrum, neglected, coarse, blind, now, points)
+        return cls(spectrum, neglected, coarse, blind, now, collinear, points)

@@ -9,7 +9,7 @@ basis that makes all directions alike. This is costly, and is kept out of the lo
 import jax.numpy as jnp
 from jax import lax
 
-from ...._runtime.arrays import Flag, Vector, count, epsilon, ratio, replace, select
+from ...._runtime.arrays import Flag, Vector, count, ratio, replace, select
 from ...oracle import Sample, Structure
 from ...parameters import Parameters
 from ...state import Phase
@@ -164,7 +164,7 @@ def reviewed(state: PlaneState, parameters: Parameters, structure: Structure) ->
         search=last.search and _new_search(state),
     )
     status = jnp.where(lost, Status.ill_conditioned.value, status)
-    collinear = state.collinear | (change & (fitness.spectrum.condition > epsilon(z) ** -0.25))
+    collinear = state.collinear | (change & fitness.collinear)
     state = _asking(
         replace(
             state,
