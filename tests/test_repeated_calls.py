@@ -130,8 +130,16 @@ def test_neither_data_nor_old_programs_are_kept(monkeypatch):
     assert not any(ref() is not None for ref in kept)
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process that a shell starts in the background inherits a SIGINT that is ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.mark.slow
-def test_ctrl_c_returns_the_best_point():
+def test_ctrl_c_returns_the_best_point(ctrl_c):
     calls = []
 
     def interrupting(x):
@@ -161,7 +169,7 @@ def test_ctrl_c_returns_the_best_point():
     assert solution.value == pytest.approx(float(endless(solution.x))) and solution.value <= 1
 
 
-def test_an_interrupt_waits_for_the_end_of_a_step():
+def test_an_interrupt_waits_for_the_end_of_a_step(ctrl_c):
     done = []
     with pytest.raises(KeyboardInterrupt), uninterrupted():
         signal.raise_signal(signal.SIGINT)
