@@ -26,14 +26,15 @@ def solved(*arguments, most=30, **options):
     return sol
 
 
+@slow
 @pytest.mark.parametrize(
     ("build", "size"),
     [
         (problems.correlation, (6,)),
-        pytest.param(problems.monotone_fit, (600,), marks=slow),
-        pytest.param(problems.portfolio, (4, 6), marks=slow),
-        pytest.param(problems.landing, (40,), marks=slow),
-        pytest.param(problems.battery, (24,), marks=slow),
+        (problems.monotone_fit, (600,)),
+        (problems.portfolio, (4, 6)),
+        (problems.landing, (40,)),
+        (problems.battery, (24,)),
     ],
 )
 def test_agrees_with_clarabel(build, size):
@@ -171,7 +172,8 @@ def test_a_pole_on_the_edge_of_the_feasible_set_is_passed():
     np.testing.assert_allclose(sol.x, CAPACITIES, rtol=1e-5)
 
 
-@pytest.mark.parametrize("find_pieces", [True, pytest.param(False, marks=slow)])
+@slow
+@pytest.mark.parametrize("find_pieces", [True, False])
 def test_a_start_on_a_bound_where_f_is_infinite_is_moved_inside(find_pieces):
     solver = nsb.ProximityControl(find_pieces=find_pieces)
     weights = np.array([1.0, 4, 9])

@@ -110,6 +110,7 @@ def test_solved_with_multipliers_of_any_size(name):
         assert abs(error(solution.value / weights[0], SOLVED[name][2])) < 1e-6, weights
 
 
+@pytest.mark.slow
 def test_an_infeasible_start_with_the_optimal_value():
     def floor(x):
         return 4 - x[0]

@@ -66,7 +66,9 @@ def run(name):
     return [(*pair, kind) for pair, kind in zip(pairs, serious, strict=True)]
 
 
-@pytest.fixture(scope="module", params=SOLVERS)
+@pytest.fixture(
+    scope="module", params=["small bundle", pytest.param("plain", marks=pytest.mark.slow)]
+)
 def steps(request):
     return SOLVERS[request.param], run(request.param)
 

@@ -63,6 +63,7 @@ def test_a_declared_error_does_not_excuse_a_flat_direction():
     assert solution.success and solution.value == pytest.approx(BEST, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, PLANES])
 def test_float32_solves_years_and_owns_up_to_seconds(solver):
     def fit(offset):
