@@ -12,6 +12,8 @@ import pytest
 import nsbundle as nsb
 from nsbundle._solver.state import Phase
 
+from ..helpers import slowly
+
 N = 5
 SOLVERS = {
     # Four planes for five variables, so that aggregation is at work all the time.
@@ -66,9 +68,7 @@ def run(name):
     return [(*pair, kind) for pair, kind in zip(pairs, serious, strict=True)]
 
 
-@pytest.fixture(
-    scope="module", params=["small bundle", pytest.param("plain", marks=pytest.mark.slow)]
-)
+@pytest.fixture(scope="module", params=["small bundle", *slowly("plain")])
 def steps(request):
     return SOLVERS[request.param], run(request.param)
 
