@@ -91,7 +91,7 @@ def draw_profile(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pygranso", help="the Python of an environment that has PyGRANSO")
-    parser.add_argument("--picture", default="docs/images/profile.png")
+    parser.add_argument("--picture", help="where to save the performance profile")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     rounds = [one_round(options.pygranso) for _ in range(options.rounds)]
@@ -110,7 +110,8 @@ def main():
             f"{warm:.2g}",
             round(result["megabytes"]),
         )
-    draw_profile(results, options.picture)
+    if options.picture:
+        draw_profile(results, options.picture)
 
 
 if __name__ == "__main__":
