@@ -7,6 +7,7 @@ import numpy as np
 from ..control import Design, Hinf, StateSpace, StepIntegral, StepPeak, StepTracking
 from ..control._goals.steps.goals import StepLimit
 from ..control._goals.steps.measures import Excursion, FinalError, final_values
+from ..control._norms.transient import step_pairs
 from ..control._systems.connect import matrices
 from ..control._systems.conversion.libraries import as_state_space
 from ._axes import given_or_new, legend
@@ -170,14 +171,14 @@ def step_response(
             label = f"{names[0][j]} to {names[1][i]}" if 1 < system.D.size <= MAX_LABELS else None
             style = curve.style if len(curves) > 1 else {"label": label}
             ax.plot(times, responses[:, i, j], drawstyle=drawstyle, **style)
-    _draw_limits(ax, system, limits, duration)
+    _draw_limits(ax, curves[-1], limits, duration)
     ax.set(xlabel="time", ylabel="step response", title=title)
     ax.margins(x=0)
     legend(ax)
     return ax
 
 
-def _draw_limits(ax: Any, system: StateSpace, limits: list[Any], duration: float) -> None:
+def _draw_limits(ax: Any, curve: Curve, limits: list[Any], duration: float) -> None:
     sides, solid = np.array([1, 1, -1, -1]), LIMIT | {"linestyle": "-"}
     for limit in limits:
         measure = limit._measure()
@@ -188,8 +189,10 @@ def _draw_limits(ax: Any, system: StateSpace, limits: list[Any], duration: float
             ends = measure.target + limit.most * sides[1:3]
             ax.plot([duration] * 2, ends, **solid | {"linewidth": 4}, label="final value")
         elif isinstance(measure, Excursion):
-            for final in final_values(system):
-                width, start = limit.most * (final if measure.relative else 1), measure.start
+            finals, start = final_values(curve.system), measure.start
+            errors = curve.step(duration)[1][:, *step_pairs(*curve.system.D.shape)] - finals
+            widths = limit.most * measure.units(errors.T, finals)
+            for final, width in zip(finals, widths, strict=True):
                 if measure.both:
                     times = [duration, start, start, duration]
                     ax.plot(times, final + width * sides, **solid, label="settled")

@@ -101,6 +101,13 @@ def test_pictures_take_names_and_show_true_delays_within_the_limits(ax):
     np.testing.assert_allclose(gains, abs(1 / (1 + 0.5 * np.exp(-2j * w) / (1j * w))), rtol=1e-9)
 
 
+def test_the_band_of_a_response_that_dies_away_is_a_share_of_its_peak(ax):
+    """The error is exp(-t)."""
+    design = as_given(single_loop(nc.Gain(1.0), 1 / s), nc.StepResponse("r", "e", settling_time=6))
+    plot.step_response(design, ax=ax)
+    np.testing.assert_allclose(line(ax, "settled")[1:3], [[6, 0.02], [6, -0.02]])
+
+
 @pytest.mark.slow
 def test_the_worst_step_is_that_of_the_goal_on_it():
     """The loop is k / (s (s + 1)). At k = 2 its damping is 1 / √8, and k = 0.5 tracks worst."""

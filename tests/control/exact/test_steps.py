@@ -5,6 +5,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 from nsbundle import control as nc
 from nsbundle.control._goals.steps.measures import Excursion
@@ -29,6 +30,17 @@ def test_the_overshoot_and_the_settling_time_of_a_second_order_lag(damping, fast
     found = examined(loop, nc.StepResponse(settling_time=4))[1]
     assert found.shown == pytest.approx(t[errors > 0.02][-1], abs=2e-3)
     assert found.value == pytest.approx(errors[t >= 4].max(), rel=5e-4)
+
+
+@pytest.mark.parametrize("gain", [1e-9, -5.0])
+def test_a_response_that_dies_away_settles_against_its_peak(gain):
+    """The step is gain · t exp(-t), whose peak is at t = 1."""
+    goal = nc.StepResponse(settling_time=4)
+    loop, found = examined(nc.Loop({"y": (gain * s / (s + 1) ** 2, "r")}), goal)
+    assert found.value == pytest.approx(4 * np.exp(-3), rel=2e-4)
+    assert found.shown == pytest.approx(-lambertw(-0.02 / np.e, -1).real, abs=2e-3)
+    seen = goal._parts()[0]._measure().read(loop.system, np.inf, True).pieces.max()
+    assert seen == pytest.approx(4 * np.exp(-3), rel=2e-4)
 
 
 @pytest.mark.parametrize("dt", [0, 0.05])

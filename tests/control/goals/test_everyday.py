@@ -163,3 +163,13 @@ def test_a_scheduled_reactor_is_stable_between_its_points():
     assert kp.get_ylabel() == "kp" and ki.lines[0].get_ydata()[-1] == block.at(T=370).ki
     assert "peak sensitivity" in str([line.get_label() for line in plot.nyquist(design).lines])
     plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_load_step_needs_no_band_to_settle_in():
+    process = 1 / (4 * s + 1)
+    loop = single_loop(nc.PID(kd=nc.Parameter(fixed=True)), nc.Delay(1, process))
+    design = nc.tune(loop, goals=[nc.Hinf("r", "e"), nc.StepResponse("u", "y", settling_time=14)])
+    t, plant = np.linspace(0, 60, 30_001), ct.ss(process * ct.tf(*ct.pade(1, 10)))
+    y = abs(ct.step_response(ct.feedback(plant, design.system.to_control()), t).outputs)
+    assert design.success and t[y > 0.02 * y.max()][-1] == pytest.approx(14, abs=0.01)

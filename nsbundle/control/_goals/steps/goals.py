@@ -12,7 +12,7 @@ from ..._systems.state_space import StateSpace
 from ..goal import Goal, Limits, Measure, OnChannel, flag, number
 from .measures import INTEGRALS, Excursion, FinalError, Integral, OfStep, Rise, final_values
 
-# By default, a response has settled within this share of its final value.
+# By default, a response has settled within this share of its final value, or else of its peak.
 SETTLED = 0.02
 # A response tends to its final value, so its overshoot is never below 0. A bound of exactly 0 could
 # therefore never be met with a margin.
@@ -104,7 +104,7 @@ class StepLimit(OnChannel):
 
     def _check(self, diagram: Diagram, channel: Channel, system: StateSpace) -> None:
         super()._check(diagram, channel, system)
-        if not getattr(self.measure, "relative", isinstance(self.measure, Rise)):
+        if self.quantity not in ("overshoot", "rise time"):
             return
         if system.D.shape != channel.sizes:  # A weight with integrators is yet to be applied.
             return
@@ -115,8 +115,8 @@ class StepLimit(OnChannel):
         if not final_values(system).all():
             raise ValueError(
                 f"{self._label()}: the final value is zero, and this limit is measured against it. "
-                "For a response that dies away, give settling_time a band in the output's units, "
-                "as within=0.01, or use StepPeak or StepIntegral. Check too that inputs come first."
+                "For a response that dies away, use settling_time, StepPeak or StepIntegral. "
+                "Check too that inputs come first."
             )
 
     def _quantity(self) -> str:
@@ -145,7 +145,8 @@ class StepResponse(Limits):
         settling_time: from then on, the response stays in a band around its final value.
         rise_time: the longest time from 10% to 90% of the final value.
         final_value: the response ends in the band around this.
-        within: the band's half-width, in the output's units. By default 2% of the final value.
+        within: the band's half-width, in the output's units. By default 2% of the final value, or
+            of the response's peak if it returns to zero.
         soft: make each limit a soft goal, scaled so that 1 just meets it. For the settling time,
             the value is the largest error from then on, divided by the band's half-width.
         plants, name, opened: as for `Hinf`.

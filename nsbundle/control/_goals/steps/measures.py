@@ -26,7 +26,7 @@ from ..goal import Estimate, Measure
 RISE = 0.1, 0.9
 # An `Excursion` keeps up to MARKS corrections. Times within SAME_TIME, relatively, count as one.
 MARKS, SAME_TIME = 4, 0.02
-# A final value this small beside the terms that make it up is zero.
+# A final value this small beside the terms that make it up, or beside the peak, is zero.
 VANISHES = 1e-10
 # The powers of time and of the error in each kind of integral.
 INTEGRALS = {"iae": (0, 1), "itae": (1, 1), "ise": (0, 2)}
@@ -76,9 +76,15 @@ class Excursion(OfStep):
     )
     every: bool = eqx.field(static=True, default=False, kw_only=True)  # as for `step_pairs`
 
+    def units(self, errors: Any, final: Any) -> Any:
+        """What each pair's errors are divided by. One that dies away settles against its peak."""
+        xp = namespace(errors)
+        peak = xp.abs(errors).max(1)
+        dies_away = (self.both > 0) & (xp.abs(final) <= VANISHES * peak)
+        return xp.where(self.relative > 0, xp.where(dies_away, peak, final), 1.0)
+
     def _signed(self, errors: Any, final: Any) -> Any:
-        unit = namespace(errors).where(self.relative > 0, final, 1.0)
-        return (errors + self.whole * final[:, None]) / unit[:, None]
+        return (errors + self.whole * final[:, None]) / self.units(errors, final)[:, None]
 
     def _counted(self, signed: Any) -> Any:
         return namespace(signed).where((self.both > 0) & (signed < 0), -signed, signed)
