@@ -165,20 +165,22 @@ def step_response(
         for n, size in zip(("input", "output"), system.D.shape[::-1], strict=True)
     ]
     drawstyle = "steps-post" if system.dt else "default"
-    for curve in curves:
-        times, responses = curve.step(duration)
+    steps = [curve.step(duration) for curve in curves]
+    for curve, (times, responses) in zip(curves, steps, strict=True):
         for i, j in np.ndindex(system.D.shape):
             label = f"{names[0][j]} to {names[1][i]}" if 1 < system.D.size <= MAX_LABELS else None
             style = curve.style if len(curves) > 1 else {"label": label}
             ax.plot(times, responses[:, i, j], drawstyle=drawstyle, **style)
-    _draw_limits(ax, curves[-1], limits, duration)
+    _draw_limits(ax, system, steps[-1][1], limits, duration)
     ax.set(xlabel="time", ylabel="step response", title=title)
     ax.margins(x=0)
     legend(ax)
     return ax
 
 
-def _draw_limits(ax: Any, curve: Curve, limits: list[Any], duration: float) -> None:
+def _draw_limits(
+    ax: Any, system: StateSpace, responses: np.ndarray, limits: list[Any], duration: float
+) -> None:
     sides, solid = np.array([1, 1, -1, -1]), LIMIT | {"linestyle": "-"}
     for limit in limits:
         measure = limit._measure()
@@ -189,8 +191,8 @@ def _draw_limits(ax: Any, curve: Curve, limits: list[Any], duration: float) -> N
             ends = measure.target + limit.most * sides[1:3]
             ax.plot([duration] * 2, ends, **solid | {"linewidth": 4}, label="final value")
         elif isinstance(measure, Excursion):
-            finals, start = final_values(curve.system), measure.start
-            errors = curve.step(duration)[1][:, *step_pairs(*curve.system.D.shape)] - finals
+            finals, start = final_values(system), measure.start
+            errors = responses[:, *step_pairs(*system.D.shape)] - finals
             widths = limit.most * measure.units(errors.T, finals)
             for final, width in zip(finals, widths, strict=True):
                 if measure.both:
